@@ -1,0 +1,112 @@
+//! The `routes` and `neighbors` sections.
+
+use std::net::IpAddr;
+
+use hashbrown::HashSet;
+use ipnet::IpNet;
+use locus_wire::{MacAddr, ip};
+
+use crate::yaml::{Node, Result, Section};
+use crate::{Interface, Side};
+
+/// A static route. It is on the side of its interface.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Route {
+    /// The destinations.
+    pub prefix: IpNet,
+    /// The gateway.
+    pub via: IpAddr,
+    /// The position of the interface that the gateway is on.
+    pub interface: usize,
+}
+
+/// A neighbour that needs no ARP or Neighbor Discovery.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Neighbor {
+    /// The position of the interface that it is on.
+    pub interface: usize,
+    /// Its IP address.
+    pub address: IpAddr,
+    /// Its link-layer address.
+    pub mac: MacAddr,
+}
+
+pub(crate) fn read<'a>(root: Section<'a>, interfaces: &[Interface]) -> Result<'a, Vec<Route>> {
+    let mut seen = HashSet::new();
+    let read = |node: Node<'a>| {
+        let route = route(node, interfaces)?;
+        if !seen.insert((interfaces[route.interface].side, route.prefix)) {
+            return node.fail(format!("there is already a route to {}", route.prefix), "keep one");
+        }
+        Ok(route)
+    };
+    root.list("routes").map(read).collect()
+}
+
+fn route<'a>(node: Node<'a>, interfaces: &[Interface]) -> Result<'a, Route> {
+    let section = node.section(&["prefix", "via", "instance", "interface"])?;
+    let prefix = section.required("prefix", "0.0.0.0/0")?.prefix()?;
+    let side = section.optional("instance", Node::instance)?.map_or(Side::Core, Side::Site);
+    let named = section.optional("interface", |name| named(name, interfaces))?;
+    let via_node = section.required("via", "192.0.2.254")?;
+    let via = via_node.address()?;
+    if via.is_ipv4() != prefix.addr().is_ipv4() {
+        return via_node.fail(
+            format!("{via} and {prefix} are of different families"),
+            "use a gateway of the prefix's family",
+        );
+    }
+
+    let mut candidates = (0..interfaces.len()).filter(|&index| {
+        let interface = &interfaces[index];
+        interface.side == side
+            && interface.is_on_link(via)
+            && named.is_none_or(|named| named == index)
+    });
+    let Some(interface) = candidates.next() else {
+        let place = match side {
+            Side::Core => "any core interface".into(),
+            Side::Site(instance) => format!("any interface of instance {instance}"),
+        };
+        let remedy = "use a gateway in a connected subnet; a route inside a site needs `instance`";
+        return via_node.fail(format!("{via} is not a neighbour on {place}"), remedy);
+    };
+    if !ip::is_routable(via) && candidates.next().is_some() {
+        return via_node
+            .fail(format!("{via} could be on several links"), "add `interface` to the route");
+    }
+    Ok(Route { prefix, via, interface })
+}
+
+pub(crate) fn read_neighbors<'a>(
+    root: Section<'a>,
+    interfaces: &[Interface],
+) -> Result<'a, Vec<Neighbor>> {
+    let mut seen = HashSet::new();
+    let read = |node: Node<'a>| {
+        let section = node.section(&["interface", "address", "mac"])?;
+        let interface = named(section.required("interface", "core")?, interfaces)?;
+        let address_node = section.required("address", "192.0.2.2")?;
+        let address = address_node.address()?;
+        if !interfaces[interface].is_on_link(address) {
+            let cause = format!("{address} is not a neighbour on {}", interfaces[interface].name);
+            return address_node
+                .fail(cause, "use another station's address in one of the interface's subnets");
+        }
+        if !seen.insert((interface, address)) {
+            return address_node.fail(format!("{address} is listed twice"), "keep one");
+        }
+        Ok(Neighbor {
+            interface,
+            address,
+            mac: section.required("mac", "\"02:00:00:00:00:22\"")?.mac()?,
+        })
+    };
+    root.list("neighbors").map(read).collect()
+}
+
+fn named<'a>(node: Node<'a>, interfaces: &[Interface]) -> Result<'a, usize> {
+    let names: Vec<_> = interfaces.iter().map(|interface| &*interface.name).zip(0..).collect();
+    let name = node.text()?;
+    names.iter().position(|(known, _)| *known == name).map_or_else(|| node.word(&names), Ok)
+}

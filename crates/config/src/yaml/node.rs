@@ -1,0 +1,130 @@
+//! Sections and lists.
+
+use serde_yaml::Value;
+
+use super::Result;
+
+/// A complaint about one value.
+#[derive(Debug)]
+pub(crate) struct Problem<'a> {
+    pub(super) at: &'a Value,
+    pub(super) cause: String,
+    pub(super) remedy: String,
+}
+
+/// A value in the file.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Node<'a>(pub(super) &'a Value);
+
+impl<'a> Node<'a> {
+    pub(super) fn new(value: &'a Value) -> Self {
+        Self(value)
+    }
+
+    pub(crate) fn problem(
+        self,
+        cause: impl Into<String>,
+        remedy: impl Into<String>,
+    ) -> Problem<'a> {
+        Problem { at: self.0, cause: cause.into(), remedy: remedy.into() }
+    }
+
+    pub(crate) fn fail<T>(
+        self,
+        cause: impl Into<String>,
+        remedy: impl Into<String>,
+    ) -> Result<'a, T> {
+        Err(self.problem(cause, remedy))
+    }
+
+    pub(crate) fn is_section(self) -> bool {
+        self.0.is_mapping()
+    }
+
+    /// The value as a section that may have these keys and no others.
+    pub(crate) fn section(self, keys: &[&str]) -> Result<'a, Section<'a>> {
+        let entries = match self.0 {
+            Value::Mapping(entries) => entries,
+            Value::Null => return Ok(Section(self)),
+            _ => {
+                return self.fail(
+                    "expected keys with values",
+                    format!("write `key: value` pairs; the keys are {}", keys.join(", ")),
+                );
+            }
+        };
+        for key in entries.keys().map(Node) {
+            let name = key.text()?;
+            if !keys.contains(&&*name) {
+                return key.fail("unknown key", suggest(&name, keys));
+            }
+        }
+        Ok(Section(self))
+    }
+
+    /// The value as a list. A single value stands for a list of one.
+    pub(crate) fn items(self) -> impl ExactSizeIterator<Item = Node<'a>> {
+        let items = match self.0 {
+            Value::Sequence(items) => &items[..],
+            single => std::slice::from_ref(single),
+        };
+        items.iter().map(Node)
+    }
+}
+
+/// A set of keys with values. A key without a value counts as absent.
+#[derive(Clone, Copy)]
+pub(crate) struct Section<'a>(Node<'a>);
+
+impl<'a> Section<'a> {
+    pub(crate) fn get(self, key: &str) -> Option<Node<'a>> {
+        self.0.0.get(key).filter(|value| !value.is_null()).map(Node)
+    }
+
+    /// The value of a key that has no default. `example` shows the user what to add.
+    pub(crate) fn required(self, key: &str, example: &str) -> Result<'a, Node<'a>> {
+        self.get(key).ok_or_else(|| {
+            self.0.problem(
+                format!("`{key}` is missing"),
+                format!("add, for example, `{key}: {example}`"),
+            )
+        })
+    }
+
+    pub(crate) fn optional<T>(
+        self,
+        key: &str,
+        read: impl FnOnce(Node<'a>) -> Result<'a, T>,
+    ) -> Result<'a, Option<T>> {
+        self.get(key).map(read).transpose()
+    }
+
+    pub(crate) fn or<T>(
+        self,
+        key: &str,
+        default: T,
+        read: impl FnOnce(Node<'a>) -> Result<'a, T>,
+    ) -> Result<'a, T> {
+        Ok(self.optional(key, read)?.unwrap_or(default))
+    }
+
+    /// A section inside this one. An absent section is an empty one.
+    pub(crate) fn section(self, key: &str, keys: &[&str]) -> Result<'a, Self> {
+        self.get(key).unwrap_or(Node(&Value::Null)).section(keys)
+    }
+
+    /// The items of a list inside this section. An absent list is an empty one.
+    pub(crate) fn list(self, key: &str) -> impl Iterator<Item = Node<'a>> + use<'a> {
+        self.get(key).into_iter().flat_map(Node::items)
+    }
+}
+
+/// The remedy for a word that is none of `known`.
+pub(super) fn suggest(word: &str, known: &[&str]) -> String {
+    let likeness = |candidate: &str| strsim::jaro_winkler(&word.to_lowercase(), candidate);
+    let closest = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    match closest.filter(|closest| likeness(closest) > 0.8) {
+        Some(closest) => format!("did you mean `{closest}`?"),
+        None => format!("use one of: {}", known.join(", ")),
+    }
+}

@@ -1,0 +1,117 @@
+//! Single values.
+
+use std::borrow::Cow;
+use std::fmt::Display;
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use locus_wire::{InstanceId, MacAddr, ip};
+use serde_yaml::Value;
+
+use super::node::suggest;
+use super::{Node, Result};
+
+impl<'a> Node<'a> {
+    /// The value as text, whether or not it is quoted.
+    pub(crate) fn text(self) -> Result<'a, Cow<'a, str>> {
+        match self.0 {
+            Value::String(text) => Ok(text.trim().into()),
+            Value::Number(number) => Ok(number.to_string().into()),
+            Value::Bool(flag) => Ok(flag.to_string().into()),
+            _ => self.fail("expected a single value", "write one word, number or address here"),
+        }
+    }
+
+    /// Parses the text as `what`, of which `example` is one.
+    pub(crate) fn parse<T: FromStr>(self, what: &str, example: &str) -> Result<'a, T> {
+        let text = self.text()?;
+        text.parse().or_else(|_| {
+            self.fail(format!("{text:?} is not {what}"), format!("write it like {example}"))
+        })
+    }
+
+    pub(crate) fn number<T: FromStr + PartialOrd + Display>(
+        self,
+        range: RangeInclusive<T>,
+    ) -> Result<'a, T> {
+        let text = self.text()?;
+        text.parse().ok().filter(|number| range.contains(number)).ok_or_else(|| {
+            let remedy = format!("use a whole number from {} to {}", range.start(), range.end());
+            self.problem(format!("{} is not allowed here", text.escape_debug()), remedy)
+        })
+    }
+
+    /// One of a few words, in any letter case.
+    pub(crate) fn word<T: Copy>(self, words: &[(&str, T)]) -> Result<'a, T> {
+        let text = self.text()?;
+        let found = words.iter().find(|(word, _)| word.eq_ignore_ascii_case(&text));
+        found.map(|&(_, value)| value).ok_or_else(|| {
+            let known: Vec<_> = words.iter().map(|&(word, _)| word).collect();
+            self.problem(format!("{text:?} is not known here"), suggest(&text, &known))
+        })
+    }
+
+    pub(crate) fn flag(self) -> Result<'a, bool> {
+        self.word(&[
+            ("true", true),
+            ("false", false),
+            ("yes", true),
+            ("no", false),
+            ("on", true),
+            ("off", false),
+        ])
+    }
+
+    pub(crate) fn duration(self) -> Result<'a, Duration> {
+        self.parse::<humantime::Duration>("a duration with a unit", "500ms, 10s, 15m or 24h")
+            .map(Into::into)
+    }
+
+    /// A path, starting at the folder of `file` if it is relative.
+    pub(crate) fn path(self, file: &Path) -> Result<'a, PathBuf> {
+        Ok(file.parent().unwrap_or(file).join(&*self.text()?))
+    }
+
+    pub(crate) fn instance(self) -> Result<'a, InstanceId> {
+        self.number(0..=InstanceId::MAX).map(|id| InstanceId::new(id).unwrap_or_default())
+    }
+
+    pub(crate) fn mac(self) -> Result<'a, MacAddr> {
+        let mac: MacAddr = self.parse("a MAC address", "\"02:00:00:00:00:01\"")?;
+        if !mac.is_unicast() {
+            return self.fail(
+                format!("{mac} is not a station's address"),
+                "use one whose first byte is even, such as 02",
+            );
+        }
+        Ok(mac)
+    }
+
+    pub(crate) fn address(self) -> Result<'a, IpAddr> {
+        self.parse("an IP address", "192.0.2.1 or \"2001:db8::1\"")
+    }
+
+    /// An address that can be reached across a network.
+    pub(crate) fn routable_address(self) -> Result<'a, IpAddr> {
+        let address = self.address()?;
+        if !ip::is_routable(address) {
+            let cause =
+                format!("{address} is unspecified, loopback, link-local, multicast or broadcast");
+            return self.fail(cause, "use a unicast address that the underlay routes");
+        }
+        Ok(address)
+    }
+
+    pub(crate) fn prefix(self) -> Result<'a, IpNet> {
+        let prefix: IpNet = self.parse("a prefix", "10.1.0.0/24 or \"fd00:1::/64\"")?;
+        if prefix != prefix.trunc() {
+            return self
+                .fail(format!("{prefix} has host bits set"), format!("write {}", prefix.trunc()));
+        }
+        Ok(prefix)
+    }
+}

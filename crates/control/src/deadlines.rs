@@ -1,0 +1,50 @@
+//! Timers.
+
+use std::collections::BTreeSet;
+use std::hash::Hash;
+use std::time::Instant;
+
+use hashbrown::HashMap;
+
+/// At most one deadline for each key.
+pub(crate) struct Deadlines<K> {
+    by_key: HashMap<K, Instant>,
+    by_time: BTreeSet<(Instant, K)>,
+}
+
+impl<K> Default for Deadlines<K> {
+    fn default() -> Self {
+        Self { by_key: HashMap::new(), by_time: BTreeSet::new() }
+    }
+}
+
+impl<K: Copy + Ord + Hash> Deadlines<K> {
+    pub(crate) fn set(&mut self, key: K, deadline: Instant) {
+        if let Some(old) = self.by_key.insert(key, deadline) {
+            self.by_time.remove(&(old, key));
+        }
+        self.by_time.insert((deadline, key));
+    }
+
+    pub(crate) fn cancel(&mut self, key: K) {
+        if let Some(old) = self.by_key.remove(&key) {
+            self.by_time.remove(&(old, key));
+        }
+    }
+
+    pub(crate) fn next(&self) -> Option<Instant> {
+        self.by_time.first().map(|&(deadline, _)| deadline)
+    }
+
+    /// Takes the key with the earliest deadline.
+    pub(crate) fn pop(&mut self) -> Option<K> {
+        let (_, key) = self.by_time.pop_first()?;
+        self.by_key.remove(&key);
+        Some(key)
+    }
+
+    /// Takes a key whose deadline has come.
+    pub(crate) fn pop_due(&mut self, now: Instant) -> Option<K> {
+        self.next().filter(|&deadline| deadline <= now).and_then(|_| self.pop())
+    }
+}

@@ -1,0 +1,190 @@
+//! The routing tables: own addresses, connected and static routes, neighbours and the database,
+//! merged so that one lookup tells a worker all it needs.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use hashbrown::{HashMap, HashSet};
+use ipnet::IpNet;
+use locus_config::Config;
+use locus_forward::{Adjacency, InterfaceId, Interfaces, PortId, Route, RouteEntry, Scope};
+use locus_tables::{Table, TableReader};
+use locus_wire::{EidPrefix, MapVersion};
+
+use crate::interner::Interner;
+
+/// A station on one of the router's links.
+pub(crate) type Station = (InterfaceId, IpAddr);
+
+pub(crate) struct Routing {
+    interfaces: Arc<Interfaces>,
+    /// The routes to each prefix, best first. The first whose link is up is used.
+    routes: HashMap<(Scope, IpNet), Vec<Route>>,
+    database: HashMap<(Scope, IpNet), MapVersion>,
+    adjacencies: Interner<Station, Adjacency>,
+    /// Resolved neighbours, which get a host route.
+    hosts: HashMap<Station, Arc<Adjacency>>,
+    down: HashSet<PortId>,
+    underlay: Table<RouteEntry>,
+    sites: Table<RouteEntry>,
+}
+
+impl Routing {
+    pub(crate) fn new(config: &Config, interfaces: &Arc<Interfaces>) -> Self {
+        let database = config.database.iter().map(|mapping| {
+            let version = if config.trusted_underlay { mapping.version } else { MapVersion::NULL };
+            ((Scope::Site(mapping.eid.instance), mapping.eid.prefix), version)
+        });
+        let mut routing = Self {
+            interfaces: Arc::clone(interfaces),
+            routes: HashMap::new(),
+            database: database.collect(),
+            adjacencies: Interner::default(),
+            hosts: HashMap::new(),
+            down: HashSet::new(),
+            underlay: Table::default(),
+            sites: Table::default(),
+        };
+        for interface in interfaces.all() {
+            for own in &interface.addresses {
+                routing.add_connected(interface.link.interface, *own);
+            }
+        }
+        for route in &config.routes {
+            let interface = InterfaceId(route.interface as u16);
+            let gateway = routing.adjacency((interface, route.via));
+            routing.routes_to(interface, route.prefix).push(Route::Via(gateway));
+        }
+        routing.publish_all();
+        routing
+    }
+
+    fn add_connected(&mut self, interface: InterfaceId, own: IpNet) {
+        if !locus_wire::ip::is_routable(own.addr()) {
+            return;
+        }
+        self.routes_to(interface, own.addr().into()).insert(0, Route::Local);
+        self.routes_to(interface, own.trunc()).push(Route::Connected(interface));
+        // A /31 has two hosts and no broadcast address (RFC 3021).
+        if own.addr().is_ipv4() && own.prefix_len() < 31 {
+            self.routes_to(interface, own.broadcast().into()).push(Route::Broadcast);
+        }
+    }
+
+    fn routes_to(&mut self, interface: InterfaceId, prefix: IpNet) -> &mut Vec<Route> {
+        self.routes.entry((self.interfaces[interface].scope, prefix)).or_default()
+    }
+
+    pub(crate) fn underlay(&self) -> &TableReader<RouteEntry> {
+        self.underlay.reader()
+    }
+
+    pub(crate) fn sites(&self) -> &TableReader<RouteEntry> {
+        self.sites.reader()
+    }
+
+    /// The one adjacency of a station.
+    pub(crate) fn adjacency(&mut self, station @ (interface, address): Station) -> Arc<Adjacency> {
+        self.adjacencies.get(&station).unwrap_or_else(|| {
+            self.adjacencies
+                .insert(station, Adjacency::new(self.interfaces[interface].link, address))
+        })
+    }
+
+    /// Whether a route, a tunnel or a neighbour entry leads to a station.
+    pub(crate) fn refers_to(&self, station: Station) -> bool {
+        self.adjacencies.get(&station).is_some()
+    }
+
+    /// The neighbour that packets for an underlay address go to.
+    pub(crate) fn next_hop(&mut self, address: IpAddr) -> Option<Arc<Adjacency>> {
+        match self.route(Scope::Underlay, address.into()) {
+            Route::Via(gateway) => Some(gateway),
+            Route::Connected(interface) => Some(self.adjacency((interface, address))),
+            Route::Local | Route::Broadcast | Route::Unreachable => None,
+        }
+    }
+
+    /// Adds or removes the host route of a neighbour.
+    pub(crate) fn set_host(&mut self, station @ (interface, address): Station, is_resolved: bool) {
+        if is_resolved {
+            let adjacency = self.adjacency(station);
+            self.hosts.insert(station, adjacency);
+        } else {
+            self.hosts.remove(&station);
+        }
+        self.publish(self.interfaces[interface].scope, address.into());
+    }
+
+    pub(crate) fn is_up(&self, interface: InterfaceId) -> bool {
+        !self.down.contains(&self.interfaces[interface].link.port)
+    }
+
+    /// Takes the routes through a port out of use, or back into it.
+    pub(crate) fn set_link(&mut self, port: PortId, is_up: bool) {
+        if is_up {
+            self.down.remove(&port);
+        } else {
+            self.down.insert(port);
+        }
+        self.publish_all();
+    }
+
+    fn publish_all(&mut self) {
+        let hosts = self
+            .hosts
+            .keys()
+            .map(|&(interface, address)| (self.interfaces[interface].scope, address.into()));
+        let prefixes: Vec<_> =
+            self.routes.keys().chain(self.database.keys()).copied().chain(hosts).collect();
+        for (scope, prefix) in prefixes {
+            self.publish(scope, prefix);
+        }
+    }
+
+    fn publish(&mut self, scope: Scope, prefix: IpNet) {
+        let route = self.route(scope, prefix);
+        let host = match route {
+            Route::Connected(interface) if prefix.prefix_len() == prefix.max_prefix_len() => {
+                self.hosts.get(&(interface, prefix.addr()))
+            }
+            _ => None,
+        };
+        let key = (scope, prefix);
+        let is_listed =
+            host.is_some() || self.routes.contains_key(&key) || self.database.contains_key(&key);
+        let entry = is_listed.then(|| {
+            let owned = longest(&self.database, scope, prefix).next();
+            // A default route says where the site's EIDs are, not which addresses are the site's.
+            let routed = longest(&self.routes, scope, prefix).next().filter(|&(len, _)| len != 0);
+            RouteEntry {
+                route: host.cloned().map_or(route, Route::Via),
+                eid: owned.map(|(_, version)| *version),
+                claim: owned.map(|(len, _)| len).max(routed.map(|(len, _)| len)),
+            }
+        });
+        let table = if scope == Scope::Underlay { &mut self.underlay } else { &mut self.sites };
+        table.set(EidPrefix::new(scope.instance(), prefix), entry);
+    }
+
+    /// The best route that covers `prefix` and works.
+    fn route(&self, scope: Scope, prefix: IpNet) -> Route {
+        let works = |route: &&Route| match route {
+            Route::Via(gateway) => self.is_up(gateway.link.interface),
+            Route::Connected(interface) => self.is_up(*interface),
+            Route::Local | Route::Broadcast | Route::Unreachable => true,
+        };
+        let mut routes = longest(&self.routes, scope, prefix).flat_map(|(_, routes)| routes);
+        routes.find(works).cloned().unwrap_or(Route::Unreachable)
+    }
+}
+
+/// The entries that cover `prefix` with their lengths, longest first.
+fn longest<V>(
+    entries: &HashMap<(Scope, IpNet), V>,
+    scope: Scope,
+    prefix: IpNet,
+) -> impl Iterator<Item = (u8, &V)> {
+    std::iter::successors(Some(prefix), IpNet::supernet)
+        .filter_map(move |cover| Some((cover.prefix_len(), entries.get(&(scope, cover))?)))
+}

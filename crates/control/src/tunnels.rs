@@ -1,0 +1,116 @@
+//! The path to each remote RLOC: its next hop, its outer addresses and its MTU.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hashbrown::HashMap;
+use locus_forward::{Endpoints, Interfaces, Tunnel, TunnelPath};
+use locus_tables::{Guard, RcuCell};
+use locus_wire::ip::protocol;
+use locus_wire::{Family, Rloc, lisp, udp};
+
+use crate::deadlines::Deadlines;
+use crate::interfaces::{address_toward, routable_addresses};
+use crate::interner::Interner;
+use crate::routing::Routing;
+
+/// How long a lowered path MTU holds before the link's is tried again (RFC 1191 section 6.3).
+const PATH_MTU_LIFETIME: Duration = Duration::from_mins(10);
+
+pub(crate) struct Tunnels {
+    interfaces: Arc<Interfaces>,
+    tunnels: Interner<Rloc, Tunnel>,
+    path_mtus: HashMap<Rloc, usize>,
+    path_mtu_expiries: Deadlines<Rloc>,
+}
+
+impl Tunnels {
+    pub(crate) fn new(interfaces: Arc<Interfaces>) -> Self {
+        Self {
+            interfaces,
+            tunnels: Interner::default(),
+            path_mtus: HashMap::new(),
+            path_mtu_expiries: Deadlines::default(),
+        }
+    }
+
+    /// The one tunnel to `rloc`.
+    pub(crate) fn to(&mut self, rloc: Rloc, routing: &mut Routing) -> Arc<Tunnel> {
+        self.tunnels.get(&rloc).unwrap_or_else(|| {
+            let tunnel = self.tunnels.insert(rloc, Tunnel { path: RcuCell::default(), rloc });
+            self.reroute(rloc, routing);
+            tunnel
+        })
+    }
+
+    /// Follows a change in the underlay's routes.
+    pub(crate) fn reroute_all(&self, routing: &mut Routing) {
+        self.tunnels.values().for_each(|tunnel| self.reroute(tunnel.rloc, routing));
+    }
+
+    fn reroute(&self, rloc: Rloc, routing: &mut Routing) {
+        if let Some(tunnel) = self.tunnels.get(&rloc) {
+            tunnel.path.set(self.path(rloc, routing));
+        }
+    }
+
+    fn path(&self, rloc: Rloc, routing: &mut Routing) -> Option<TunnelPath> {
+        let next_hop = routing.next_hop(rloc.0).filter(|_| locus_wire::ip::is_routable(rloc.0))?;
+        let interface = &self.interfaces[next_hop.link.interface];
+        let source = address_toward(interface, next_hop.address)
+            .filter(|&own| locus_wire::ip::is_routable(own));
+        let endpoints = (source.into_iter().chain(routable_addresses(interface)))
+            .find_map(|source| Endpoints::new(source, rloc.0))?;
+        let link_mtu = usize::from(next_hop.link.mtu);
+        let mtu = self.path_mtus.get(&rloc).map_or(link_mtu, |&path_mtu| path_mtu.min(link_mtu));
+        Some(TunnelPath {
+            next_hop,
+            endpoints,
+            inner_mtu: mtu.saturating_sub(endpoints.overhead()) as u16,
+        })
+    }
+
+    /// Acts on an ICMP Too Big from the underlay (RFC 9300 section 7.2), if it quotes a packet that
+    /// this router could have sent and that really would not fit. Returns whether it does.
+    pub(crate) fn too_big<A: Family>(
+        &mut self,
+        now: Instant,
+        mtu: usize,
+        quoted: &[u8],
+        routing: &mut Routing,
+    ) -> bool {
+        let Ok(outer) = A::parse_quoted(quoted) else { return false };
+        let rloc = Rloc(outer.destination.into());
+        let (Some(tunnel), guard) = (self.tunnels.get(&rloc), Guard::pin()) else { return false };
+        let Some(path) = tunnel.path.get(&guard) else { return false };
+        let is_lisp = udp::Header::parse(outer.payload(quoted)).is_some_and(|udp| {
+            udp.destination_port == lisp::DATA_PORT
+                && lisp::SOURCE_PORTS.contains(&udp.source_port)
+                && usize::from(udp.len) + A::HEADER_LEN == outer.len
+        });
+        let is_ours = outer.protocol == protocol::UDP
+            && Endpoints::new(outer.source.into(), rloc.0) == Some(path.endpoints);
+        let is_plausible = is_lisp
+            && is_ours
+            && (A::MIN_MTU..outer.len).contains(&mtu)
+            && outer.len <= path.next_hop.link.mtu.into();
+        if is_plausible && self.path_mtus.get(&rloc).is_none_or(|&current| mtu < current) {
+            tracing::info!(%rloc, mtu, "path MTU lowered");
+            self.path_mtus.insert(rloc, mtu);
+            self.path_mtu_expiries.set(rloc, now + PATH_MTU_LIFETIME);
+            self.reroute(rloc, routing);
+        }
+        is_plausible
+    }
+
+    pub(crate) fn next_deadline(&self) -> Option<Instant> {
+        self.path_mtu_expiries.next()
+    }
+
+    pub(crate) fn handle_timeout(&mut self, now: Instant, routing: &mut Routing) {
+        while let Some(rloc) = self.path_mtu_expiries.pop_due(now) {
+            self.path_mtus.remove(&rloc);
+            self.reroute(rloc, routing);
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! Packet counters. Each thread writes its own set, and a scrape adds the sets up.
+//!
+//! They keep one law: a received packet ends under exactly one [`Operation`], as consumed, or under
+//! exactly one [`DropReason`].
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crossbeam::utils::CachePadded;
+use strum::{EnumCount, IntoStaticStr, VariantArray};
+
+use crate::{Departure, DropReason, InterfaceId};
+
+/// How a packet was forwarded. In snake case, the `op` label of `locus_packets_total`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum Operation {
+    /// Into a tunnel.
+    Encap,
+    /// Out of a tunnel.
+    Decap,
+    /// From one tunnel into the next.
+    Reencap,
+    /// With no tunnel on either side.
+    Native,
+}
+
+/// A count that one thread raises and any may read.
+#[derive(Debug, Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    /// Adds `count`. With one writer this needs no locked instruction.
+    #[inline(always)]
+    pub fn add(&self, count: usize) {
+        self.0.store(self.get() + count as u64, Relaxed);
+    }
+
+    /// The count so far.
+    #[inline(always)]
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+#[derive(Debug, Default)]
+struct InterfaceCounters {
+    received: Counter,
+    sent: Counter,
+}
+
+/// The counters of one thread, on cache lines of their own.
+#[derive(Debug)]
+#[repr(align(128))]
+pub struct Counters {
+    forwarded: [Counter; Operation::COUNT],
+    dropped: [Counter; DropReason::COUNT],
+    consumed: Counter,
+    own_unsent: Counter,
+    interfaces: Box<[CachePadded<InterfaceCounters>]>,
+}
+
+impl Counters {
+    /// Zeroed counters for a router with this many interfaces.
+    pub fn new(interfaces: usize) -> Self {
+        Self {
+            forwarded: Default::default(),
+            dropped: std::array::from_fn(|_| Counter::default()),
+            consumed: Counter::default(),
+            own_unsent: Counter::default(),
+            interfaces: (0..interfaces).map(|_| CachePadded::default()).collect(),
+        }
+    }
+
+    /// Counts frames that a device delivered.
+    #[inline(always)]
+    pub fn received(&self, interface: InterfaceId, count: usize) {
+        self.interfaces[interface.index()].received.add(count);
+    }
+
+    /// Counts frames that a device accepted.
+    #[inline(always)]
+    pub fn sent(&self, departure: Departure, count: usize) {
+        self.interfaces[departure.interface.index()].sent.add(count);
+        if let Some(operation) = departure.operation {
+            self.forwarded[operation as usize].add(count);
+        }
+    }
+
+    /// Counts received packets that the router took for itself.
+    pub fn consumed(&self, count: usize) {
+        self.consumed.add(count);
+    }
+
+    /// Counts received packets that go no further.
+    #[inline]
+    pub fn dropped(&self, reason: DropReason, count: usize) {
+        self.dropped[reason as usize].add(count);
+    }
+
+    /// Counts a packet that was on its way out. One that has no operation was made by the router,
+    /// not received, and so is no drop.
+    pub fn unsent(&self, operation: Option<Operation>, reason: DropReason) {
+        match operation {
+            Some(_) => self.dropped(reason, 1),
+            None => self.own_unsent.add(1),
+        }
+    }
+}
+
+/// The sum of several threads' [`Counters`].
+#[derive(Clone, Copy, Debug)]
+pub struct Totals<'a>(pub &'a [&'a Counters]);
+
+impl Totals<'_> {
+    fn sum(self, pick: impl Fn(&Counters) -> &Counter) -> u64 {
+        self.0.iter().map(|counters| pick(counters).get()).sum()
+    }
+
+    /// Frames received on an interface.
+    pub fn received(self, interface: InterfaceId) -> u64 {
+        self.sum(|counters| &counters.interfaces[interface.index()].received)
+    }
+
+    /// Frames sent on an interface.
+    pub fn sent(self, interface: InterfaceId) -> u64 {
+        self.sum(|counters| &counters.interfaces[interface.index()].sent)
+    }
+
+    /// Received packets that were sent on.
+    pub fn forwarded(self, operation: Operation) -> u64 {
+        self.sum(|counters| &counters.forwarded[operation as usize])
+    }
+
+    /// Received packets that the router took for itself.
+    pub fn consumed(self) -> u64 {
+        self.sum(|counters| &counters.consumed)
+    }
+
+    /// Received packets that were dropped.
+    pub fn dropped(self, reason: DropReason) -> u64 {
+        self.sum(|counters| &counters.dropped[reason as usize])
+    }
+
+    /// Packets that the router made and could not send.
+    pub fn own_unsent(self) -> u64 {
+        self.sum(|counters| &counters.own_unsent)
+    }
+}

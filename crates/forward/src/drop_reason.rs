@@ -1,0 +1,92 @@
+//! Every place where a received packet can end without being sent or consumed.
+
+use locus_wire::ip::Malformed;
+use strum::{EnumCount, IntoStaticStr, VariantArray};
+
+/// Why a packet was dropped. In snake case, the `reason` label of `locus_drops_total`.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, EnumCount, IntoStaticStr, VariantArray,
+)]
+#[strum(serialize_all = "snake_case")]
+pub enum DropReason {
+    /// The frame is too short for its Ethernet header.
+    RuntFrame,
+    /// The frame did not fit in one buffer.
+    OversizeFrame,
+    /// No interface has the frame's VLAN.
+    UnknownVlan,
+    /// The frame is for another station, or for a group that the router is not in.
+    OtherStation,
+    /// The frame carries neither IP nor ARP.
+    UnknownEtherType,
+    /// An IP header has a wrong version or length.
+    MalformedIp,
+    /// An IPv4 header has a wrong checksum.
+    BadChecksum,
+    /// IPv6 extension headers overrun the packet, or are more than eight.
+    BadExtensionHeaders,
+    /// The source is unspecified, loopback, link-local, multicast or broadcast.
+    MartianSource,
+    /// The destination is.
+    MartianDestination,
+    /// The TTL ran out.
+    TtlExpired,
+    /// There is no route, or its link is down.
+    NoRoute,
+    /// The ITR's database does not hold the source.
+    ForeignSource,
+    /// The ETR's database does not hold the inner destination.
+    ForeignDestination,
+    /// The Map-Cache has no entry for the destination.
+    MapCacheMiss,
+    /// The destination's mapping is negative.
+    NegativeMapping,
+    /// None of the mapping's locators can be used.
+    NoLocator,
+    /// The packet exceeds the MTU and may not be fragmented.
+    TooBig,
+    /// The UDP length, the LISP header and the inner packet do not add up.
+    MalformedLisp,
+    /// The KK bits are not zero.
+    Encrypted,
+    /// The tunnel met congestion, and the inner packet is not ECN-capable.
+    Congestion,
+    /// The buffer has no room for the outer headers.
+    NoHeadroom,
+    /// No buffer was free for a fragment or a copy.
+    NoBuffer,
+    /// The transmit queue was full.
+    TxFull,
+    /// One address sent the control thread more than its share.
+    Throttled,
+    /// The queue to the control thread was full.
+    ControlBusy,
+    /// The next hop did not answer ARP or Neighbor Discovery.
+    NeighborUnresolved,
+    /// Too many packets are waiting for next hops, or too many next hops are unknown.
+    NeighborOverflow,
+    /// An ARP or Neighbor Discovery message is invalid.
+    BadNeighborMessage,
+    /// An ICMP message to the router is short or has a wrong checksum.
+    BadIcmp,
+    /// An ICMP Too Big does not fit any packet that the router could have sent.
+    ImplausibleTooBig,
+    /// The packet is for the router, but for nothing that runs on it.
+    NoService,
+    /// Fragments overlap, contradict each other or are too many.
+    BadFragment,
+    /// The rest of the datagram did not come in time.
+    ReassemblyTimeout,
+    /// Newer fragments needed the room.
+    ReassemblyOverflow,
+}
+
+impl From<Malformed> for DropReason {
+    #[inline(always)]
+    fn from(error: Malformed) -> Self {
+        match error {
+            Malformed::Header => Self::MalformedIp,
+            Malformed::Extensions => Self::BadExtensionHeaders,
+        }
+    }
+}

@@ -1,0 +1,26 @@
+//! The forwarding pipeline, and the state that it reads.
+//!
+//! [`Forwarder::receive`] takes a burst of frames and, for each, transmits it, punts it to the
+//! control thread or counts a drop. It never locks, allocates or reads a clock. It knows nothing of
+//! DPDK: the code that runs on mbufs is the code that tests run on [`HeapBuffer`]s.
+
+mod buffer;
+mod counters;
+mod drop_reason;
+mod flow;
+mod interface;
+mod locators;
+mod pipeline;
+pub mod punt;
+mod route;
+mod tunnel;
+
+pub use buffer::{Buffer, HeapBuffer};
+pub use counters::{Counter, Counters, Operation, Totals};
+pub use drop_reason::DropReason;
+pub use flow::FlowHasher;
+pub use interface::{Departure, Interface, InterfaceId, Interfaces, Link, PortId, Scope};
+pub use locators::{CacheEntry, Choice, LocatorSet};
+pub use pipeline::{BURST, Burst, Forwarder, Output, Roles};
+pub use route::{Adjacency, Route, RouteEntry};
+pub use tunnel::{Endpoints, Tunnel, TunnelPath};

@@ -1,0 +1,119 @@
+//! Map-Cache entries, and the choice of a locator for a flow (RFC 9300 section 9).
+
+use std::hint::cold_path;
+use std::sync::Arc;
+
+use locus_tables::Guard;
+use locus_wire::{MapVersion, NegativeAction};
+
+use crate::flow::Flow;
+use crate::{Tunnel, TunnelPath};
+
+/// What a packet needs from its mapping. It fits in the cache line of its prefix.
+#[derive(Clone)]
+pub struct CacheEntry {
+    /// `None` in a negative entry.
+    pub locators: Option<Arc<LocatorSet>>,
+    /// Counts only in a negative entry.
+    pub action: NegativeAction,
+    /// The version to put in packets.
+    pub version: MapVersion,
+}
+
+/// One locator, reduced to this router's next hop.
+#[derive(Clone)]
+pub struct Choice {
+    /// The next hop.
+    pub tunnel: Arc<Tunnel>,
+    /// The lowest wins.
+    pub priority: u8,
+    /// The share among equal priorities.
+    pub weight: u8,
+}
+
+/// The usable locators of a mapping. Mappings with the same locators share one.
+pub struct LocatorSet {
+    ingress: Choices,
+    transit: Option<Choices>,
+}
+
+impl LocatorSet {
+    /// `ingress` is for packets that start a tunnel here. `transit` is for those that came out of
+    /// one; where it is `None`, they are treated like the others.
+    pub fn new(ingress: Vec<Choice>, transit: Option<Vec<Choice>>) -> Self {
+        Self { ingress: Choices::new(ingress), transit: transit.map(Choices::new) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn select<'g>(
+        &'g self,
+        in_transit: bool,
+        flow: Flow,
+        guard: &'g Guard,
+    ) -> Option<&'g TunnelPath> {
+        let choices = self.transit.as_ref().filter(|_| in_transit).unwrap_or(&self.ingress);
+        let preferred = choices.preferred(flow)?.tunnel.path.get(guard);
+        preferred.or_else(|| {
+            cold_path();
+            choices.substitute(flow, guard)
+        })
+    }
+}
+
+struct Choices {
+    /// Best priority first.
+    all: Box<[Choice]>,
+    /// Where the share of each choice of the best priority begins, from the second on.
+    bounds: Box<[u16]>,
+}
+
+impl Choices {
+    fn new(mut all: Vec<Choice>) -> Self {
+        // A choice without weight gets flows only if none beside it has any, which makes it a
+        // choice of slightly worse priority.
+        all.sort_by_key(rank);
+        let best = all.chunk_by(|a, b| rank(a) == rank(b)).next().unwrap_or_default();
+        let total: u64 = best.iter().map(share).sum();
+        let ends = best.iter().scan(0, |sum, choice| {
+            *sum += share(choice);
+            Some(((*sum << 16) / total) as u16)
+        });
+        Self { bounds: ends.take(best.len().saturating_sub(1)).collect(), all: all.into() }
+    }
+
+    /// The flow's choice while all are up. Counting avoids a branch that could not be predicted.
+    #[inline(always)]
+    fn preferred(&self, flow: Flow) -> Option<&Choice> {
+        if self.bounds.is_empty() {
+            return self.all.first();
+        }
+        self.all.get(self.bounds.iter().filter(|&&bound| bound <= flow.point()).count())
+    }
+
+    /// The choice for a flow whose preferred one is down. Each live choice draws a lot, weighted by
+    /// its share, so a further failure moves only the flows that were on the failed choice.
+    #[inline(never)]
+    fn substitute<'g>(&'g self, flow: Flow, guard: &'g Guard) -> Option<&'g TunnelPath> {
+        let mut best: Option<(_, f32, _)> = None;
+        for (index, choice) in self.all.iter().enumerate() {
+            if best.is_some_and(|(best_rank, ..)| best_rank < rank(choice)) {
+                break;
+            }
+            let Some(path) = choice.tunnel.path.get(guard) else { continue };
+            let uniform = (f32::from(flow.salted(index as u64).point()) + 0.5) / 65536.0;
+            let lot = -uniform.ln() / share(choice) as f32;
+            if best.is_none_or(|(_, best_lot, _)| lot < best_lot) {
+                best = Some((rank(choice), lot, path));
+            }
+        }
+        best.map(|(.., path)| path)
+    }
+}
+
+fn rank(choice: &Choice) -> (u8, bool) {
+    (choice.priority, choice.weight == 0)
+}
+
+fn share(choice: &Choice) -> u64 {
+    choice.weight.max(1).into()
+}

@@ -1,0 +1,94 @@
+//! Step 2: a packet for the router itself, and what is inside if it is LISP (RFC 9300 section 5.3).
+
+use std::hint::cold_path;
+use std::net::{Ipv4Addr, Ipv6Addr};
+
+use locus_tables::Address;
+use locus_wire::ip::{self, protocol};
+use locus_wire::{ecn, lisp, udp};
+
+use super::classify::as_discovery;
+use super::packet::Packet;
+use super::{Outcome, Output, Pass};
+use crate::punt::Arrival;
+use crate::{Buffer, DropReason, Scope};
+
+/// What the inner packet takes over from the outer headers.
+#[derive(Clone, Copy)]
+struct Shell {
+    inner: Arrival,
+    inner_len: usize,
+    ttl: u8,
+    traffic_class: u8,
+}
+
+impl<O> Pass<'_, O> {
+    #[inline(always)]
+    pub(super) fn terminate<A: Address, B: Buffer>(
+        &mut self,
+        frame: &mut B,
+        outer: Packet<A>,
+    ) -> Outcome
+    where
+        O: Output<B>,
+    {
+        let (header, roles) = (&outer.header, self.router.roles);
+        let datagram = header.payload(outer.bytes(frame.bytes()));
+        let ends_tunnels = outer.arrival.scope == Scope::Underlay && (roles.etr || roles.rtr);
+        let udp = udp::Header::parse(datagram).filter(|udp| {
+            header.protocol == protocol::UDP
+                && !header.is_fragment
+                && udp.destination_port == lisp::DATA_PORT
+        });
+        let Some(udp) = udp.filter(|_| ends_tunnels) else {
+            cold_path();
+            return Err(as_discovery(frame.bytes(), &outer).unwrap_or_else(|| outer.deliver()));
+        };
+
+        // The UDP checksum is not verified, which section 5.3 allows.
+        let (lisp, inner) = lisp::Header::parse(&datagram[udp::HEADER_LEN..])
+            .filter(|_| usize::from(udp.len) == datagram.len())
+            .ok_or(DropReason::MalformedLisp)?;
+        if lisp.is_encrypted() {
+            return Err(DropReason::Encrypted.into());
+        }
+        if !header.source.is_routable() {
+            return Err(DropReason::MartianSource.into());
+        }
+        let shell = Shell {
+            inner: Arrival {
+                scope: Scope::Site(lisp.instance()),
+                at: (outer.extent().end - inner.len()) as u16,
+                outer_at: Some(outer.arrival.at),
+                ..outer.arrival
+            },
+            inner_len: inner.len(),
+            ttl: header.ttl,
+            traffic_class: header.traffic_class,
+        };
+        match ip::version(inner) {
+            Some(4) => self.decapsulate::<Ipv4Addr, B>(frame, shell),
+            Some(6) => self.decapsulate::<Ipv6Addr, B>(frame, shell),
+            _ => Err(DropReason::MalformedLisp.into()),
+        }
+    }
+
+    #[inline(always)]
+    fn decapsulate<A: Address, B: Buffer>(&mut self, frame: &mut B, shell: Shell) -> Outcome
+    where
+        O: Output<B>,
+    {
+        let mut packet = Packet::<A>::received(frame.bytes(), shell.inner, false)?;
+        if packet.header.len != shell.inner_len {
+            return Err(DropReason::MalformedLisp.into());
+        }
+        if !packet.header.destination.is_routable() {
+            return Err(DropReason::MartianDestination.into());
+        }
+        packet.traffic_class = ecn::decapsulate(shell.traffic_class, packet.traffic_class)
+            .ok_or(DropReason::Congestion)?;
+        packet.ttl = packet.ttl.min(shell.ttl);
+        packet.outer_ttl = shell.ttl;
+        self.steer_decapsulated(frame, packet)
+    }
+}

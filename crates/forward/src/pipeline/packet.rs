@@ -1,0 +1,100 @@
+//! What the steps know about the packet in a frame.
+
+use std::hint::cold_path;
+use std::ops::Range;
+
+use locus_wire::ip::Header;
+use locus_wire::{Family, icmp};
+
+use super::Exception;
+use crate::punt::{Arrival, Cause};
+use crate::{DropReason, InterfaceId, Scope};
+
+/// An IP packet somewhere in a frame. The frame keeps the old TTL and traffic class until it leaves.
+#[derive(Clone, Copy)]
+pub(super) struct Packet<A> {
+    pub(super) header: Header<A>,
+    pub(super) arrival: Arrival,
+    /// The TTL that it will leave with.
+    pub(super) ttl: u8,
+    /// The TTL of an outer header that is put on it.
+    pub(super) outer_ttl: u8,
+    /// The traffic class that it will leave with.
+    pub(super) traffic_class: u8,
+    /// Whether the router made it.
+    pub(super) is_own: bool,
+}
+
+impl<A: Family> Packet<A> {
+    /// Reads and checks the packet that `arrival` points to.
+    #[inline(always)]
+    pub(super) fn received(
+        frame: &[u8],
+        arrival: Arrival,
+        is_verified: bool,
+    ) -> Result<Self, Exception> {
+        let bytes = frame.get(usize::from(arrival.at)..).unwrap_or_default();
+        let header = A::parse(bytes).map_err(DropReason::from)?;
+        if !is_verified && !A::is_intact(bytes, &header) {
+            return Err(DropReason::BadChecksum.into());
+        }
+        let Header { ttl, traffic_class, .. } = header;
+        Ok(Self { header, arrival, ttl, outer_ttl: ttl, traffic_class, is_own: false })
+    }
+
+    /// A packet that the router made, and so may fragment.
+    pub(super) fn own(bytes: &[u8], scope: Scope, fragment_id: u32) -> Result<Self, Exception> {
+        let arrival = Arrival { interface: InterfaceId(0), scope, at: 0, outer_at: None };
+        let mut packet = Self::received(bytes, arrival, true)?;
+        packet.header.may_fragment = true;
+        packet.header.fragment.id = fragment_id;
+        Ok(Self { is_own: true, ..packet })
+    }
+
+    /// Where it is in its frame, without any padding.
+    #[inline(always)]
+    pub(super) fn extent(&self) -> Range<usize> {
+        let at = usize::from(self.arrival.at);
+        at..at + self.header.len
+    }
+
+    #[inline(always)]
+    pub(super) fn bytes<'a>(&self, frame: &'a [u8]) -> &'a [u8] {
+        &frame[self.extent()]
+    }
+
+    #[inline(always)]
+    pub(super) fn is_in_transit(&self) -> bool {
+        self.arrival.outer_at.is_some()
+    }
+
+    /// The packet after this hop, if it may go on.
+    #[inline(always)]
+    pub(super) fn forwarded(self) -> Result<Self, Exception> {
+        if !self.header.source.is_routable() {
+            return Err(DropReason::MartianSource.into());
+        }
+        if self.ttl <= 1 {
+            return Err(self.reject(DropReason::TtlExpired, icmp::Error::TimeExceeded));
+        }
+        Ok(Self { ttl: self.ttl - 1, outer_ttl: self.outer_ttl - 1, ..self })
+    }
+
+    /// Drops it, and has its sender told.
+    #[inline(always)]
+    pub(super) fn reject(&self, reason: DropReason, error: icmp::Error) -> Exception {
+        cold_path();
+        if self.is_own {
+            return reason.into();
+        }
+        Exception::Reject(reason, Cause::Rejected(self.arrival, error), self.header.source.into())
+    }
+
+    /// Hands it to the router's own stack.
+    #[inline(always)]
+    pub(super) fn deliver(&self) -> Exception {
+        cold_path();
+        let cause = if self.header.is_fragment { Cause::Fragment } else { Cause::Local };
+        Exception::Punt(cause(self.arrival), self.header.source.into())
+    }
+}

@@ -1,0 +1,196 @@
+//! Packets that a worker hands to the control thread, and the bounded queues that carry them.
+//!
+//! Each kind of packet has a queue of its own, so a flood of one kind cannot delay another. Within a
+//! kind each address has a quota, so a flood for one address cannot crowd out the others.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use crossbeam::queue::ArrayQueue;
+use locus_wire::{Family, icmp};
+use strum::{EnumCount, VariantArray};
+
+use crate::flow::mix;
+use crate::{Departure, DropReason, InterfaceId, Scope};
+
+/// How many packets of one kind may wait, from each worker.
+const DEPTH: usize = 256;
+/// The most packets that one worker's queues can hold.
+pub const CAPACITY: usize = DEPTH * Class::COUNT;
+/// Quotas are renewed this often.
+const PERIOD: Duration = Duration::from_millis(100);
+/// Addresses are hashed to this many quotas.
+const QUOTAS: usize = 4096;
+
+/// A frame that needs the control thread.
+#[derive(Debug)]
+pub struct Punt<B> {
+    /// The frame.
+    pub frame: B,
+    /// What it needs.
+    pub cause: Cause,
+    /// The address whose quota it counts against.
+    pub peer: IpAddr,
+}
+
+/// Where in a frame an IP packet is, and how it got there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Arrival {
+    /// The interface that received the frame.
+    pub interface: InterfaceId,
+    /// The address space of the packet.
+    pub scope: Scope,
+    /// Where it starts.
+    pub at: u16,
+    /// Where the outer header starts, if it came through a tunnel.
+    pub outer_at: Option<u16>,
+}
+
+/// Why a frame was punted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// It is ARP or Neighbor Discovery.
+    Discovery(InterfaceId),
+    /// It is a packet for the router.
+    Local(Arrival),
+    /// It is a fragment of one.
+    Fragment(Arrival),
+    /// It has been counted as dropped, and its sender should be told why.
+    Rejected(Arrival, icmp::Error),
+    /// It is ready to leave, but for the link-layer address of its next hop, the punt's `peer`.
+    Unresolved {
+        /// Where it leaves.
+        departure: Departure,
+        /// Where the packet in the frame came from, unless the router made it or wrapped it.
+        arrival: Option<Arrival>,
+    },
+}
+
+#[derive(Clone, Copy, EnumCount, VariantArray)]
+enum Class {
+    Discovery,
+    Local,
+    Fragment,
+    Rejected,
+    Unresolved,
+}
+
+impl Cause {
+    /// Its queue, and how many such punts one address may cause in a [`PERIOD`].
+    fn class(&self) -> (Class, u16) {
+        match self {
+            Self::Discovery(_) => (Class::Discovery, 20),
+            Self::Local(_) => (Class::Local, 1000),
+            Self::Fragment(_) => (Class::Fragment, 20_000),
+            Self::Rejected(..) => (Class::Rejected, 20),
+            Self::Unresolved { .. } => (Class::Unresolved, 64),
+        }
+    }
+}
+
+struct Shared<B> {
+    queues: [ArrayQueue<Punt<B>>; Class::COUNT],
+    /// Counts periods. The control thread keeps it, so that workers need no clock.
+    period: AtomicU32,
+}
+
+/// The queues between one worker and the control thread.
+pub fn channel<B>() -> (Sender<B>, Receiver<B>) {
+    let queues = std::array::from_fn(|_| ArrayQueue::new(DEPTH));
+    let shared = Arc::new(Shared { queues, period: AtomicU32::new(0) });
+    let quotas = vec![Quota::default(); QUOTAS * Class::COUNT].into();
+    (Sender { shared: Arc::clone(&shared), quotas }, Receiver { shared })
+}
+
+#[derive(Clone, Copy, Default)]
+struct Quota {
+    period: u32,
+    used: u16,
+}
+
+/// The worker's end.
+pub struct Sender<B> {
+    shared: Arc<Shared<B>>,
+    quotas: Box<[Quota]>,
+}
+
+impl<B> Sender<B> {
+    /// Queues a punt, or frees it and says why.
+    pub fn send(&mut self, punt: Punt<B>) -> Result<(), DropReason> {
+        let (class, limit) = punt.cause.class();
+        let (high, low) = match punt.peer {
+            IpAddr::V4(peer) => peer.halves(),
+            IpAddr::V6(peer) => peer.halves(),
+        };
+        let hash = mix(high ^ 0x243f_6a88_85a3_08d3, low ^ 0x1319_8a2e_0370_7344);
+        let quota = &mut self.quotas[class as usize * QUOTAS + (hash >> 32) as usize % QUOTAS];
+        let period = self.shared.period.load(Relaxed);
+        if quota.period != period {
+            *quota = Quota { period, used: 0 };
+        }
+        if quota.used == limit {
+            return Err(DropReason::Throttled);
+        }
+        quota.used += 1;
+        self.shared.queues[class as usize].push(punt).map_err(|_| DropReason::ControlBusy)
+    }
+}
+
+/// The control thread's end.
+pub struct Receiver<B> {
+    shared: Arc<Shared<B>>,
+}
+
+impl<B> Receiver<B> {
+    /// Tells the worker how long the router has been running, which renews its quotas.
+    pub fn set_uptime(&self, uptime: Duration) {
+        let period = (uptime.as_millis() / PERIOD.as_millis()) as u32;
+        if self.shared.period.load(Relaxed) != period {
+            self.shared.period.store(period, Relaxed);
+        }
+    }
+
+    /// Takes a bounded number of punts of each kind.
+    pub fn drain(&self) -> impl Iterator<Item = Punt<B>> {
+        self.shared
+            .queues
+            .iter()
+            .flat_map(|queue| std::iter::from_fn(|| queue.pop()).take(DEPTH / 4))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn discovery(host: u32) -> Punt<()> {
+        let peer = std::net::Ipv4Addr::from_bits(host).into();
+        Punt { frame: (), cause: Cause::Discovery(InterfaceId(0)), peer }
+    }
+
+    #[test]
+    fn a_flood_from_one_address_leaves_room_for_others() {
+        let (mut sender, receiver) = channel();
+        let accepted = (0..10_000).filter(|_| sender.send(discovery(1)).is_ok()).count();
+        assert_eq!(accepted, 20);
+        assert_eq!(sender.send(discovery(1)), Err(DropReason::Throttled));
+        assert_eq!(sender.send(discovery(2)), Ok(()));
+        receiver.set_uptime(PERIOD);
+        assert_eq!(sender.send(discovery(1)), Ok(()));
+    }
+
+    #[test]
+    fn a_flood_of_one_kind_leaves_room_for_others() {
+        let (mut sender, receiver) = channel();
+        let arrival =
+            Arrival { interface: InterfaceId(0), scope: Scope::Underlay, at: 14, outer_at: None };
+        let local = |host| Punt { cause: Cause::Local(arrival), ..discovery(host) };
+        assert_eq!((0..10_000).filter(|&host| sender.send(local(host)).is_ok()).count(), DEPTH);
+        assert_eq!(sender.send(local(0)), Err(DropReason::ControlBusy));
+        assert_eq!(sender.send(discovery(1)), Ok(()));
+        assert!(receiver.drain().any(|punt| punt.cause == discovery(1).cause));
+    }
+}

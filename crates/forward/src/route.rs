@@ -1,0 +1,87 @@
+//! What the routing tables hold.
+
+use std::hint::cold_path;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use locus_wire::{MacAddr, MapVersion};
+
+use crate::{InterfaceId, Link};
+
+/// What one lookup says about an address. The control thread merges the router's own addresses,
+/// routes, neighbours and database into these, so that a packet needs no second lookup.
+#[derive(Clone, Debug)]
+pub struct RouteEntry {
+    /// Where packets to the address go.
+    pub route: Route,
+    /// If the address is one of the site's EIDs, the version of its database entry.
+    pub eid: Option<MapVersion>,
+    /// If the address is inside the site, the length of the database prefix or route that says so.
+    /// Only a longer prefix in the Map-Cache takes it elsewhere.
+    pub claim: Option<u8>,
+}
+
+/// Where a packet goes next.
+#[derive(Clone, Debug)]
+pub enum Route {
+    /// To the router itself.
+    Local,
+    /// To this neighbour.
+    Via(Arc<Adjacency>),
+    /// To the destination itself, which is on this link but not known yet.
+    Connected(InterfaceId),
+    /// Nowhere: it is a subnet's broadcast address (RFC 2644).
+    Broadcast,
+    /// Nowhere: there is no route, or its link is down.
+    Unreachable,
+}
+
+/// A neighbour. Every route and tunnel through it shares this, so a new address is one write.
+#[derive(Debug)]
+pub struct Adjacency {
+    /// The link-layer address in the low six bytes, and the two flags.
+    state: AtomicU64,
+    /// The link that it is on.
+    pub link: Link,
+    /// Its IP address.
+    pub address: IpAddr,
+}
+
+const RESOLVED: u64 = 1 << 63;
+const USED: u64 = 1 << 62;
+
+impl Adjacency {
+    /// A neighbour whose link-layer address is not known.
+    pub fn new(link: Link, address: IpAddr) -> Self {
+        Self { state: AtomicU64::new(0), link, address }
+    }
+
+    /// The link-layer address, for sending a packet to.
+    #[inline(always)]
+    pub fn mac_for_use(&self) -> Option<MacAddr> {
+        let state = self.state.load(Relaxed);
+        // Only the first packet after each `take_used` writes, so the line stays shared.
+        if state < RESOLVED | USED {
+            cold_path();
+            if state & RESOLVED == 0 {
+                return None;
+            }
+            self.state.fetch_or(USED, Relaxed);
+        }
+        let [mac @ .., _, _] = state.to_le_bytes();
+        Some(MacAddr(mac))
+    }
+
+    /// Publishes the link-layer address, or that there is none.
+    pub fn set_mac(&self, mac: Option<MacAddr>) {
+        let bits = |MacAddr([a, b, c, d, e, f])| u64::from_le_bytes([a, b, c, d, e, f, 0, 0]);
+        self.state.store(mac.map_or(0, |mac| RESOLVED | bits(mac)), Relaxed);
+    }
+
+    /// Whether a packet was sent here since the last call.
+    pub fn take_used(&self) -> bool {
+        self.state.fetch_and(!USED, Relaxed) & USED != 0
+    }
+}

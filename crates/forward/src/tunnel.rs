@@ -1,0 +1,56 @@
+//! The way to one remote RLOC.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+
+use locus_tables::RcuCell;
+use locus_wire::{Family, Rloc, lisp};
+
+use crate::Adjacency;
+
+/// A remote RLOC. Every mapping that leads there shares this, so its failure is one write.
+pub struct Tunnel {
+    /// How to get there. Empty while the RLOC cannot be used.
+    pub path: RcuCell<TunnelPath>,
+    /// The far end.
+    pub rloc: Rloc,
+}
+
+/// What the control thread has worked out about a [`Tunnel`].
+#[derive(Clone, Debug)]
+pub struct TunnelPath {
+    /// The first router on the way.
+    pub next_hop: Arc<Adjacency>,
+    /// The outer addresses.
+    pub endpoints: Endpoints,
+    /// The longest inner packet that fits.
+    pub inner_mtu: u16,
+}
+
+/// The source and destination of an outer header.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Endpoints {
+    /// Over IPv4.
+    V4(Ipv4Addr, Ipv4Addr),
+    /// Over IPv6.
+    V6(Ipv6Addr, Ipv6Addr),
+}
+
+impl Endpoints {
+    /// The pair, if both are of one family.
+    pub fn new(source: IpAddr, destination: IpAddr) -> Option<Self> {
+        match (source, destination) {
+            (IpAddr::V4(source), IpAddr::V4(destination)) => Some(Self::V4(source, destination)),
+            (IpAddr::V6(source), IpAddr::V6(destination)) => Some(Self::V6(source, destination)),
+            _ => None,
+        }
+    }
+
+    /// How much longer encapsulation makes a packet.
+    pub fn overhead(&self) -> usize {
+        match self {
+            Self::V4(..) => Ipv4Addr::HEADER_LEN + lisp::OVERHEAD,
+            Self::V6(..) => Ipv6Addr::HEADER_LEN + lisp::OVERHEAD,
+        }
+    }
+}

@@ -1,0 +1,17 @@
+//! Network namespaces and links, for `locus demo`, the end-to-end tests and the benchmarks.
+//!
+//! A lab has no link to the outside, and is removed when it is dropped.
+
+mod chain;
+mod lab;
+mod metrics;
+mod node;
+mod process;
+mod traffic;
+
+pub use chain::Chain;
+pub use lab::Lab;
+pub use metrics::Metrics;
+pub use node::Node;
+pub use process::{Process, usable_cores, wait_for};
+pub use traffic::{Ping, Transfer};

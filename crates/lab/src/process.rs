@@ -1,0 +1,124 @@
+//! Programs that run in a lab.
+
+use std::fs::{self, File};
+use std::path::Path;
+use std::process::{Child, Command, ExitStatus};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::sched::{CpuSet, sched_getaffinity};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use crate::metrics::http_get;
+use crate::{Metrics, Node};
+
+/// Far longer than anything takes, so that a busy machine fails nothing.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Polls until `check` gives a value.
+pub fn wait_for<T>(what: &str, mut check: impl FnMut() -> Result<Option<T>>) -> Result<T> {
+    let deadline = Instant::now() + PATIENCE;
+    while Instant::now() < deadline {
+        if let Some(value) = check()? {
+            return Ok(value);
+        }
+        thread::sleep(Duration::from_millis(10));
+    }
+    bail!("gave up waiting for {what}")
+}
+
+/// The cores that the calling thread may run on.
+pub fn usable_cores() -> Result<Vec<usize>> {
+    let allowed = sched_getaffinity(Pid::from_raw(0))?;
+    Ok((0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).collect())
+}
+
+/// The one long-running program of a node. It is killed when this is dropped.
+pub struct Process {
+    /// Where it runs.
+    pub node: Node,
+    child: Child,
+    is_detached: bool,
+}
+
+impl Process {
+    /// Starts a [`Node::command`], with its output in the node's log.
+    pub fn spawn(node: &Node, command: &mut Command) -> Result<Self> {
+        let log = File::create(node.folder.join("log"))?;
+        let child = command.stdout(log.try_clone()?).stderr(log).spawn()?;
+        let process = Self { node: node.clone(), child, is_detached: false };
+        fs::write(node.folder.join("pid"), process.id().to_string())?;
+        Ok(process)
+    }
+
+    /// Starts `locus SUBCOMMAND` with this configuration, and waits until it is healthy.
+    pub fn locus(node: &Node, program: &Path, subcommand: &str, config: &str) -> Result<Self> {
+        let file = node.folder.join("locus.yaml");
+        let own_files = "control_socket: locus.sock\nstate_dir: state\n";
+        fs::write(&file, format!("{}\n{own_files}", config.trim()))?;
+        let mut process =
+            Self::spawn(node, node.command(program).args([subcommand, "--config"]).arg(file))?;
+        let healthy = wait_for("it to be healthy", || {
+            ensure!(process.child.try_wait()?.is_none(), "it exited");
+            Ok(process.health().is_ok_and(|status| status == 200).then_some(()))
+        });
+        healthy.with_context(|| format!("{} did not start:\n{}", node.name, process.log()))?;
+        Ok(process)
+    }
+
+    /// Its process ID.
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// What it has printed.
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.node.folder.join("log")).unwrap_or_default()
+    }
+
+    /// The HTTP status of `/healthz`.
+    pub fn health(&self) -> Result<u16> {
+        Ok(http_get(&self.node, "/healthz")?.0)
+    }
+
+    /// A scrape of `/metrics`.
+    pub fn metrics(&self) -> Result<Metrics> {
+        Metrics::parse(&http_get(&self.node, "/metrics")?.1)
+    }
+
+    /// Sends it a signal.
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill(Pid::from_raw(self.id() as i32), signal)?)
+    }
+
+    /// Waits for it to exit.
+    pub fn wait(&mut self) -> Result<ExitStatus> {
+        wait_for("a process to exit", || Ok(self.child.try_wait()?))
+    }
+
+    /// Sends SIGTERM, and fails unless it exits with 0. Returns its log.
+    pub fn stop(mut self) -> Result<String> {
+        self.signal(Signal::SIGTERM)?;
+        let status = self.wait()?;
+        ensure!(status.success(), "{} ended with {status}:\n{}", self.node.name, self.log());
+        Ok(self.log())
+    }
+
+    pub(crate) fn detach(mut self) {
+        self.is_detached = true;
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            eprintln!("--- log of {} ---\n{}", self.node.name, self.log());
+        }
+        if !self.is_detached {
+            let _ = self.child.kill();
+            let _ = self.child.wait();
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! The control thread: gives the control logic the time, the workers' punts and the links' states,
+//! and sends what it produces.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use locus_control::Control;
+use locus_forward::{Buffer, DropReason, PortId};
+
+use super::idle::Backoff;
+use super::ports::RunningPort;
+use super::worker::Wiring;
+use crate::management::RouterStatus;
+use crate::signals::Flag;
+
+/// Workers cannot wake this thread, since that takes a system call. So it polls.
+const LONGEST_SLEEP: Duration = Duration::from_millis(1);
+const LINK_POLL: Duration = Duration::from_millis(100);
+
+pub(super) struct ControlThread<'eal> {
+    control: Control,
+    ports: Vec<RunningPort<'eal>>,
+    /// The last known state of each port's link.
+    links: Vec<Option<bool>>,
+    wiring: Wiring<'eal>,
+    status: Arc<RouterStatus>,
+    started: Instant,
+    next_link_poll: Instant,
+}
+
+impl<'eal> ControlThread<'eal> {
+    pub(super) fn new(
+        control: Control,
+        ports: Vec<RunningPort<'eal>>,
+        wiring: Wiring<'eal>,
+        status: Arc<RouterStatus>,
+    ) -> Self {
+        let now = Instant::now();
+        Self {
+            control,
+            links: vec![None; ports.len()],
+            ports,
+            wiring,
+            status,
+            started: now,
+            next_link_poll: now,
+        }
+    }
+
+    pub(super) fn status(&self) -> Arc<RouterStatus> {
+        Arc::clone(&self.status)
+    }
+
+    pub(super) fn run(mut self, hang_up: &Flag, should_stop: impl Fn() -> bool) {
+        let mut backoff = Backoff::new(Some(0), LONGEST_SLEEP);
+        while !should_stop() {
+            if hang_up.take() {
+                tracing::warn!(
+                    "this release cannot reload its configuration; restart to apply changes"
+                );
+            }
+            backoff.pace(self.poll(Instant::now()));
+        }
+    }
+
+    /// Does one round of work. Returns whether there was any.
+    pub(super) fn poll(&mut self, now: Instant) -> bool {
+        if now >= self.next_link_poll {
+            self.next_link_poll = now + LINK_POLL;
+            self.poll_links(now);
+        }
+        let mut was_busy = false;
+        for worker in &self.wiring.punts {
+            worker.set_uptime(now - self.started);
+            for punt in worker.drain() {
+                self.control.handle_punt(now, punt);
+                was_busy = true;
+            }
+        }
+        if self.control.next_deadline().is_some_and(|deadline| deadline <= now) {
+            self.control.handle_timeout(now);
+        }
+        self.transmit();
+        locus_tables::reclaim();
+        self.status.control_heartbeat.beat();
+        was_busy
+    }
+
+    fn poll_links(&mut self, now: Instant) {
+        for ((running, known), id) in
+            self.ports.iter_mut().zip(&mut self.links).zip((0..).map(PortId))
+        {
+            let is_up = running.port.is_up();
+            if known.replace(is_up) != Some(is_up) {
+                tracing::info!(
+                    device = running.name,
+                    "link is {}",
+                    if is_up { "up" } else { "down" }
+                );
+                self.control.handle_link(now, id, is_up);
+                self.status.set_link(id, is_up);
+            }
+        }
+    }
+
+    fn transmit(&mut self) {
+        while let Some((frame, departure)) = self.control.poll_transmit() {
+            let (port, counters) = (departure.port.index(), self.control.counters());
+            match self.ports[port].pool.alloc(frame.bytes().len()) {
+                Some(mut mbuf) => {
+                    mbuf.bytes_mut().copy_from_slice(frame.bytes());
+                    self.wiring.inboxes[port].post(mbuf, departure, counters);
+                }
+                None => counters.unsent(departure.operation, DropReason::NoBuffer),
+            }
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! Where the pipeline meets DPDK.
+
+use std::ops::Range;
+
+use dpdk::Mbuf;
+use locus_forward::Buffer;
+
+/// An mbuf of one segment.
+pub(super) struct Frame<'eal>(pub(super) Mbuf<'eal>);
+
+impl Buffer for Frame<'_> {
+    #[inline(always)]
+    fn bytes(&self) -> &[u8] {
+        self.0.bytes()
+    }
+
+    #[inline(always)]
+    fn reframe(&mut self, keep: Range<usize>, front: usize) -> Option<&mut [u8]> {
+        self.0.reframe(keep, front)
+    }
+
+    fn sibling(&self, len: usize) -> Option<Self> {
+        self.0.pool().alloc(len).map(Self)
+    }
+
+    #[inline(always)]
+    fn is_ipv4_checksum_verified(&self) -> bool {
+        self.0.is_ipv4_checksum_good()
+    }
+
+    #[inline(always)]
+    fn offload_ipv4_checksum(&mut self, at: usize) -> bool {
+        self.0.offload_ipv4_checksum(at as u8);
+        true
+    }
+}

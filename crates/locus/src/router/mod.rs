@@ -1,0 +1,125 @@
+//! `locus run`: starts DPDK and the threads, and takes them down in order.
+
+mod control_thread;
+mod egress;
+mod frame;
+mod idle;
+mod memory;
+mod ports;
+mod preflight;
+mod worker;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use dpdk::Eal;
+use locus_config::Config;
+use locus_control::Control;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+use self::control_thread::ControlThread;
+use self::memory::{Memory, Pools};
+use self::ports::Ports;
+use self::worker::Worker;
+use crate::management::{self, RouterStatus};
+use crate::signals::Flag;
+
+pub(crate) fn run(config: Config) -> Result<()> {
+    abort_on_panic();
+    let (terminate, hang_up) = (Flag::on(&[SIGTERM, SIGINT])?, Flag::on(&[SIGHUP])?);
+    preflight::check(&config)?;
+    let memory = Memory::plan(&config)?;
+    let listener = management::bind(config.metrics_listen)?;
+
+    let eal = start_dpdk(&config, memory)?;
+    let mut pools = Pools::new(&eal, memory);
+    let (workers, control) = assemble(&config, &eal, &mut pools)?;
+    management::serve(listener, control.status())?;
+    tracing::info!(
+        dpdk = eal.version(),
+        workers = workers.len(),
+        hugepages = memory.uses_hugepages,
+        "forwarding"
+    );
+    drop(config);
+
+    let stop = AtomicBool::new(false);
+    thread::scope(|scope| {
+        let threads = workers.into_iter().map(|worker| {
+            let thread = thread::Builder::new().name(format!("worker-{}", worker.core));
+            thread.spawn_scoped(scope, || worker.run(&stop)).expect("a thread can be started")
+        });
+        let threads: Vec<_> = threads.collect();
+        control.run(&hang_up, || {
+            terminate.is_raised() || threads.iter().any(|thread| thread.is_finished())
+        });
+        stop.store(true, Relaxed);
+        threads.into_iter().try_for_each(|thread| thread.join().expect("a panic aborts"))
+    })?;
+
+    // The queues have gone with their threads, and the ports have closed with the last of those.
+    let leaked = pools.in_use();
+    ensure!(leaked == 0, "{leaked} mbufs were not returned to their pools");
+    tracing::info!("stopped, with every mbuf back in its pool");
+    Ok(())
+}
+
+/// A router that has lost a thread would look alive and forward nothing.
+fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+}
+
+fn start_dpdk(config: &Config, memory: Memory) -> Result<Eal> {
+    // The calling thread becomes DPDK's only lcore. Workers are ordinary threads that register.
+    let mut arguments = vec![
+        format!("--lcores=0@{}", config.dpdk.control_core),
+        "--no-telemetry".into(),
+        "--log-level=*:warning".into(),
+    ];
+    arguments.extend(memory.eal_arguments());
+    for device in config.devices.iter().filter(|device| device.is_pci) {
+        arguments.push(
+            format!("--allow={},{}", device.name, device.arguments).trim_end_matches(',').into(),
+        );
+    }
+    arguments.extend(config.dpdk.eal_args.iter().cloned());
+    // Left alone, DPDK would take every PCI device that it can.
+    if !arguments
+        .iter()
+        .any(|argument| argument.starts_with("-a") || argument.starts_with("--allow"))
+    {
+        arguments.push("--no-pci".into());
+    }
+    Eal::start(&arguments).map_err(|error| {
+        anyhow::anyhow!(
+            "{error}\n  fix: see DPDK's messages above; its arguments were {}",
+            arguments.join(" ")
+        )
+    })
+}
+
+/// Starts the ports, builds the tables, and connects the threads that are to run.
+fn assemble<'eal>(
+    config: &Config,
+    eal: &'eal Eal,
+    pools: &mut Pools<'eal>,
+) -> Result<(Vec<Worker<'eal>>, ControlThread<'eal>)> {
+    let Ports { running, queues, facts } = Ports::start(config, eal, pools)?;
+    let control = Control::new(Instant::now(), config, &facts);
+    let pool = running.first().context("there is no device")?.pool;
+    let (workers, wiring) = worker::wire(config, control.forwarder(), queues, pool);
+    let status =
+        Arc::new(RouterStatus::new(config, &control, workers.iter().map(Worker::status).collect()));
+    Ok((workers, ControlThread::new(control, running, wiring, status)))
+}
+
+#[cfg(test)]
+mod tests;

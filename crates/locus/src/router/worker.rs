@@ -1,0 +1,161 @@
+//! A worker: one pinned thread that runs each burst to completion.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use arrayvec::ArrayVec;
+use dpdk::{Mempool, Queues, RxQueue, ThreadRegistration};
+use locus_config::{Config, Idle};
+use locus_forward::{BURST, Burst, Counters, DropReason, Forwarder, PortId, punt};
+use locus_tables::Guard;
+
+use super::egress::{Egress, Inbox, Outlet};
+use super::frame::Frame;
+use super::idle::Backoff;
+use crate::management::{Heartbeat, WorkerStatus};
+
+/// Some tens of microseconds.
+const EMPTY_POLLS_BEFORE_SLEEP: u32 = 1024;
+/// Less than a receive ring takes to fill with the smallest frames at 25 Gbit/s.
+const LONGEST_SLEEP_WITH_NICS: Duration = Duration::from_micros(20);
+/// Virtual devices are slower, and their routers often share cores.
+const LONGEST_SLEEP: Duration = Duration::from_micros(200);
+
+pub(super) struct Worker<'eal> {
+    pub(super) core: usize,
+    forwarder: Forwarder,
+    queues: Vec<(PortId, RxQueue<'eal>)>,
+    egress: Egress<'eal>,
+    counters: Arc<Counters>,
+    heartbeat: Arc<Heartbeat>,
+    backoff: Backoff,
+    pool: Mempool<'eal>,
+}
+
+impl Worker<'_> {
+    pub(super) fn status(&self) -> WorkerStatus {
+        WorkerStatus {
+            core: self.core,
+            counters: Arc::clone(&self.counters),
+            heartbeat: Arc::clone(&self.heartbeat),
+        }
+    }
+
+    pub(super) fn run(mut self, stop: &AtomicBool) -> Result<()> {
+        let is_pinned = core_affinity::set_for_current(core_affinity::CoreId { id: self.core });
+        ensure!(is_pinned, "cannot pin a worker to core {}", self.core);
+        // The kernel would otherwise stretch each sleep by 50 microseconds.
+        nix::sys::prctl::set_timerslack(1000)?;
+        let _registration = ThreadRegistration::new(self.pool)?;
+        let mut guard = Guard::pin();
+        while !stop.load(Relaxed) {
+            let was_busy = self.poll(&mut guard);
+            self.backoff.pace(was_busy);
+        }
+        Ok(())
+    }
+
+    /// Handles one burst from each queue. Returns whether there was any work.
+    #[inline]
+    pub(super) fn poll(&mut self, guard: &mut Guard) -> bool {
+        guard.refresh();
+        self.heartbeat.beat();
+        let mut was_busy = self.egress.relay();
+        let mut mbufs = ArrayVec::<_, BURST>::new();
+        for (port, queue) in &mut self.queues {
+            queue.receive(&mut mbufs);
+            let received = mbufs.len();
+            if received == 0 {
+                continue;
+            }
+            let whole = mbufs.drain(..).filter(|mbuf| mbuf.is_contiguous());
+            let mut burst: Burst<_> = whole.inspect(|mbuf| mbuf.prefetch()).map(Frame).collect();
+            if burst.len() < received {
+                self.counters.received(
+                    self.forwarder.interfaces.main(*port).link.interface,
+                    received - burst.len(),
+                );
+                self.counters.dropped(DropReason::OversizeFrame, received - burst.len());
+            }
+            self.forwarder.receive(*port, &mut burst, guard, &self.counters, &mut self.egress);
+            self.egress.flush();
+            was_busy = true;
+        }
+        was_busy
+    }
+}
+
+/// The control thread's ends of the queues to and from the workers.
+pub(super) struct Wiring<'eal> {
+    /// From each worker.
+    pub(super) punts: Vec<punt::Receiver<Frame<'eal>>>,
+    /// To each port.
+    pub(super) inboxes: Vec<Arc<Inbox<'eal>>>,
+}
+
+/// Deals the ports' queues out to workers.
+pub(super) fn wire<'eal>(
+    config: &Config,
+    forwarder: &Forwarder,
+    ports: Vec<Queues<'eal>>,
+    pool: Mempool<'eal>,
+) -> (Vec<Worker<'eal>>, Wiring<'eal>) {
+    let count = config.dpdk.worker_cores.len();
+    let mut shares: Vec<(Vec<_>, Vec<_>)> = (0..count).map(|_| Default::default()).collect();
+    let mut wiring = Wiring { punts: Vec::new(), inboxes: Vec::new() };
+    // Each port starts where the one before ended, so that single-queue devices spread out too.
+    let mut first = 0;
+    for (Queues { rx, tx }, port) in ports.into_iter().zip((0..).map(PortId)) {
+        let from_control = Inbox::new();
+        for (outlet, offset) in outlets(tx, count, &from_control).into_iter().zip(0..) {
+            shares[(first + offset) % count].1.push(outlet);
+        }
+        for queue in rx {
+            shares[first % count].0.push((port, queue));
+            first += 1;
+        }
+        wiring.inboxes.push(from_control);
+    }
+
+    let has_nics = config.devices.iter().any(|device| device.is_pci);
+    let patience = (config.dpdk.idle == Idle::Adaptive).then_some(EMPTY_POLLS_BEFORE_SLEEP);
+    let backoff =
+        Backoff::new(patience, if has_nics { LONGEST_SLEEP_WITH_NICS } else { LONGEST_SLEEP });
+    let workers =
+        shares.into_iter().zip(&config.dpdk.worker_cores).map(|((queues, outlets), &core)| {
+            let (sender, receiver) = punt::channel();
+            wiring.punts.push(receiver);
+            let counters = Arc::new(Counters::new(config.interfaces.len()));
+            let egress = Egress::new(outlets, sender, Arc::clone(&counters));
+            Worker {
+                core,
+                forwarder: forwarder.clone(),
+                queues,
+                egress,
+                counters,
+                heartbeat: Arc::default(),
+                backoff,
+                pool,
+            }
+        });
+    (workers.collect(), wiring)
+}
+
+/// An outlet to one port for each of `workers`. The first also serves the control thread, through an
+/// inbox of its own, so that no amount of data delays ARP.
+fn outlets<'eal>(
+    queues: Vec<dpdk::TxQueue<'eal>>,
+    workers: usize,
+    from_control: &Arc<Inbox<'eal>>,
+) -> Vec<Outlet<'eal>> {
+    let owners = queues.len();
+    let shared: Vec<_> = (0..owners.min(workers - owners)).map(|_| Inbox::new()).collect();
+    let owned = queues.into_iter().enumerate().map(|(index, queue)| {
+        let inboxes = (index == 0).then_some(from_control).into_iter().chain(shared.get(index));
+        Outlet::Queue(queue, inboxes.cloned().collect())
+    });
+    owned.chain(shared.iter().cycle().cloned().map(Outlet::Proxy)).take(workers).collect()
+}

@@ -1,0 +1,71 @@
+//! Ethernet frames.
+
+use etherparse::Ethernet2Header;
+
+use crate::Ip;
+
+/// A link-layer address.
+pub type Mac = [u8; 6];
+
+/// A frame, taken apart.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Frame {
+    /// The receiver.
+    pub destination: Mac,
+    /// The sender.
+    pub source: Mac,
+    /// The 802.1Q tag.
+    pub vlan: Option<u16>,
+    /// What the payload is.
+    pub ether_type: u16,
+    /// The payload.
+    pub payload: Vec<u8>,
+}
+
+impl Frame {
+    /// An untagged frame that carries `packet`.
+    pub fn new(source: Mac, destination: Mac, packet: &Ip) -> Self {
+        let ether_type = if packet.source.is_ipv4() { 0x0800 } else { 0x86dd };
+        Self { destination, source, vlan: None, ether_type, payload: packet.to_bytes() }
+    }
+
+    /// Takes a frame apart.
+    pub fn parse(bytes: &[u8]) -> Self {
+        let (header, rest) = Ethernet2Header::from_slice(bytes).unwrap();
+        let word = |at: usize| u16::from_be_bytes([rest[at], rest[at + 1]]);
+        let (vlan, ether_type, payload) = match header.ether_type.0 {
+            0x8100 => (Some(word(0)), word(2), &rest[4..]),
+            ether_type => (None, ether_type, rest),
+        };
+        Self {
+            destination: header.destination,
+            source: header.source,
+            vlan,
+            ether_type,
+            payload: payload.into(),
+        }
+    }
+
+    /// The frame as it goes on the wire, padded to the minimum length.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let tag =
+            self.vlan.map(|vlan| [[0x81, 0], vlan.to_be_bytes()].concat()).unwrap_or_default();
+        let mut bytes = [
+            &self.destination[..],
+            &self.source,
+            &tag,
+            &self.ether_type.to_be_bytes(),
+            &self.payload,
+        ]
+        .concat();
+        bytes.resize(bytes.len().max(60), 0xee);
+        bytes
+    }
+
+    /// The IP packet in it.
+    pub fn ip(&self) -> Ip {
+        let packet = Ip::parse(&self.payload);
+        assert_eq!(self.ether_type, if packet.source.is_ipv4() { 0x0800 } else { 0x86dd });
+        packet
+    }
+}

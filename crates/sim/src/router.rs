@@ -1,0 +1,264 @@
+//! One router: a worker and the control thread, taking turns.
+
+use std::time::{Duration, Instant};
+
+use locus_config::Config;
+use locus_control::{Control, PortFacts};
+use locus_forward::punt::{self, Punt};
+use locus_forward::{
+    BURST, Buffer, Counters, Departure, DropReason, HeapBuffer, InterfaceId, Link, Operation,
+    Output, Totals,
+};
+use locus_tables::Guard;
+use locus_wire::MacAddr;
+use strum::VariantArray;
+
+use crate::neighbor::{self, Message};
+use crate::{Frame, Ip, Mac};
+
+/// A frame that the router sent, with the name of its interface.
+pub(crate) type Sent = (String, Frame);
+
+/// A router whose links and clock are in the test's hands.
+pub struct Router {
+    /// Whether every neighbour answers at once, so that a test need not see ARP. It starts set.
+    pub neighbors_answer: bool,
+    config: Config,
+    control: Control,
+    counters: Counters,
+    worker: WorkerOutput,
+    punts: punt::Receiver<HeapBuffer>,
+    started: Instant,
+    now: Instant,
+    reported_drops: Vec<u64>,
+}
+
+struct WorkerOutput {
+    frames: Vec<(HeapBuffer, Departure)>,
+    punts: punt::Sender<HeapBuffer>,
+}
+
+impl Output<HeapBuffer> for WorkerOutput {
+    fn transmit(&mut self, frame: HeapBuffer, departure: Departure) {
+        self.frames.push((frame, departure));
+    }
+
+    fn punt(&mut self, punt: Punt<HeapBuffer>) -> Result<(), DropReason> {
+        self.punts.send(punt)
+    }
+}
+
+impl Router {
+    /// A router with this configuration, whose devices can do anything but offload.
+    pub fn new(yaml: &str) -> Self {
+        let config = Config::parse(yaml, "test.yaml".as_ref())
+            .unwrap_or_else(|error| panic!("{error}"))
+            .config;
+        let facts = |port| PortFacts {
+            mac: MacAddr([2, 0, 0, 0, 0, port]),
+            mtu: 9000,
+            offloads_checksum: false,
+        };
+        let ports: Vec<_> = (0..config.devices.len() as u8).map(facts).collect();
+        let ((sender, punts), now) = (punt::channel(), Instant::now());
+        Self {
+            neighbors_answer: true,
+            control: Control::new(now, &config, &ports),
+            counters: Counters::new(config.interfaces.len()),
+            worker: WorkerOutput { frames: Vec::new(), punts: sender },
+            punts,
+            started: now,
+            now,
+            reported_drops: vec![0; DropReason::VARIANTS.len()],
+            config,
+        }
+    }
+
+    fn link(&self, interface: &str) -> Link {
+        let index =
+            self.config.interfaces.iter().position(|known| known.name == interface).unwrap();
+        self.control.forwarder().interfaces.all()[index].link
+    }
+
+    /// The link-layer address of an interface.
+    pub fn mac(&self, interface: &str) -> Mac {
+        self.link(interface).mac.0
+    }
+
+    /// The frame in which `packet` would reach an interface.
+    pub fn frame(&self, interface: &str, packet: &Ip) -> Frame {
+        let frame = Frame::new(neighbor::mac_of(packet.source), self.mac(interface), packet);
+        Frame { vlan: self.link(interface).vlan.map(Into::into), ..frame }
+    }
+
+    /// Delivers frames to the port of an interface, in full bursts, and returns what is sent.
+    pub fn receive_frames(
+        &mut self,
+        interface: &str,
+        frames: impl IntoIterator<Item = Vec<u8>>,
+    ) -> Vec<Sent> {
+        let (port, mut frames, mut sent) =
+            (self.link(interface).port, frames.into_iter().peekable(), Vec::new());
+        while frames.peek().is_some() {
+            let mut burst =
+                frames.by_ref().take(BURST).map(|frame| HeapBuffer::new(&frame)).collect();
+            self.control.forwarder().receive(
+                port,
+                &mut burst,
+                &Guard::pin(),
+                &self.counters,
+                &mut self.worker,
+            );
+            sent.extend(self.settle());
+        }
+        sent
+    }
+
+    /// Delivers packets to an interface, and returns what is sent.
+    pub fn receive_all<'a>(
+        &mut self,
+        interface: &str,
+        packets: impl IntoIterator<Item = &'a Ip>,
+    ) -> Vec<Sent> {
+        let frames: Vec<_> =
+            packets.into_iter().map(|packet| self.frame(interface, packet).to_bytes()).collect();
+        self.receive_frames(interface, frames)
+    }
+
+    /// Delivers a packet to an interface, and returns what is sent.
+    pub fn receive(&mut self, interface: &str, packet: &Ip) -> Vec<Sent> {
+        self.receive_all(interface, [packet])
+    }
+
+    /// Delivers a packet to `from`, and returns the one packet that must then leave on `to`.
+    #[track_caller]
+    pub fn pass(&mut self, from: &str, packet: &Ip, to: &str) -> Ip {
+        match &self.receive(from, packet)[..] {
+            [(interface, frame)] if interface == to => frame.ip(),
+            other => panic!(
+                "expected one frame on {to}, but got {other:?} and the drops {:?}",
+                self.take_drops()
+            ),
+        }
+    }
+
+    /// Delivers a packet that must be dropped without a word, and returns why.
+    #[track_caller]
+    pub fn refuse(&mut self, interface: &str, packet: &Ip) -> DropReason {
+        self.refuse_frame(interface, self.frame(interface, packet).to_bytes())
+    }
+
+    /// The same for a frame.
+    #[track_caller]
+    pub fn refuse_frame(&mut self, interface: &str, frame: Vec<u8>) -> DropReason {
+        self.take_drops();
+        assert_eq!(self.receive_frames(interface, [frame]), []);
+        match self.take_drops()[..] {
+            [(reason, 1)] => reason,
+            ref other => panic!("expected one drop, but got {other:?}"),
+        }
+    }
+
+    /// Takes the link of an interface up or down, and returns what is sent.
+    pub fn set_link(&mut self, interface: &str, is_up: bool) -> Vec<Sent> {
+        self.control.handle_link(self.now, self.link(interface).port, is_up);
+        self.settle()
+    }
+
+    /// Lets time pass, and returns what is sent meanwhile.
+    pub fn advance(&mut self, time: Duration) -> Vec<Sent> {
+        let (end, mut sent) = (self.now + time, Vec::new());
+        while let Some(deadline) = self.control.next_deadline().filter(|&deadline| deadline <= end)
+        {
+            self.now = self.now.max(deadline);
+            self.control.handle_timeout(self.now);
+            sent.extend(self.settle());
+        }
+        self.now = end;
+        self.punts.set_uptime(end - self.started);
+        sent
+    }
+
+    fn settle(&mut self) -> Vec<Sent> {
+        while self.punts.drain().map(|punt| self.control.handle_punt(self.now, punt)).count() > 0 {}
+        let mut frames = std::mem::take(&mut self.worker.frames);
+        frames.extend(std::iter::from_fn(|| self.control.poll_transmit()));
+        let mut sent = Vec::new();
+        for (buffer, departure) in frames {
+            self.counters.sent(departure, 1);
+            let (name, frame) = (
+                self.config.interfaces[departure.interface.index()].name.clone(),
+                Frame::parse(buffer.bytes()),
+            );
+            let link = self.link(&name);
+            assert_eq!((frame.source, frame.vlan), (link.mac.0, link.vlan.map(Into::into)));
+            assert!(frame.payload.len() <= link.mtu.into(), "a frame exceeds the MTU of {name}");
+            match Message::parse(&frame).filter(|_| self.neighbors_answer) {
+                Some(message) if message.is_question && message.sender != message.target => {
+                    let answer = Frame {
+                        vlan: frame.vlan,
+                        ..message.answer(neighbor::mac_of(message.target)).frame()
+                    };
+                    sent.extend(self.receive_frames(&name, [answer.to_bytes()]));
+                }
+                Some(_) => {}
+                None => sent.push((name, frame)),
+            }
+        }
+        sent
+    }
+
+    fn totals<T>(&self, read: impl FnOnce(Totals<'_>) -> T) -> T {
+        read(Totals(&[&self.counters, self.control.counters()]))
+    }
+
+    /// The drops since the last call.
+    pub fn take_drops(&mut self) -> Vec<(DropReason, u64)> {
+        let counts: Vec<_> = DropReason::VARIANTS
+            .iter()
+            .map(|&reason| self.totals(|totals| totals.dropped(reason)))
+            .collect();
+        let before = std::mem::replace(&mut self.reported_drops, counts.clone());
+        let new = DropReason::VARIANTS
+            .iter()
+            .zip(counts)
+            .zip(before)
+            .map(|((&reason, now), before)| (reason, now - before));
+        new.filter(|&(_, count)| count > 0).collect()
+    }
+
+    /// How many packets were forwarded in this way.
+    pub fn forwarded(&self, operation: Operation) -> u64 {
+        self.totals(|totals| totals.forwarded(operation))
+    }
+
+    /// How many frames an interface has received and sent.
+    pub fn traffic(&self, interface: &str) -> (u64, u64) {
+        let id = self.link(interface).interface;
+        self.totals(|totals| (totals.received(id), totals.sent(id)))
+    }
+
+    /// How many received packets have not yet been sent, consumed or dropped.
+    pub fn pending(&self) -> i64 {
+        self.totals(|totals| {
+            let received: u64 = (0..self.config.interfaces.len() as u16)
+                .map(|id| totals.received(InterfaceId(id)))
+                .sum();
+            let forwarded: u64 =
+                Operation::VARIANTS.iter().map(|&operation| totals.forwarded(operation)).sum();
+            let dropped: u64 =
+                DropReason::VARIANTS.iter().map(|&reason| totals.dropped(reason)).sum();
+            received as i64 - (forwarded + dropped + totals.consumed()) as i64
+        })
+    }
+}
+
+/// Every test ends by checking that every packet is accounted for.
+impl Drop for Router {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            self.advance(Duration::from_secs(10));
+            assert_eq!(self.pending(), 0, "the counters do not add up");
+        }
+    }
+}

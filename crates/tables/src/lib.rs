@@ -1,0 +1,17 @@
+//! Tables that one thread writes while any number read, without locks.
+//!
+//! A reader holds a [`Guard`], and what it finds stays valid until it refreshes or drops that guard.
+//! A writer changes a table in place, at a cost that does not depend on the table's size, and calls
+//! [`reclaim`] now and then to free what no reader can still see.
+
+mod key;
+mod map_cache;
+mod rcu;
+mod table;
+mod trie;
+
+pub use key::Address;
+pub use map_cache::{MapCache, MapCacheReader};
+pub use rcu::{Guard, RcuCell, reclaim};
+pub use table::{Match, Table, TableReader};
+pub use trie::PREFETCH_BATCH;

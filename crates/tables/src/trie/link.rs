@@ -1,0 +1,226 @@
+//! The trie's elements, and the tagged atomic pointers between them.
+//!
+//! All of the trie's `unsafe` is here. It rests on one invariant: an element is freed only by
+//! [`Pointer::retire`], after it has been unlinked, or by [`Link::free_all`], when the trie is dropped.
+#![allow(unsafe_code)]
+
+use std::marker::PhantomData;
+use std::ptr;
+use std::sync::atomic::AtomicPtr;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use hashbrown::HashSet;
+
+use crate::Guard;
+use crate::key::Key;
+
+/// Elements are aligned to cache lines, which frees the low bits of a pointer. They hold 0 for a
+/// leaf, and for a node its depth plus 1, so that a walk can find the slot without reading the node.
+const TAG: usize = 63;
+
+/// What leaves and nodes have in common.
+pub(crate) struct Head<K, V> {
+    pub(super) key: K,
+    /// How many bits of `key` count.
+    pub(crate) len: u8,
+    /// The rest of the chain: the next shorter prefix that ends in the same node and covers this.
+    pub(super) next: Link<K, V>,
+}
+
+impl<K: Key, V> Head<K, V> {
+    #[inline(always)]
+    pub(super) fn covers(&self, key: &K) -> bool {
+        self.key.agrees(key, self.len)
+    }
+}
+
+/// A prefix and its value, which never changes. With a small value, one cache line.
+#[repr(C, align(64))]
+pub(crate) struct Leaf<K, V> {
+    pub(crate) head: Head<K, V>,
+    pub(crate) value: V,
+}
+
+/// Branches on the byte that follows the `head.len` bits which everything below it shares.
+#[repr(C, align(64))]
+pub(super) struct Node<K, V> {
+    pub(super) head: Head<K, V>,
+    pub(super) slots: [Link<K, V>; 256],
+}
+
+impl<K, V> Node<K, V> {
+    #[inline(always)]
+    pub(super) fn slot(&self, byte: u8) -> &Link<K, V> {
+        &self.slots[usize::from(byte)]
+    }
+}
+
+/// What a link points to. A node comes with its depth: the index of the byte that it branches on.
+pub(super) enum Element<'g, K, V> {
+    Leaf(&'g Leaf<K, V>),
+    Node(&'g Node<K, V>, u8),
+}
+
+impl<'g, K, V> Element<'g, K, V> {
+    #[inline(always)]
+    pub(super) fn head(&self) -> &'g Head<K, V> {
+        match self {
+            Self::Leaf(leaf) => &leaf.head,
+            Self::Node(node, _) => &node.head,
+        }
+    }
+}
+
+/// The writer's handle on an element, or on none. Unlike an [`Element`], it can be stored in a link
+/// and retired, because it descends from the pointer that the allocation returned.
+pub(super) struct Pointer<'g, K, V>(*mut Head<K, V>, PhantomData<&'g Guard>);
+
+impl<K, V> Clone for Pointer<'_, K, V> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<K, V> Copy for Pointer<'_, K, V> {}
+
+impl<K, V> PartialEq for Pointer<'_, K, V> {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
+
+impl<'g, K, V> Pointer<'g, K, V> {
+    pub(super) const NULL: Self = Self(ptr::null_mut(), PhantomData);
+
+    pub(super) fn leaf(key: K, len: u8, value: V, next: Self) -> Self {
+        let leaf = Box::new(Leaf { head: Head { key, len, next: next.into() }, value });
+        Self(Box::into_raw(leaf).cast(), PhantomData)
+    }
+
+    pub(super) fn node(key: K, depth: u8, slots: [Self; 256], next: Self) -> Self {
+        let head = Head { key, len: depth * 8, next: next.into() };
+        let node = Box::into_raw(Box::new(Node { head, slots: slots.map(Link::from) }));
+        Self(node.map_addr(|address| address | (usize::from(depth) + 1)).cast(), PhantomData)
+    }
+
+    #[inline(always)]
+    pub(super) fn get(self) -> Option<Element<'g, K, V>> {
+        // SAFETY: the tag says which type was allocated. The element is new or was linked while the
+        // guard of `'g` was pinned, so it is not freed before `'g` ends.
+        unsafe {
+            match self.0.addr() & TAG {
+                0 => self.0.cast::<Leaf<K, V>>().as_ref().map(Element::Leaf),
+                tag => Some(Element::Node(&*self.0.byte_sub(tag).cast(), tag as u8 - 1)),
+            }
+        }
+    }
+
+    fn untagged(self) -> *mut Head<K, V> {
+        self.0.map_addr(|address| address & !TAG)
+    }
+
+    /// Frees this element, but not those that it links to, once no reader can see it.
+    ///
+    /// # Safety
+    ///
+    /// No link of the trie leads to it any more, and it has not been retired before.
+    pub(super) unsafe fn retire(self, guard: &Guard)
+    where
+        K: Key,
+        V: Send + Sync + 'static,
+    {
+        // SAFETY: it was boxed as the type that its tag names; the caller vouches for the rest.
+        unsafe {
+            match self.get() {
+                Some(Element::Leaf(_)) => guard.retire(self.0.cast::<Leaf<K, V>>()),
+                Some(Element::Node(..)) => guard.retire(self.untagged().cast::<Node<K, V>>()),
+                None => {}
+            }
+        }
+    }
+}
+
+/// An atomic pointer to a leaf, to a node, or to nothing.
+pub(super) struct Link<K, V> {
+    target: AtomicPtr<Head<K, V>>,
+    /// Values are read and dropped on several threads, like the contents of an `Arc`.
+    shared: PhantomData<std::sync::Arc<(K, V)>>,
+}
+
+impl<K, V> Default for Link<K, V> {
+    fn default() -> Self {
+        Pointer::NULL.into()
+    }
+}
+
+impl<K, V> From<Pointer<'_, K, V>> for Link<K, V> {
+    fn from(pointer: Pointer<'_, K, V>) -> Self {
+        Self { target: AtomicPtr::new(pointer.0), shared: PhantomData }
+    }
+}
+
+impl<K, V> Link<K, V> {
+    #[inline(always)]
+    pub(super) fn pointer<'g>(&'g self, _: &'g Guard) -> Pointer<'g, K, V> {
+        Pointer(self.target.load(Acquire), PhantomData)
+    }
+
+    #[inline(always)]
+    pub(super) fn load<'g>(&'g self, guard: &'g Guard) -> Option<Element<'g, K, V>> {
+        self.pointer(guard).get()
+    }
+
+    /// Publishes `pointer`, and everything written to its element before.
+    pub(super) fn store(&self, pointer: Pointer<'_, K, V>) {
+        self.target.store(pointer.0, Release);
+    }
+
+    /// Starts loading the element behind this link, without waiting for it. For a node, does the
+    /// same for the slot of `key`, and returns that slot.
+    #[inline(always)]
+    pub(super) fn prefetch<'g>(&'g self, key: &K, guard: &'g Guard) -> Option<&'g Self>
+    where
+        K: Key,
+    {
+        let element = self.load(guard)?;
+        prefetch(element.head());
+        let Element::Node(node, depth) = element else { return None };
+        let slot = node.slot(key.byte(depth));
+        prefetch(slot);
+        Some(slot)
+    }
+
+    /// Frees everything that can be reached from the root of a trie.
+    pub(super) fn free_all(&mut self) {
+        let mut seen = HashSet::new();
+        let mut pending = vec![self.target.swap(ptr::null_mut(), Relaxed)];
+        while let Some(raw) = pending.pop() {
+            if raw.is_null() || !seen.insert(raw) {
+                continue;
+            }
+            let untagged = Pointer(raw, PhantomData).untagged();
+            // SAFETY: `&mut self` shuts out readers, linked elements have not been retired, and
+            // `seen` makes this the only visit to an element that several chains share.
+            let next = unsafe {
+                if raw == untagged {
+                    Box::from_raw(raw.cast::<Leaf<K, V>>()).head.next
+                } else {
+                    let node = Box::from_raw(untagged.cast::<Node<K, V>>());
+                    pending.extend(node.slots.iter().map(|slot| slot.target.load(Relaxed)));
+                    node.head.next
+                }
+            };
+            pending.push(next.target.into_inner());
+        }
+    }
+}
+
+#[inline(always)]
+fn prefetch<T>(_target: &T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch has no effect but on the cache, and every x86-64 processor has it.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(ptr::from_ref(_target).cast());
+    }
+}

@@ -1,0 +1,120 @@
+//! Readers that run while the writer changes the table.
+
+use std::net::Ipv4Addr;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, Barrier};
+use std::thread;
+
+use ipnet::Ipv4Net;
+use locus_tables::{Guard, MapCache, MapCacheReader, reclaim};
+use locus_wire::{EidPrefix, InstanceId};
+
+const INSTANCE: InstanceId = InstanceId::DEFAULT;
+const STABLE: [&str; 3] = ["10.0.0.0/7", "10.1.0.0/19", "10.1.1.128/25"];
+
+/// Says which prefix it was stored under, and watches where and how often it is dropped.
+struct Witness {
+    prefix: Ipv4Net,
+    census: Arc<Census>,
+}
+
+#[derive(Default)]
+struct Census {
+    alive: AtomicUsize,
+    dropped_by_readers: AtomicUsize,
+}
+
+impl Drop for Witness {
+    fn drop(&mut self) {
+        self.prefix = "255.255.255.255/32".parse().unwrap();
+        self.census.alive.fetch_sub(1, Relaxed);
+        if thread::current().name() == Some("reader") {
+            self.census.dropped_by_readers.fetch_add(1, Relaxed);
+        }
+    }
+}
+
+/// One of a few hundred addresses, close enough that nodes keep forming and collapsing.
+fn address(random: u64) -> Ipv4Addr {
+    let [a, b, c, d, ..] = random.to_be_bytes();
+    Ipv4Addr::new(10 + (a & 1), b & 0x81, c & 0x21, d & 0x83)
+}
+
+fn randoms(seed: u64) -> impl Iterator<Item = u64> {
+    let next = |state: &u64| Some(state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1));
+    std::iter::successors(Some(seed), next).map(|state| state ^ state >> 29)
+}
+
+fn read(
+    reader: &MapCacheReader<Arc<Witness>>,
+    seed: u64,
+    start: &Barrier,
+    done: &AtomicBool,
+    lookups: &AtomicUsize,
+) {
+    let stable = STABLE.map(|prefix| prefix.parse::<Ipv4Net>().unwrap());
+    let mut guard = Guard::pin();
+    start.wait();
+    for address in randoms(seed).map(address).take_while(|_| !done.load(Relaxed)) {
+        let found =
+            reader.lookup(INSTANCE, address, address, &guard).expect("a stable prefix covers it");
+        let floor = stable.iter().rfind(|stable| stable.contains(&address)).unwrap();
+        assert!(found.value.prefix.contains(&address));
+        assert_eq!(found.len, found.value.prefix.prefix_len());
+        assert!(found.len >= floor.prefix_len(), "{address} skipped {floor}");
+        lookups.fetch_add(1, Relaxed);
+        guard.refresh();
+    }
+}
+
+/// The only test in this file, because a reader in another test would hold back reclamation.
+#[test]
+fn readers_see_valid_answers_and_leave_all_freeing_to_the_writer() {
+    let census = Arc::new(Census::default());
+    let mut cache = MapCache::default();
+    let reader = cache.reader().clone();
+    let mut set = |prefix: Ipv4Net, present: bool| {
+        let witness = present.then(|| {
+            census.alive.fetch_add(1, Relaxed);
+            Arc::new(Witness { prefix, census: Arc::clone(&census) })
+        });
+        cache.set(EidPrefix::new(INSTANCE, prefix.into()), None, witness);
+    };
+    let stable = STABLE.map(|prefix| prefix.parse::<Ipv4Net>().unwrap());
+    stable.iter().for_each(|&prefix| set(prefix, true));
+
+    let (start, done, lookups) = (Barrier::new(3), AtomicBool::new(false), AtomicUsize::new(0));
+    thread::scope(|scope| {
+        let readers = [1, 2].map(|seed| {
+            let (reader, start, done, lookups) = (&reader, &start, &done, &lookups);
+            let thread = thread::Builder::new().name("reader".into());
+            thread.spawn_scoped(scope, move || read(reader, seed, start, done, lookups)).unwrap()
+        });
+        start.wait();
+        let mut recent = std::collections::VecDeque::new();
+        for (round, random) in randoms(3).enumerate() {
+            let prefix = Ipv4Net::new(address(random), 6 + (random % 27) as u8).unwrap().trunc();
+            set(prefix, true);
+            set(stable[round % stable.len()], true);
+            recent.push_back(prefix);
+            if recent.len() > 6 {
+                let oldest = recent.pop_front().unwrap();
+                set(oldest, stable.contains(&oldest));
+            }
+            let enough = round >= 100_000 && lookups.load(Relaxed) >= 2_000_000;
+            if enough || readers.iter().any(|reader| reader.is_finished()) {
+                break;
+            }
+        }
+        assert_eq!(census.dropped_by_readers.load(Relaxed), 0);
+        done.store(true, Relaxed);
+    });
+
+    drop((cache, reader));
+    let all_freed = (0..1_000_000).any(|_| {
+        reclaim();
+        census.alive.load(Relaxed) == 0
+    });
+    assert!(all_freed, "{} values leaked", census.alive.load(Relaxed));
+}

@@ -1,0 +1,133 @@
+//! The Map-Cache against a list that is searched from end to end.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+use locus_tables::{Guard, MapCache};
+use locus_wire::{EidPrefix, InstanceId};
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+
+type Key = (EidPrefix, Option<IpNet>);
+
+#[derive(Default)]
+struct Model(Vec<(Key, u32)>);
+
+impl Model {
+    fn set(&mut self, key: Key, value: Option<u32>) -> bool {
+        let before = self.0.len();
+        self.0.retain(|(other, _)| *other != key);
+        let existed = self.0.len() < before;
+        self.0.extend(value.map(|value| (key, value)));
+        existed
+    }
+
+    fn lookup(
+        &self,
+        instance: InstanceId,
+        source: IpAddr,
+        destination: IpAddr,
+    ) -> Option<(u8, u32)> {
+        let matches = self.0.iter().filter(|((eid, from), _)| {
+            eid.instance == instance
+                && eid.prefix.contains(&destination)
+                && from.is_none_or(|from| from.contains(&source))
+        });
+        let best = matches.max_by_key(|((eid, from), _)| {
+            (eid.prefix.prefix_len(), from.map(|from| from.prefix_len()))
+        });
+        best.map(|((eid, _), value)| (eid.prefix.prefix_len(), *value))
+    }
+}
+
+fn lookup(
+    cache: &MapCache<u32>,
+    instance: InstanceId,
+    from: IpAddr,
+    to: IpAddr,
+) -> Option<(u8, u32)> {
+    let (reader, guard) = (cache.reader(), Guard::pin());
+    let found = match (from, to) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => {
+            reader.prefetch(&[(instance, to), (instance, from)], &guard);
+            reader.lookup(instance, from, to, &guard)
+        }
+        (IpAddr::V6(from), IpAddr::V6(to)) => {
+            reader.prefetch(&[(instance, to), (instance, from)], &guard);
+            reader.lookup(instance, from, to, &guard)
+        }
+        _ => unreachable!("pairs are of one family"),
+    };
+    found.map(|found| (found.len, *found.value))
+}
+
+/// Addresses that differ from zero in a few bits, so that prefixes nest and share long runs.
+fn address(v6: bool) -> impl Strategy<Value = IpAddr> {
+    prop::collection::vec(0..if v6 { 128u32 } else { 32 }, 0..4).prop_map(move |positions| {
+        let bits = positions.iter().fold(0u128, |bits, position| bits | 1u128 << position);
+        if v6 { Ipv6Addr::from_bits(bits).into() } else { Ipv4Addr::from_bits(bits as u32).into() }
+    })
+}
+
+fn prefix(v6: bool) -> impl Strategy<Value = IpNet> {
+    let len = 0..=if v6 { 128u8 } else { 32 };
+    (address(v6), len).prop_map(|(address, len)| IpNet::new(address, len).unwrap().trunc())
+}
+
+fn instance() -> impl Strategy<Value = InstanceId> {
+    select(&[0, 0, 0, 0, 1, 0x100, 0xff_ffff][..]).prop_map(|id| InstanceId::new(id).unwrap())
+}
+
+fn key() -> impl Strategy<Value = Key> {
+    any::<bool>()
+        .prop_flat_map(|v6| (instance(), prefix(v6), prop::option::weighted(0.25, prefix(v6))))
+        .prop_map(|(instance, prefix, source)| (EidPrefix::new(instance, prefix), source))
+}
+
+fn packet() -> impl Strategy<Value = (InstanceId, IpAddr, IpAddr)> {
+    any::<bool>().prop_flat_map(|v6| (instance(), address(v6), address(v6)))
+}
+
+proptest! {
+    #[test]
+    fn every_lookup_agrees_with_the_model_after_every_change(
+        keys in prop::collection::vec(key(), 1..60),
+        changes in prop::collection::vec((any::<Index>(), prop::option::weighted(0.65, any::<u32>())), 0..150),
+        mut packets in prop::collection::vec(packet(), 20),
+    ) {
+        for (eid, source) in &keys {
+            let source = source.unwrap_or(eid.prefix);
+            packets.push((eid.instance, source.network(), eid.prefix.network()));
+            packets.push((eid.instance, source.broadcast(), eid.prefix.broadcast()));
+        }
+        let changes = changes.into_iter().map(|(index, value)| (*index.get(&keys), value));
+        let removals = keys.iter().map(|key| (*key, None));
+
+        let (mut cache, mut model) = (MapCache::default(), Model::default());
+        for (key, value) in changes.chain(removals) {
+            prop_assert_eq!(cache.set(key.0, key.1, value), model.set(key, value));
+            prop_assert_eq!(cache.reader().len(), model.0.len());
+            for &(instance, from, to) in &packets {
+                prop_assert_eq!(lookup(&cache, instance, from, to), model.lookup(instance, from, to));
+            }
+        }
+    }
+}
+
+#[test]
+fn a_million_prefixes_in_4096_instances_are_all_found() {
+    let place =
+        |n: u32| (InstanceId::new(n % 4096).unwrap(), Ipv4Addr::from_bits((n / 4096) << 20));
+    let mut cache = MapCache::default();
+    for n in 0..1_000_000 {
+        let (instance, network) = place(n);
+        let prefix = IpNet::new(network.into(), 12 + (n % 21) as u8).unwrap();
+        cache.set(EidPrefix::new(instance, prefix), None, Some(n));
+    }
+    let guard = Guard::pin();
+    for n in 0..1_000_000 {
+        let (instance, address) = place(n);
+        let found = cache.reader().lookup(instance, address, address, &guard);
+        assert_eq!(found.map(|found| *found.value), Some(n));
+    }
+}

@@ -1,0 +1,110 @@
+//! The LISP data header (RFC 9300 section 5.3).
+//!
+//! ```text
+//! |N|L|E|V|I|R|K|K|        nonce, or two Map-Versions             |
+//! |         Instance ID                           |  status bits  |
+//! ```
+
+use std::ops::RangeInclusive;
+
+use crate::{InstanceId, MapVersion, put, udp};
+
+/// The UDP port of encapsulated data.
+pub const DATA_PORT: u16 = 4341;
+/// The source ports that Locus sends data from: the dynamic range, as RFC 8085 section 5.1.1 advises.
+pub const SOURCE_PORTS: RangeInclusive<u16> = 0xc000..=0xffff;
+/// Length of the header.
+pub const HEADER_LEN: usize = 8;
+/// What encapsulation adds besides the outer IP header.
+pub const OVERHEAD: usize = udp::HEADER_LEN + HEADER_LEN;
+
+const VERSIONS: u64 = 0x10 << 56;
+const INSTANCE: u64 = 0x08 << 56;
+const KEY_ID: u64 = 0x03 << 56;
+
+/// A LISP data header. Reserved bits, and fields whose flag is clear, are never looked at.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header(u64);
+
+impl Header {
+    /// A header for `instance`. Instance 0 goes without the I bit, as deployed routers send it.
+    #[inline(always)]
+    pub fn new(instance: InstanceId) -> Self {
+        match instance.get() {
+            0 => Self(0),
+            id => Self(INSTANCE | u64::from(id) << 8),
+        }
+    }
+
+    /// Adds the Map-Versions, unless the destination has none (RFC 9302 section 4).
+    #[inline(always)]
+    #[must_use]
+    pub fn with_versions(self, source: MapVersion, destination: MapVersion) -> Self {
+        if destination.is_null() {
+            return self;
+        }
+        Self(self.0 | VERSIONS | u64::from(source.get()) << 44 | u64::from(destination.get()) << 32)
+    }
+
+    /// Reads the header at the start of `bytes`, and returns it with the inner packet.
+    #[inline(always)]
+    pub fn parse(bytes: &[u8]) -> Option<(Self, &[u8])> {
+        let (header, inner) = bytes.split_first_chunk()?;
+        Some((Self(u64::from_be_bytes(*header)), inner))
+    }
+
+    /// Writes the header at the start of `out`.
+    #[inline(always)]
+    pub fn emit(self, out: &mut [u8]) {
+        put(out, 0, self.0.to_be_bytes());
+    }
+
+    /// The instance of the inner packet.
+    #[inline(always)]
+    pub fn instance(self) -> InstanceId {
+        let field = if self.0 & INSTANCE == 0 { 0 } else { self.0 as u32 >> 8 };
+        InstanceId::from_low_bits(field)
+    }
+
+    /// Whether the KK bits say that the inner packet is encrypted (RFC 8061).
+    #[inline(always)]
+    pub fn is_encrypted(self) -> bool {
+        self.0 & KEY_ID != 0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn bytes(header: Header) -> [u8; 8] {
+        let mut bytes = [0xff; 8];
+        header.emit(&mut bytes);
+        bytes
+    }
+
+    #[test]
+    fn unused_fields_are_sent_as_zero() {
+        let header = Header::new(InstanceId::DEFAULT);
+        assert_eq!(
+            bytes(header.with_versions(MapVersion::new(9).unwrap(), MapVersion::NULL)),
+            [0; 8]
+        );
+    }
+
+    #[test]
+    fn the_source_version_comes_before_the_destination_version() {
+        let (source, destination) =
+            (MapVersion::new(0xabc).unwrap(), MapVersion::new(0x123).unwrap());
+        let header =
+            Header::new(InstanceId::new(0x0a0b0c).unwrap()).with_versions(source, destination);
+        assert_eq!(bytes(header), [0x18, 0xab, 0xc1, 0x23, 0x0a, 0x0b, 0x0c, 0]);
+    }
+
+    #[test]
+    fn the_instance_counts_only_with_the_i_bit() {
+        let instance =
+            |flags| Header::parse(&[flags, 0, 0, 0, 0, 1, 2, 0xff]).unwrap().0.instance();
+        assert_eq!((instance(0x08).get(), instance(0x44).get()), (0x102, 0));
+    }
+}

@@ -1,0 +1,207 @@
+//! EID-to-RLOC mappings and their parts.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use crate::MapVersion;
+
+/// Names one of many overlapping EID address spaces (RFC 9300 section 8).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct InstanceId(u32);
+
+impl InstanceId {
+    /// The instance of packets that name none.
+    pub const DEFAULT: Self = Self(0);
+    /// The highest number that a data header can carry.
+    pub const MAX: u32 = 0xff_ffff;
+
+    /// The instance with this number, if it fits in 24 bits.
+    pub fn new(number: u32) -> Option<Self> {
+        (number <= Self::MAX).then_some(Self(number))
+    }
+
+    #[inline(always)]
+    pub(crate) fn from_low_bits(bits: u32) -> Self {
+        Self(bits & Self::MAX)
+    }
+
+    /// The number.
+    #[inline(always)]
+    pub fn get(self) -> u32 {
+        self.0
+    }
+}
+
+impl fmt::Display for InstanceId {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(out)
+    }
+}
+
+/// A block of endpoint identifiers in one instance.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct EidPrefix {
+    /// The address space.
+    pub instance: InstanceId,
+    /// The block, with no host bits set.
+    pub prefix: IpNet,
+}
+
+impl EidPrefix {
+    /// The block `prefix` of `instance`. Host bits are cleared.
+    pub fn new(instance: InstanceId, prefix: IpNet) -> Self {
+        Self { instance, prefix: prefix.trunc() }
+    }
+}
+
+impl fmt::Display for EidPrefix {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.instance != InstanceId::DEFAULT {
+            write!(out, "[{}]", self.instance)?;
+        }
+        self.prefix.fmt(out)
+    }
+}
+
+/// A routing locator: the underlay address of a tunnel router.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Rloc(pub IpAddr);
+
+impl fmt::Display for Rloc {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(out)
+    }
+}
+
+/// One step of an [`Elp`] (RFC 8060 section 4.6).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Hop {
+    /// The router to visit.
+    pub rloc: Rloc,
+    /// L: the address is to be looked up in the mapping system.
+    pub lookup: bool,
+    /// P: the hop answers RLOC probes.
+    pub probe: bool,
+    /// S: the hop may not be skipped.
+    pub strict: bool,
+}
+
+impl From<Rloc> for Hop {
+    fn from(rloc: Rloc) -> Self {
+        Self { rloc, lookup: false, probe: true, strict: true }
+    }
+}
+
+/// An Explicit Locator Path: the RTRs that a packet visits, and then its ETR.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Elp(Box<[Hop]>);
+
+/// Why a list of hops is no [`Elp`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ElpError {
+    /// There are no hops, or too many.
+    #[error("a path has 1 to {most} hops, not {0}", most = Elp::MAX_HOPS)]
+    Length(usize),
+    /// Packets would loop (LISP-TE section 5.4).
+    #[error("the path names {0} twice, so packets would loop")]
+    Loop(Rloc),
+}
+
+impl Elp {
+    /// The most hops in one path.
+    pub const MAX_HOPS: usize = 64;
+
+    /// The path through `hops`, unless it loops.
+    pub fn new(hops: Vec<Hop>) -> Result<Self, ElpError> {
+        if !(1..=Self::MAX_HOPS).contains(&hops.len()) {
+            return Err(ElpError::Length(hops.len()));
+        }
+        for (index, hop) in hops.iter().enumerate() {
+            if hops[..index].iter().any(|earlier| earlier.rloc == hop.rloc) {
+                return Err(ElpError::Loop(hop.rloc));
+            }
+        }
+        Ok(Self(hops.into()))
+    }
+
+    /// The hops, in order. There is at least one.
+    pub fn hops(&self) -> &[Hop] {
+        &self.0
+    }
+}
+
+/// Where a locator leads.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Target {
+    /// Straight to an ETR.
+    Rloc(Rloc),
+    /// Along a path.
+    Path(Elp),
+}
+
+/// One way to reach an EID-prefix.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Locator {
+    /// Where it leads.
+    pub target: Target,
+    /// The lowest wins.
+    pub priority: u8,
+    /// Its share of the flows among locators of equal priority.
+    pub weight: u8,
+    /// The R bit.
+    pub reachable: bool,
+}
+
+impl Locator {
+    /// The priority of a locator that must not carry unicast traffic.
+    pub const NEVER: u8 = 255;
+
+    /// Whether traffic may be sent to it (RFC 9300 section 9).
+    pub fn is_usable(&self) -> bool {
+        self.reachable && self.priority != Self::NEVER
+    }
+}
+
+/// What to do with packets that match a mapping without locators (RFC 9301 section 5.4).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum NegativeAction {
+    /// Drop them, and tell the sender.
+    #[default]
+    Drop,
+    /// Forward them without encapsulation.
+    Native,
+}
+
+/// Says how an EID-prefix is reached.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mapping {
+    /// The destinations that it covers.
+    pub eid: EidPrefix,
+    /// The sources that it applies to, if not to all (LISP-TE section 5.3).
+    pub source: Option<IpNet>,
+    /// Its Map-Version.
+    pub version: MapVersion,
+    /// How long others may cache it.
+    pub ttl: Duration,
+    /// Empty in a negative mapping.
+    pub locators: Vec<Locator>,
+    /// Counts only in a negative mapping.
+    pub action: NegativeAction,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_is_refused_if_it_is_empty_or_names_an_rloc_twice() {
+        let rloc = |host| Rloc([192, 0, 2, host].into());
+        let path = |hosts: &[u8]| Elp::new(hosts.iter().map(|&host| rloc(host).into()).collect());
+        assert!(path(&[1, 2, 3]).is_ok());
+        assert_eq!(path(&[1, 2, 1]), Err(ElpError::Loop(rloc(1))));
+        assert_eq!(path(&[]), Err(ElpError::Length(0)));
+    }
+}

@@ -1,0 +1,102 @@
+//! From what is wanted and what a device can do, to its configuration.
+
+use dpdk_sys as sys;
+
+/// Descriptors in each receive and transmit ring, unless the device insists on another number.
+pub const RING_SIZE: u16 = 1024;
+
+/// What is wanted of a port. It gets as near as the device allows.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// Receive queues, and as many transmit queues.
+    pub queues: u16,
+    /// The longest IP packet.
+    pub mtu: u16,
+    /// The addresses to receive on. `None` stands for the device's own.
+    pub macs: Vec<Option<[u8; 6]>>,
+}
+
+pub(crate) struct Plan {
+    pub(crate) rx_queues: u16,
+    pub(crate) tx_queues: u16,
+    pub(crate) conf: sys::rte_eth_conf,
+}
+
+impl Plan {
+    pub(crate) fn new(info: &sys::rte_eth_dev_info, settings: &Settings) -> Self {
+        let rx_queues = settings.queues.min(info.max_rx_queues);
+        let mut conf = sys::rte_eth_conf::default();
+        conf.rxmode.mtu = settings.mtu.min(info.max_mtu).max(info.min_mtu).into();
+
+        // Asking for an offload or a hash that the device lacks fails the whole configuration.
+        let checksums =
+            sys::SHIM_ETH_RX_OFFLOAD_IPV4_CKSUM | sys::SHIM_ETH_RX_OFFLOAD_OUTER_IPV4_CKSUM;
+        conf.rxmode.offloads = info.rx_offload_capa & checksums;
+        conf.txmode.offloads = info.tx_offload_capa & sys::SHIM_ETH_TX_OFFLOAD_IPV4_CKSUM;
+
+        // Between two routers, only the outer UDP source port tells flows apart.
+        let hashes = info.flow_type_rss_offloads & sys::SHIM_ETH_RSS_FLOWS;
+        if rx_queues > 1 && hashes != 0 {
+            conf.rxmode.mq_mode = sys::RTE_ETH_MQ_RX_RSS;
+            conf.rx_adv_conf.rss_conf.rss_hf = hashes;
+        }
+        Self { rx_queues, tx_queues: settings.queues.min(info.max_tx_queues), conf }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const IPV4_UDP: u64 = 1 << 5;
+    const IPV6_UDP: u64 = 1 << 11;
+
+    fn plan(queues: u16, info: sys::rte_eth_dev_info) -> Plan {
+        Plan::new(&info, &Settings { queues, mtu: 9000, macs: vec![None] })
+    }
+
+    fn capable() -> sys::rte_eth_dev_info {
+        sys::rte_eth_dev_info {
+            max_rx_queues: 64,
+            max_tx_queues: 64,
+            max_mtu: 9702,
+            rx_offload_capa: u64::MAX,
+            tx_offload_capa: u64::MAX,
+            flow_type_rss_offloads: u64::MAX,
+            ..Default::default()
+        }
+    }
+
+    #[test]
+    fn a_capable_device_gets_a_queue_per_worker_udp_hashing_and_checksum_offloads() {
+        let Plan { rx_queues, tx_queues, conf } = plan(8, capable());
+        assert_eq!((rx_queues, tx_queues, conf.rxmode.mtu), (8, 8, 9000));
+        assert_eq!(conf.rxmode.mq_mode, sys::RTE_ETH_MQ_RX_RSS);
+        assert_eq!(conf.rx_adv_conf.rss_conf.rss_hf & (IPV4_UDP | IPV6_UDP), IPV4_UDP | IPV6_UDP);
+        assert_ne!(conf.rxmode.offloads & sys::SHIM_ETH_RX_OFFLOAD_IPV4_CKSUM, 0);
+        assert_eq!(conf.txmode.offloads, sys::SHIM_ETH_TX_OFFLOAD_IPV4_CKSUM);
+    }
+
+    #[test]
+    fn a_device_is_asked_for_nothing_that_it_lacks() {
+        let info = sys::rte_eth_dev_info {
+            max_rx_queues: 2,
+            max_tx_queues: 1,
+            max_mtu: 3000,
+            flow_type_rss_offloads: IPV4_UDP,
+            ..Default::default()
+        };
+        let Plan { rx_queues, tx_queues, conf } = plan(8, info);
+        assert_eq!((rx_queues, tx_queues, conf.rxmode.mtu), (2, 1, 3000));
+        assert_eq!((conf.rxmode.offloads, conf.txmode.offloads), (0, 0));
+        assert_eq!(conf.rx_adv_conf.rss_conf.rss_hf, IPV4_UDP);
+    }
+
+    #[test]
+    fn one_queue_or_no_hash_means_no_rss() {
+        let no_hash = sys::rte_eth_dev_info { flow_type_rss_offloads: 0, ..capable() };
+        for plan in [plan(1, capable()), plan(8, no_hash)] {
+            assert_eq!(plan.conf.rxmode.mq_mode, sys::RTE_ETH_MQ_RX_NONE);
+        }
+    }
+}
