@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use locus_forward::{CacheEntry, Choice, LocatorSet, Tunnel};
 use locus_tables::MapCacheReader;
-use locus_wire::{Locator, MapVersion, Mapping, Rloc, Target};
+use locus_wire::{Locator, MapVersion, Mapping, Rloc, Target, lisp};
 
 use crate::interner::Interner;
 
@@ -30,18 +30,20 @@ impl MapCache {
     }
 
     pub(crate) fn insert(&mut self, mapping: &Mapping, tunnel_to: impl FnMut(Rloc) -> Arc<Tunnel>) {
-        let locators = (!mapping.locators.is_empty()).then(|| {
-            self.locator_sets.get(&mapping.locators).unwrap_or_else(|| {
+        let entry = if mapping.locators.is_empty() {
+            CacheEntry::Negative(mapping.action)
+        } else {
+            let locators = self.locator_sets.get(&mapping.locators).unwrap_or_else(|| {
                 let set = self.compile(&mapping.locators, tunnel_to);
                 self.locator_sets.insert(mapping.locators.clone(), set)
-            })
-        });
-        let version = if self.uses_versions { mapping.version } else { MapVersion::NULL };
-        self.table.set(
-            mapping.eid,
-            mapping.source,
-            Some(CacheEntry { locators, action: mapping.action, version }),
-        );
+            });
+            let version = if self.uses_versions { mapping.version } else { MapVersion::NULL };
+            CacheEntry::Tunnelled {
+                locators,
+                header: lisp::Header::new(mapping.eid.instance, version),
+            }
+        };
+        self.table.set(mapping.eid, mapping.source, Some(entry));
     }
 
     /// An ITR may take any locator. An RTR takes only the paths that it is on (LISP-TE section 5),

@@ -7,7 +7,9 @@ use std::sync::Arc;
 use hashbrown::{HashMap, HashSet};
 use ipnet::IpNet;
 use locus_config::Config;
-use locus_forward::{Adjacency, InterfaceId, Interfaces, PortId, Route, RouteEntry, Scope};
+use locus_forward::{
+    Adjacency, DatabaseEntry, InterfaceId, Interfaces, PortId, Route, RouteEntry, Scope,
+};
 use locus_tables::{Table, TableReader};
 use locus_wire::{EidPrefix, MapVersion};
 
@@ -20,20 +22,25 @@ pub(crate) struct Routing {
     interfaces: Arc<Interfaces>,
     /// The routes to each prefix, best first. The first whose link is up is used.
     routes: HashMap<(Scope, IpNet), Vec<Route>>,
-    database: HashMap<(Scope, IpNet), MapVersion>,
+    database: HashMap<(Scope, IpNet), DatabaseEntry>,
     adjacencies: Interner<Station, Adjacency>,
     /// Resolved neighbours, which get a host route.
     hosts: HashMap<Station, Arc<Adjacency>>,
     down: HashSet<PortId>,
     underlay: Table<RouteEntry>,
     sites: Table<RouteEntry>,
+    own_eids: Table<DatabaseEntry>,
+    own_rlocs: Table<()>,
 }
 
 impl Routing {
     pub(crate) fn new(config: &Config, interfaces: &Arc<Interfaces>) -> Self {
         let database = config.database.iter().map(|mapping| {
             let version = if config.trusted_underlay { mapping.version } else { MapVersion::NULL };
-            ((Scope::Site(mapping.eid.instance), mapping.eid.prefix), version)
+            (
+                (Scope::Site(mapping.eid.instance), mapping.eid.prefix),
+                DatabaseEntry { version: version.into() },
+            )
         });
         let mut routing = Self {
             interfaces: Arc::clone(interfaces),
@@ -44,7 +51,12 @@ impl Routing {
             down: HashSet::new(),
             underlay: Table::default(),
             sites: Table::default(),
+            own_eids: Table::default(),
+            own_rlocs: Table::default(),
         };
+        for (&(scope, prefix), &entry) in &routing.database {
+            routing.own_eids.set(EidPrefix::new(scope.instance(), prefix), Some(entry));
+        }
         for interface in interfaces.all() {
             for own in &interface.addresses {
                 routing.add_connected(interface.link.interface, *own);
@@ -62,6 +74,10 @@ impl Routing {
     fn add_connected(&mut self, interface: InterfaceId, own: IpNet) {
         if !locus_wire::ip::is_routable(own.addr()) {
             return;
+        }
+        if self.interfaces[interface].scope == Scope::Underlay {
+            self.own_rlocs
+                .set(EidPrefix::new(Scope::Underlay.instance(), own.addr().into()), Some(()));
         }
         self.routes_to(interface, own.addr().into()).insert(0, Route::Local);
         self.routes_to(interface, own.trunc()).push(Route::Connected(interface));
@@ -81,6 +97,14 @@ impl Routing {
 
     pub(crate) fn sites(&self) -> &TableReader<RouteEntry> {
         self.sites.reader()
+    }
+
+    pub(crate) fn database(&self) -> &TableReader<DatabaseEntry> {
+        self.own_eids.reader()
+    }
+
+    pub(crate) fn rlocs(&self) -> &TableReader<()> {
+        self.own_rlocs.reader()
     }
 
     /// The one adjacency of a station.
@@ -159,7 +183,7 @@ impl Routing {
             let routed = longest(&self.routes, scope, prefix).next().filter(|&(len, _)| len != 0);
             RouteEntry {
                 route: host.cloned().map_or(route, Route::Via),
-                eid: owned.map(|(_, version)| *version),
+                eid: owned.map(|(_, entry)| *entry),
                 claim: owned.map(|(len, _)| len).max(routed.map(|(len, _)| len)),
             }
         });

@@ -7,12 +7,20 @@ pub trait Buffer: Sized {
     /// The frame.
     fn bytes(&self) -> &[u8];
 
+    /// The frame, for writing.
+    fn bytes_mut(&mut self) -> &mut [u8];
+
     /// Keeps the bytes in `keep`, puts `front` unspecified bytes before them, and returns the new
     /// frame. Returns `None`, with nothing changed, if there is not that much room.
     fn reframe(&mut self, keep: Range<usize>, front: usize) -> Option<&mut [u8]>;
 
     /// Another buffer from the same source, with `len` unspecified bytes.
     fn sibling(&self, len: usize) -> Option<Self>;
+
+    /// Whether [`bytes`](Self::bytes) is the whole frame, and not just the first of a chain.
+    fn is_whole(&self) -> bool {
+        true
+    }
 
     /// Whether the device has found the first IPv4 header's checksum right.
     fn is_ipv4_checksum_verified(&self) -> bool {
@@ -46,6 +54,10 @@ impl HeapBuffer {
 impl Buffer for HeapBuffer {
     fn bytes(&self) -> &[u8] {
         &self.storage[self.start..]
+    }
+
+    fn bytes_mut(&mut self) -> &mut [u8] {
+        &mut self.storage[self.start..]
     }
 
     fn reframe(&mut self, keep: Range<usize>, front: usize) -> Option<&mut [u8]> {

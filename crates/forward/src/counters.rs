@@ -103,8 +103,12 @@ impl Counters {
     pub fn unsent(&self, operation: Option<Operation>, reason: DropReason) {
         match operation {
             Some(_) => self.dropped(reason, 1),
-            None => self.own_unsent.add(1),
+            None => self.own_unsent(),
         }
+    }
+
+    pub(crate) fn own_unsent(&self) {
+        self.own_unsent.add(1);
     }
 }
 

@@ -1,6 +1,6 @@
 //! The hash that keeps a flow on one locator and one underlay path (RFC 9300 section 12).
 
-use locus_wire::ip::Header;
+use locus_wire::ip::protocol;
 use locus_wire::{Family, lisp};
 
 /// Hashes flows under a seed.
@@ -21,14 +21,24 @@ impl FlowHasher {
 
     /// Hashes the 5-tuple, or just the addresses of a fragment or a protocol without ports.
     #[inline(always)]
-    pub(crate) fn hash<A: Family>(&self, header: &Header<A>, packet: &[u8]) -> Flow {
-        let transport = header
-            .ports(packet)
-            .map_or(0, |ports| u64::from(ports) << 8 | u64::from(header.protocol));
+    pub(crate) fn hash<A: Family>(
+        &self,
+        source: A,
+        destination: A,
+        protocol: u8,
+        is_fragment: bool,
+        payload: &[u8],
+    ) -> Flow {
+        let transport = match (protocol, payload.first_chunk()) {
+            (protocol::UDP | protocol::TCP | protocol::SCTP, Some(ports)) if !is_fragment => {
+                u64::from(u32::from_ne_bytes(*ports)) << 8 | u64::from(protocol)
+            }
+            _ => 0,
+        };
         let ((source_high, source), (destination_high, destination)) =
-            (header.source.halves(), header.destination.halves());
+            (source.halves(), destination.halves());
         let addresses = match A::VERSION {
-            4 => source << 32 | destination,
+            4 => destination << 32 | source,
             _ => {
                 self.pair(source_high, source)
                     ^ self.pair(destination, destination_high).rotate_left(1)
@@ -59,7 +69,7 @@ pub(crate) struct Flow(pub(crate) u64);
 impl Flow {
     #[inline(always)]
     pub(crate) fn source_port(self) -> u16 {
-        self.0 as u16 | *lisp::SOURCE_PORTS.start()
+        u16::from_be(self.0 as u16) | *lisp::SOURCE_PORTS.start()
     }
 
     /// Never zero, which would mean unlabelled (RFC 6437).

@@ -6,6 +6,8 @@ use ipnet::IpNet;
 use locus_wire::ethernet::{self, VlanId};
 use locus_wire::{InstanceId, MacAddr, ndp};
 
+use strum::EnumCount;
+
 use crate::Operation;
 
 /// A device, by its position among those that the configuration names.
@@ -63,6 +65,15 @@ pub struct Departure {
     /// `None` for a packet that the router made, which includes all but the first fragment of one
     /// that it split.
     pub operation: Option<Operation>,
+}
+
+impl Departure {
+    /// All fields in one word, which vector instructions can compare.
+    #[inline(always)]
+    pub(crate) fn bits(self) -> u32 {
+        let operation = self.operation.map_or(Operation::COUNT as u8, |operation| operation as u8);
+        u32::from(self.interface.0) | u32::from(self.port.0) << 16 | u32::from(operation) << 24
+    }
 }
 
 /// All that it takes to send on an interface.

@@ -1,23 +1,25 @@
 //! Map-Cache entries, and the choice of a locator for a flow (RFC 9300 section 9).
 
-use std::hint::cold_path;
 use std::sync::Arc;
 
 use locus_tables::Guard;
-use locus_wire::{MapVersion, NegativeAction};
+use locus_wire::{NegativeAction, lisp};
 
 use crate::flow::Flow;
 use crate::{Tunnel, TunnelPath};
 
 /// What a packet needs from its mapping. It fits in the cache line of its prefix.
 #[derive(Clone)]
-pub struct CacheEntry {
-    /// `None` in a negative entry.
-    pub locators: Option<Arc<LocatorSet>>,
-    /// Counts only in a negative entry.
-    pub action: NegativeAction,
-    /// The version to put in packets.
-    pub version: MapVersion,
+pub enum CacheEntry {
+    /// Packets go into a tunnel.
+    Tunnelled {
+        /// Where to.
+        locators: Arc<LocatorSet>,
+        /// Their LISP header, but for the source's version.
+        header: lisp::Header,
+    },
+    /// They do not.
+    Negative(NegativeAction),
 }
 
 /// One locator, reduced to this router's next hop.
@@ -33,15 +35,18 @@ pub struct Choice {
 
 /// The usable locators of a mapping. Mappings with the same locators share one.
 pub struct LocatorSet {
+    /// The tunnel for every packet, in the common case that there is no choice.
+    only: Option<Arc<Tunnel>>,
     ingress: Choices,
     transit: Option<Choices>,
 }
 
 impl LocatorSet {
-    /// `ingress` is for packets that start a tunnel here. `transit` is for those that came out of
-    /// one; where it is `None`, they are treated like the others.
+    /// `ingress` is for packets that start a tunnel here. `transit` is a part of those, for packets
+    /// that came out of one; where it is `None`, they are treated like the others.
     pub fn new(ingress: Vec<Choice>, transit: Option<Vec<Choice>>) -> Self {
-        Self { ingress: Choices::new(ingress), transit: transit.map(Choices::new) }
+        let only = if let [only] = &ingress[..] { Some(Arc::clone(&only.tunnel)) } else { None };
+        Self { only, ingress: Choices::new(ingress), transit: transit.map(Choices::new) }
     }
 
     #[inline(always)]
@@ -51,12 +56,21 @@ impl LocatorSet {
         flow: Flow,
         guard: &'g Guard,
     ) -> Option<&'g TunnelPath> {
+        match &self.only {
+            Some(tunnel) => tunnel.path.get(guard),
+            None => self.choose(in_transit, flow, guard),
+        }
+    }
+
+    #[inline(never)]
+    fn choose<'g>(
+        &'g self,
+        in_transit: bool,
+        flow: Flow,
+        guard: &'g Guard,
+    ) -> Option<&'g TunnelPath> {
         let choices = self.transit.as_ref().filter(|_| in_transit).unwrap_or(&self.ingress);
-        let preferred = choices.preferred(flow)?.tunnel.path.get(guard);
-        preferred.or_else(|| {
-            cold_path();
-            choices.substitute(flow, guard)
-        })
+        choices.preferred(flow)?.tunnel.path.get(guard).or_else(|| choices.substitute(flow, guard))
     }
 }
 
@@ -84,15 +98,12 @@ impl Choices {
     /// The flow's choice while all are up. Counting avoids a branch that could not be predicted.
     #[inline(always)]
     fn preferred(&self, flow: Flow) -> Option<&Choice> {
-        if self.bounds.is_empty() {
-            return self.all.first();
-        }
         self.all.get(self.bounds.iter().filter(|&&bound| bound <= flow.point()).count())
     }
 
     /// The choice for a flow whose preferred one is down. Each live choice draws a lot, weighted by
     /// its share, so a further failure moves only the flows that were on the failed choice.
-    #[inline(never)]
+    #[cold]
     fn substitute<'g>(&'g self, flow: Flow, guard: &'g Guard) -> Option<&'g TunnelPath> {
         let mut best: Option<(_, f32, _)> = None;
         for (index, choice) in self.all.iter().enumerate() {

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use locus_wire::{MacAddr, MapVersion};
+use locus_wire::MacAddr;
+use locus_wire::lisp::SourceVersion;
 
 use crate::{InterfaceId, Link};
 
@@ -16,11 +17,18 @@ use crate::{InterfaceId, Link};
 pub struct RouteEntry {
     /// Where packets to the address go.
     pub route: Route,
-    /// If the address is one of the site's EIDs, the version of its database entry.
-    pub eid: Option<MapVersion>,
+    /// The database entry that holds the address, if it is one of the site's EIDs.
+    pub eid: Option<DatabaseEntry>,
     /// If the address is inside the site, the length of the database prefix or route that says so.
     /// Only a longer prefix in the Map-Cache takes it elsewhere.
     pub claim: Option<u8>,
+}
+
+/// What a packet needs from the mapping of one of the site's own prefixes.
+#[derive(Clone, Copy, Debug)]
+pub struct DatabaseEntry {
+    /// The version to put in packets.
+    pub version: SourceVersion,
 }
 
 /// Where a packet goes next.
@@ -70,14 +78,12 @@ impl Adjacency {
             }
             self.state.fetch_or(USED, Relaxed);
         }
-        let [mac @ .., _, _] = state.to_le_bytes();
-        Some(MacAddr(mac))
+        Some(MacAddr::from_bits(state))
     }
 
     /// Publishes the link-layer address, or that there is none.
     pub fn set_mac(&self, mac: Option<MacAddr>) {
-        let bits = |MacAddr([a, b, c, d, e, f])| u64::from_le_bytes([a, b, c, d, e, f, 0, 0]);
-        self.state.store(mac.map_or(0, |mac| RESOLVED | bits(mac)), Relaxed);
+        self.state.store(mac.map_or(0, |mac| RESOLVED | mac.to_bits()), Relaxed);
     }
 
     /// Whether a packet was sent here since the last call.

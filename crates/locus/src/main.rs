@@ -12,6 +12,11 @@ use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
 use locus_config::{Config, Loaded};
 
+/// Packs the tables' cache-line-sized leaves without gaps, and onto transparent huge pages.
+#[cfg(not(test))]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// A LISP router on DPDK.
 #[derive(Parser)]
 #[command(version)]

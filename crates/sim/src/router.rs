@@ -10,7 +10,6 @@ use locus_forward::{
     Output, Totals,
 };
 use locus_tables::Guard;
-use locus_wire::MacAddr;
 use strum::VariantArray;
 
 use crate::neighbor::{self, Message};
@@ -55,7 +54,7 @@ impl Router {
             .unwrap_or_else(|error| panic!("{error}"))
             .config;
         let facts = |port| PortFacts {
-            mac: MacAddr([2, 0, 0, 0, 0, port]),
+            mac: [2, 0, 0, 0, 0, port].into(),
             mtu: 9000,
             offloads_checksum: false,
         };
@@ -82,7 +81,7 @@ impl Router {
 
     /// The link-layer address of an interface.
     pub fn mac(&self, interface: &str) -> Mac {
-        self.link(interface).mac.0
+        self.link(interface).mac.octets()
     }
 
     /// The frame in which `packet` would reach an interface.
@@ -191,7 +190,7 @@ impl Router {
                 Frame::parse(buffer.bytes()),
             );
             let link = self.link(&name);
-            assert_eq!((frame.source, frame.vlan), (link.mac.0, link.vlan.map(Into::into)));
+            assert_eq!((frame.source, frame.vlan), (link.mac.octets(), link.vlan.map(Into::into)));
             assert!(frame.payload.len() <= link.mtu.into(), "a frame exceeds the MTU of {name}");
             match Message::parse(&frame).filter(|_| self.neighbors_answer) {
                 Some(message) if message.is_question && message.sender != message.target => {

@@ -17,70 +17,70 @@ pub(crate) const INSTANCE_BITS: u8 = 24;
 
 /// A string of bits, most significant first.
 pub trait Key: Copy + Send + Sync + 'static {
-    /// Byte number `index`, which is within the key.
+    /// Byte number `index`, or any byte if the key is not that long.
     fn byte(&self, index: u8) -> u8;
 
     /// How many leading bits two keys have in common.
     fn shared_bits(&self, other: &Self) -> u8;
 
-    /// Whether two keys agree in their first `len` bits.
-    #[inline(always)]
-    fn agrees(&self, other: &Self, len: u8) -> bool {
-        self.shared_bits(other) >= len
-    }
+    /// The key whose first `len` bits are set.
+    fn mask(len: u8) -> Self;
+
+    /// Whether two keys agree in the bits that are set in `mask`.
+    fn agrees(&self, other: &Self, mask: &Self) -> bool;
 }
 
-/// 56 bits, in the low end of a word.
+/// A key in network byte order, padded with zeros to `N` words.
 #[derive(Clone, Copy)]
-pub struct Key4(u64);
+#[repr(align(8))]
+pub struct Words<const N: usize>([[u8; 8]; N]);
 
-impl Key for Key4 {
+/// For each of the three words of the longest key, and each length, the bits that count.
+static MASKS: [[u64; 256]; 3] = {
+    let mut masks = [[0; 256]; 3];
+    let mut index: usize = 0;
+    while index < 3 * 256 {
+        let (word, len) = (index / 256, index % 256);
+        let bits = len.saturating_sub(64 * word) as u32;
+        masks[word][len] = (!u64::MAX.unbounded_shr(bits)).to_be();
+        index += 1;
+    }
+    masks
+};
+
+impl<const N: usize> Key for Words<N> {
     #[inline(always)]
     fn byte(&self, index: u8) -> u8 {
-        (self.0 >> (48 - 8 * index)) as u8
+        let (bytes, index) = (self.0.as_flattened(), usize::from(index));
+        bytes[if N == 1 { index % 8 } else { index.min(bytes.len() - 1) }]
     }
 
     fn shared_bits(&self, other: &Self) -> u8 {
-        (self.0 ^ other.0).leading_zeros() as u8 - 8
+        let differences =
+            self.0.iter().zip(other.0).map(|(a, b)| u64::from_be_bytes(*a) ^ u64::from_be_bytes(b));
+        let first = differences.zip(0..).find(|&(difference, _)| difference != 0);
+        first
+            .map_or(64 * N as u8, |(difference, word)| 64 * word + difference.leading_zeros() as u8)
     }
 
     #[inline(always)]
-    fn agrees(&self, other: &Self, len: u8) -> bool {
-        (self.0 ^ other.0) >> (56 - len) == 0
-    }
-}
-
-/// 152 bits, after one byte of padding.
-#[derive(Clone, Copy)]
-#[repr(C)]
-pub struct Key6 {
-    instance: [u8; 4],
-    address: [u8; 16],
-}
-
-impl Key for Key6 {
-    #[inline(always)]
-    fn byte(&self, index: u8) -> u8 {
-        match usize::from(index) {
-            index @ ..3 => self.instance[index + 1],
-            index => self.address[(index - 3) % 16],
-        }
+    fn mask(len: u8) -> Self {
+        Self(std::array::from_fn(|word| MASKS[word][usize::from(len)].to_ne_bytes()))
     }
 
     #[inline(always)]
-    fn shared_bits(&self, other: &Self) -> u8 {
-        let address = u128::from_be_bytes(self.address) ^ u128::from_be_bytes(other.address);
-        match u32::from_be_bytes(self.instance) ^ u32::from_be_bytes(other.instance) {
-            0 => INSTANCE_BITS + address.leading_zeros() as u8,
-            instance => instance.leading_zeros() as u8 - 8,
-        }
+    fn agrees(&self, other: &Self, mask: &Self) -> bool {
+        let word = |key: &Self, index: usize| u64::from_ne_bytes(key.0[index]);
+        (0..N).fold(0, |sum, index| {
+            sum | (word(self, index) ^ word(other, index)) & word(mask, index)
+        }) == 0
     }
 }
 
 /// A trie for each family.
 pub struct Tries<V> {
-    v4: Trie<Key4, V>,
-    v6: Trie<Key6, V>,
+    v4: Trie<Words<1>, V>,
+    v6: Trie<Words<3>, V>,
 }
 
 impl<V> Default for Tries<V> {
@@ -100,29 +100,38 @@ pub trait Address: Family {
 }
 
 impl Address for Ipv4Addr {
-    type Key = Key4;
+    type Key = Words<1>;
 
     #[inline(always)]
-    fn key(self, instance: InstanceId) -> Key4 {
-        Key4(u64::from(instance.get()) << 32 | u64::from(self.to_bits()))
+    fn key(self, instance: InstanceId) -> Words<1> {
+        let instance = u64::from((instance.get() << 8).swap_bytes());
+        Words([(instance | u64::from(u32::from_le_bytes(self.octets())) << INSTANCE_BITS)
+            .to_le_bytes()])
     }
 
     #[inline(always)]
-    fn trie<V>(tries: &Tries<V>) -> &Trie<Key4, V> {
+    fn trie<V>(tries: &Tries<V>) -> &Trie<Words<1>, V> {
         &tries.v4
     }
 }
 
 impl Address for Ipv6Addr {
-    type Key = Key6;
+    type Key = Words<3>;
 
     #[inline(always)]
-    fn key(self, instance: InstanceId) -> Key6 {
-        Key6 { instance: instance.get().to_be_bytes(), address: self.octets() }
+    fn key(self, instance: InstanceId) -> Words<3> {
+        let (instance, address) =
+            (u64::from((instance.get() << 8).swap_bytes()), u128::from_le_bytes(self.octets()));
+        let words = [
+            instance | (address as u64) << INSTANCE_BITS,
+            (address >> 40) as u64,
+            (address >> 104) as u64,
+        ];
+        Words(words.map(u64::to_le_bytes))
     }
 
     #[inline(always)]
-    fn trie<V>(tries: &Tries<V>) -> &Trie<Key6, V> {
+    fn trie<V>(tries: &Tries<V>) -> &Trie<Words<3>, V> {
         &tries.v6
     }
 }

@@ -11,7 +11,7 @@ mod table;
 mod trie;
 
 pub use key::Address;
-pub use map_cache::{MapCache, MapCacheReader};
+pub use map_cache::{Found, Lookups, MapCache, MapCacheReader};
 pub use rcu::{Guard, RcuCell, reclaim};
-pub use table::{Match, Table, TableReader};
-pub use trie::PREFETCH_BATCH;
+pub use table::{Match, Table, TableReader, TableView};
+pub use trie::BATCH;

@@ -10,13 +10,25 @@ use hashbrown::HashMap;
 use ipnet::IpNet;
 use locus_wire::{EidPrefix, InstanceId};
 
+use crate::trie::Batch;
 use crate::{Address, Guard, Match, Table, TableReader};
 
-/// The entries of one destination prefix. At least one of the two is present.
+/// The entries of one destination prefix.
 #[derive(Clone)]
-struct Destination<V> {
-    any_source: Option<V>,
-    by_source: Option<TableReader<V>>,
+enum Destination<V> {
+    /// One entry, for every source.
+    Plain(V),
+    /// Entries by source, and the one for all other sources if there is one.
+    BySource(Arc<(TableReader<V>, Option<V>)>),
+}
+
+impl<V> Destination<V> {
+    fn any_source(&self) -> Option<&V> {
+        match self {
+            Self::Plain(value) => Some(value),
+            Self::BySource(entries) => entries.1.as_ref(),
+        }
+    }
 }
 
 /// The one handle through which a Map-Cache is changed.
@@ -43,7 +55,7 @@ impl<V: Clone + Send + Sync + 'static> MapCache<V> {
         let mut any_source = {
             let guard = Guard::pin();
             let destination = self.reader.destinations.get(eid, &guard);
-            destination.and_then(|destination| destination.any_source.clone())
+            destination.and_then(|destination| destination.any_source().cloned())
         };
         let existed = match source {
             None => std::mem::replace(&mut any_source, value).is_some(),
@@ -56,9 +68,13 @@ impl<V: Clone + Send + Sync + 'static> MapCache<V> {
                 existed
             }
         };
-        let by_source = self.sources.get(&eid).map(|sources| sources.reader().clone());
-        let is_used = any_source.is_some() || by_source.is_some();
-        self.destinations.set(eid, is_used.then_some(Destination { any_source, by_source }));
+        let destination = match self.sources.get(&eid) {
+            Some(sources) => {
+                Some(Destination::BySource(Arc::new((sources.reader().clone(), any_source))))
+            }
+            None => any_source.map(Destination::Plain),
+        };
+        self.destinations.set(eid, destination);
         let len = self.reader.len() + usize::from(adds) - usize::from(existed);
         self.reader.len.store(len, Relaxed);
         existed
@@ -88,12 +104,10 @@ impl<V> MapCacheReader<V> {
         destination: A,
         guard: &'g Guard,
     ) -> Option<Match<'g, V>> {
-        let Match { len, value } = self.destinations.lookup(instance, destination, guard)?;
-        if let Destination { any_source: Some(value), by_source: None } = value {
-            return Some(Match { len, value });
+        match self.destinations.lookup(instance, destination, guard)?.into() {
+            Found::Entry(found) => Some(found),
+            _ => self.lookup_by_source(instance, source, destination, guard),
         }
-        cold_path();
-        self.lookup_by_source(instance, source, destination, guard)
     }
 
     #[inline(never)]
@@ -105,18 +119,19 @@ impl<V> MapCacheReader<V> {
         guard: &'g Guard,
     ) -> Option<Match<'g, V>> {
         self.destinations.find_map(instance, destination, guard, |Match { len, value }| {
-            let specific =
-                value.by_source.as_ref().and_then(|by| by.lookup(instance, source, guard));
-            let value = specific.map(|found| found.value).or(value.any_source.as_ref())?;
+            let specific = match value {
+                Destination::BySource(entries) => entries.0.lookup(instance, source, guard),
+                Destination::Plain(_) => None,
+            };
+            let value = specific.map(|found| found.value).or(value.any_source())?;
             Some(Match { len, value })
         })
     }
 
-    /// Makes the lookups of a burst cheap, by taking all their cache misses at once. It pays only in
-    /// a table that outgrows the processor's cache.
-    #[inline]
-    pub fn prefetch<A: Address>(&self, destinations: &[(InstanceId, A)], guard: &Guard) {
-        self.destinations.prefetch(destinations, guard);
+    /// Starts the lookups of a burst.
+    #[inline(always)]
+    pub fn batch<'g, A: Address, T>(&'g self, guard: &'g Guard) -> Lookups<'g, A, V, T> {
+        Lookups(Batch::new(self.destinations.view::<A>(guard).0))
     }
 
     /// How many entries there are.
@@ -128,5 +143,52 @@ impl<V> MapCacheReader<V> {
     /// Whether there are no entries.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
+    }
+}
+
+/// Up to [`BATCH`](crate::BATCH) destinations, which are looked up faster together than one by one.
+/// Each has a note of type `T`.
+pub struct Lookups<'g, A: Address, V, T>(Batch<'g, A::Key, Destination<V>, T>);
+
+impl<'g, A: Address, V, T> Lookups<'g, A, V, T> {
+    /// Adds a destination.
+    #[inline(always)]
+    pub fn push(&mut self, instance: InstanceId, destination: A, note: T) {
+        self.0.push(destination.key(instance), note);
+    }
+
+    /// Whether none was added.
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Each note with the result for its destination, in order.
+    #[inline(always)]
+    pub fn finish(&mut self) -> impl Iterator<Item = (&T, Found<'g, V>)> {
+        self.0.finish().map(|(note, leaf)| {
+            (note, leaf.map_or(Found::Nothing, |leaf| Match::from(leaf).into()))
+        })
+    }
+}
+
+/// What a destination alone says about a packet.
+pub enum Found<'g, V> {
+    /// This entry is the packet's, whatever its source.
+    Entry(Match<'g, V>),
+    /// No entry covers it.
+    Nothing,
+    /// It takes a [`lookup`](MapCacheReader::lookup) with the source.
+    DependsOnSource,
+}
+
+impl<'g, V> From<Match<'g, Destination<V>>> for Found<'g, V> {
+    #[inline(always)]
+    fn from(Match { len, value }: Match<'g, Destination<V>>) -> Self {
+        if let Destination::Plain(value) = value {
+            return Self::Entry(Match { len, value });
+        }
+        cold_path();
+        Self::DependsOnSource
     }
 }

@@ -7,7 +7,7 @@ use locus_wire::{EidPrefix, InstanceId};
 
 use crate::Guard;
 use crate::key::{Address, INSTANCE_BITS, Tries};
-use crate::trie::Leaf;
+use crate::trie::{Leaf, View};
 
 /// The result of a lookup.
 #[derive(Debug, PartialEq, Eq)]
@@ -89,14 +89,19 @@ impl<V> Clone for TableReader<V> {
 
 impl<V> TableReader<V> {
     /// The longest prefix of `address` in `instance`.
-    #[inline(always)]
     pub fn lookup<'g, A: Address>(
         &'g self,
         instance: InstanceId,
         address: A,
         guard: &'g Guard,
     ) -> Option<Match<'g, V>> {
-        A::trie(&self.0).longest(address.key(instance), guard).map(Match::from)
+        self.view(guard).lookup(instance, address)
+    }
+
+    /// Prepares for the lookups of one burst.
+    #[inline(always)]
+    pub fn view<'g, A: Address>(&'g self, guard: &'g Guard) -> TableView<'g, A, V> {
+        TableView(View::new(A::trie(&self.0), guard))
     }
 
     /// Offers each prefix that covers the first address of `within` to `accept`, longest first,
@@ -130,10 +135,16 @@ impl<V> TableReader<V> {
     ) -> Option<R> {
         A::trie(&self.0).find_map(address.key(instance), guard, |leaf| accept(leaf.into()))
     }
+}
 
-    #[inline]
-    pub(crate) fn prefetch<A: Address>(&self, addresses: &[(InstanceId, A)], guard: &Guard) {
-        let keys = addresses.iter().map(|&(instance, address)| address.key(instance));
-        A::trie(&self.0).prefetch(keys, guard);
+/// One family of a [`Table`], with what every lookup starts from at hand. It may not see later
+/// changes.
+pub struct TableView<'g, A: Address, V>(pub(crate) View<'g, A::Key, V>);
+
+impl<'g, A: Address, V> TableView<'g, A, V> {
+    /// The longest prefix of `address` in `instance`.
+    #[inline(always)]
+    pub fn lookup(&self, instance: InstanceId, address: A) -> Option<Match<'g, V>> {
+        self.0.longest(address.key(instance)).map(Match::from)
     }
 }

@@ -7,7 +7,7 @@ use std::sync::{Arc, Barrier};
 use std::thread;
 
 use ipnet::Ipv4Net;
-use locus_tables::{Guard, MapCache, MapCacheReader, reclaim};
+use locus_tables::{Found, Guard, MapCache, MapCacheReader, reclaim};
 use locus_wire::{EidPrefix, InstanceId};
 
 const INSTANCE: InstanceId = InstanceId::DEFAULT;
@@ -57,12 +57,21 @@ fn read(
     let mut guard = Guard::pin();
     start.wait();
     for address in randoms(seed).map(address).take_while(|_| !done.load(Relaxed)) {
-        let found =
+        let mut batch = reader.batch(&guard);
+        batch.push(INSTANCE, address, ());
+
+        let Some(((), Found::Entry(batched))) = batch.finish().next() else {
+            panic!("a stable prefix covers it")
+        };
+        drop(batch);
+        let single =
             reader.lookup(INSTANCE, address, address, &guard).expect("a stable prefix covers it");
         let floor = stable.iter().rfind(|stable| stable.contains(&address)).unwrap();
-        assert!(found.value.prefix.contains(&address));
-        assert_eq!(found.len, found.value.prefix.prefix_len());
-        assert!(found.len >= floor.prefix_len(), "{address} skipped {floor}");
+        for found in [single, batched] {
+            assert!(found.value.prefix.contains(&address));
+            assert_eq!(found.len, found.value.prefix.prefix_len());
+            assert!(found.len >= floor.prefix_len(), "{address} skipped {floor}");
+        }
         lookups.fetch_add(1, Relaxed);
         guard.refresh();
     }

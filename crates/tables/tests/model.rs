@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
-use locus_tables::{Guard, MapCache};
+use locus_tables::{Address, Found, Guard, MapCache};
 use locus_wire::{EidPrefix, InstanceId};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -46,19 +46,31 @@ fn lookup(
     from: IpAddr,
     to: IpAddr,
 ) -> Option<(u8, u32)> {
-    let (reader, guard) = (cache.reader(), Guard::pin());
-    let found = match (from, to) {
-        (IpAddr::V4(from), IpAddr::V4(to)) => {
-            reader.prefetch(&[(instance, to), (instance, from)], &guard);
-            reader.lookup(instance, from, to, &guard)
-        }
-        (IpAddr::V6(from), IpAddr::V6(to)) => {
-            reader.prefetch(&[(instance, to), (instance, from)], &guard);
-            reader.lookup(instance, from, to, &guard)
-        }
+    match (from, to) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => lookup_both_ways(cache, instance, from, to),
+        (IpAddr::V6(from), IpAddr::V6(to)) => lookup_both_ways(cache, instance, from, to),
         _ => unreachable!("pairs are of one family"),
-    };
-    found.map(|found| (found.len, *found.value))
+    }
+}
+
+/// Looks up singly, and checks that a batch agrees.
+fn lookup_both_ways<A: Address>(
+    cache: &MapCache<u32>,
+    instance: InstanceId,
+    from: A,
+    to: A,
+) -> Option<(u8, u32)> {
+    let (reader, guard) = (cache.reader(), Guard::pin());
+    let single = reader.lookup(instance, from, to, &guard);
+    let mut batch = reader.batch(&guard);
+    [from, to, from].into_iter().for_each(|address| batch.push(instance, address, ()));
+
+    match batch.finish().nth(1).unwrap().1 {
+        Found::Entry(found) => assert_eq!(Some(found), single),
+        Found::Nothing => assert_eq!(None, single),
+        Found::DependsOnSource => {}
+    }
+    single.map(|found| (found.len, *found.value))
 }
 
 /// Addresses that differ from zero in a few bits, so that prefixes nest and share long runs.

@@ -43,9 +43,9 @@ impl Packet {
         };
         Some(Self {
             operation,
-            sender_mac: MacAddr(array(bytes, 8)),
+            sender_mac: array(bytes, 8).into(),
             sender: array(bytes, 14).into(),
-            target_mac: MacAddr(array(bytes, 18)),
+            target_mac: array(bytes, 18).into(),
             target: array(bytes, 24).into(),
         })
     }
@@ -55,9 +55,9 @@ impl Packet {
         let mut bytes = [0; LEN];
         put(&mut bytes, 0, PREAMBLE);
         bytes[7] = self.operation as u8;
-        put(&mut bytes, 8, self.sender_mac.0);
+        put(&mut bytes, 8, self.sender_mac.octets());
         put(&mut bytes, 14, self.sender.octets());
-        put(&mut bytes, 18, self.target_mac.0);
+        put(&mut bytes, 18, self.target_mac.octets());
         put(&mut bytes, 24, self.target.octets());
         bytes
     }
@@ -73,7 +73,7 @@ mod tests {
     #[test]
     fn a_request_survives_parse_and_emit() {
         let packet = Packet::parse(&REQUEST).unwrap();
-        assert_eq!((packet.operation, packet.sender_mac.0[5]), (Operation::Request, 9));
+        assert_eq!((packet.operation, packet.sender_mac.octets()[5]), (Operation::Request, 9));
         assert_eq!(
             (packet.sender.octets(), packet.target.octets()),
             ([10, 0, 0, 9], [10, 0, 0, 1])

@@ -12,6 +12,14 @@ impl Sum {
         Self(self.0 + u64::from(word))
     }
 
+    /// The sum of three words of 64 bits. Nothing more can be added to it.
+    #[inline(always)]
+    pub(crate) fn of_wide([a, b, c]: [u64; 3]) -> Self {
+        let (sum, carry) = a.overflowing_add(b);
+        let (sum, carry) = sum.carrying_add(c, carry);
+        Self(sum + u64::from(carry))
+    }
+
     /// Adds a run of bytes. Only the last run may have an odd length.
     #[inline(always)]
     pub fn bytes(self, bytes: &[u8]) -> Self {
@@ -25,17 +33,26 @@ impl Sum {
     /// The value for the checksum field, if that field was summed as zero.
     #[inline(always)]
     pub fn finish(self) -> u16 {
-        // Adding a number to itself with its halves swapped leaves the sum of the halves, carry
-        // included, in the upper half.
-        let folded = (self.0.wrapping_add(self.0.rotate_left(32)) >> 32) as u32;
-        !(folded.wrapping_add(folded.rotate_left(16)) >> 16) as u16
+        // As in `finish` below.
+        finish((self.0.wrapping_add(self.0.rotate_left(32)) >> 32) as u32)
     }
 
     /// Whether the summed bytes, checksum field included, are intact.
     #[inline(always)]
     pub fn is_valid(self) -> bool {
-        self.finish() == 0
+        // Folding reduces modulo 0xffff. Multiplying by the inverse of 0xffff maps its multiples,
+        // and nothing else, to the smallest numbers.
+        const INVERSE: u64 = 0xfffe_fffe_fffe_ffff;
+        self.0.wrapping_mul(INVERSE).wrapping_sub(1) < u64::MAX / 0xffff
     }
+}
+
+/// The checksum of a sum that fits in 32 bits.
+#[inline(always)]
+pub(crate) fn finish(sum: u32) -> u16 {
+    // Adding a number to itself with its halves swapped leaves the sum of the halves, carry included,
+    // in the upper half.
+    !(sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16
 }
 
 #[cfg(test)]
@@ -57,7 +74,10 @@ mod tests {
                 sum += u32::from(pair[0]) << 8 | u32::from(*pair.get(1).unwrap_or(&0));
                 sum = (sum & 0xffff) + (sum >> 16);
             }
-            prop_assert_eq!(Sum::default().bytes(&bytes).finish(), !(sum as u16));
+            let wide = Sum::default().bytes(&bytes);
+            prop_assert_eq!(wide.finish(), !(sum as u16));
+            prop_assert_eq!(wide.is_valid(), sum == 0xffff);
+            prop_assert!(wide.word(wide.finish().into()).is_valid());
         }
     }
 }

@@ -22,18 +22,36 @@ const TAGGED: u16 = 0x8100;
 /// An 802.1Q VLAN identifier. Zero is none: such a tag carries only a priority.
 pub type VlanId = NonZeroU16;
 
-/// A 48-bit link-layer address.
+/// A 48-bit link-layer address. It lives in a word, first octet lowest, so that it is read, compared
+/// and written in one instruction.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
-pub struct MacAddr(pub [u8; 6]);
+pub struct MacAddr(u64);
 
 impl MacAddr {
     /// Every station.
-    pub const BROADCAST: Self = Self([0xff; 6]);
+    pub const BROADCAST: Self = Self::from_bits(u64::MAX);
+
+    /// The address in the low 48 bits of a word.
+    #[inline(always)]
+    pub const fn from_bits(bits: u64) -> Self {
+        Self(bits << 16 >> 16)
+    }
+
+    /// A word whose top 16 bits are clear.
+    #[inline(always)]
+    pub fn to_bits(self) -> u64 {
+        self.0
+    }
+
+    /// The address as it goes on the wire.
+    pub fn octets(self) -> [u8; 6] {
+        array(&self.0.to_le_bytes(), 0)
+    }
 
     /// Whether this is a multicast address or the broadcast address.
     #[inline]
     pub fn is_group(self) -> bool {
-        self.0[0] & 1 != 0
+        self.0 & 1 != 0
     }
 
     /// Whether a station can have this address.
@@ -44,20 +62,26 @@ impl MacAddr {
     /// The address that carries an IPv6 group (RFC 2464 section 7).
     pub fn of_ipv6_group(group: Ipv6Addr) -> Self {
         let [.., a, b, c, d] = group.octets();
-        Self([0x33, 0x33, a, b, c, d])
+        [0x33, 0x33, a, b, c, d].into()
     }
 
     /// The link-local address of a station with this address (RFC 2464 section 5).
     pub fn link_local(self) -> Ipv6Addr {
-        let [a, b, c, d, e, f] = self.0;
+        let [a, b, c, d, e, f] = self.octets();
         let identifier = u64::from_be_bytes([a ^ 2, b, c, 0xff, 0xfe, d, e, f]);
         Ipv6Addr::from_bits(0xfe80 << 112 | u128::from(identifier))
     }
 }
 
+impl From<[u8; 6]> for MacAddr {
+    fn from([a, b, c, d, e, f]: [u8; 6]) -> Self {
+        Self(u64::from_le_bytes([a, b, c, d, e, f, 0, 0]))
+    }
+}
+
 impl fmt::Display for MacAddr {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [a, b, c, d, e, f] = self.0;
+        let [a, b, c, d, e, f] = self.octets();
         write!(out, "{a:02x}:{b:02x}:{c:02x}:{d:02x}:{e:02x}:{f:02x}")
     }
 }
@@ -82,8 +106,8 @@ impl FromStr for MacAddr {
             u8::from_str_radix(pair, 16).ok().filter(|_| is_pair)
         };
         let octets: Option<Vec<u8>> = text.split([':', '-']).map(octet).collect();
-        let octets = octets.and_then(|octets| octets.try_into().ok());
-        octets.map(Self).ok_or(NotAMacAddr)
+        let octets = octets.and_then(|octets| <[u8; 6]>::try_from(octets).ok());
+        octets.map(Self::from).ok_or(NotAMacAddr)
     }
 }
 
@@ -111,8 +135,8 @@ impl Header {
             ether_type => (0, ether_type, HEADER_LEN),
         };
         let header = Self {
-            destination: MacAddr(array(bytes, 0)),
-            source: MacAddr(array(bytes, 6)),
+            destination: MacAddr::from_bits(u64::from_le_bytes(array(bytes, 0))),
+            source: MacAddr::from_bits(u64::from_le_bytes(array(bytes, 6))),
             vlan: VlanId::new(vlan),
             ether_type,
         };
@@ -128,14 +152,13 @@ impl Header {
     /// Writes the header at the start of `frame`.
     #[inline(always)]
     pub fn emit(&self, frame: &mut [u8]) {
-        let untagged = &mut frame[..HEADER_LEN];
-        put(untagged, 0, self.destination.0);
-        put(untagged, 6, self.source.0);
-        put(untagged, 12, self.ether_type.to_be_bytes());
+        // The second word overwrites the end of the first.
+        let first_type = self.vlan.map_or(self.ether_type, |_| TAGGED);
+        put(frame, 0, self.destination.0.to_le_bytes());
+        put(frame, 6, (self.source.0 | u64::from(first_type.swap_bytes()) << 48).to_le_bytes());
         if let Some(vlan) = self.vlan {
-            put(frame, 12, TAGGED.to_be_bytes());
-            put(frame, 14, vlan.get().to_be_bytes());
-            put(frame, 16, self.ether_type.to_be_bytes());
+            put(frame, HEADER_LEN, vlan.get().to_be_bytes());
+            put(frame, HEADER_LEN + 2, self.ether_type.to_be_bytes());
         }
     }
 
@@ -150,7 +173,7 @@ impl Header {
 
 /// Fills in the destination of a frame that was built before its neighbour was known.
 pub fn set_destination(frame: &mut [u8], destination: MacAddr) {
-    put(frame, 0, destination.0);
+    put(frame, 0, destination.octets());
 }
 
 #[cfg(test)]
@@ -177,7 +200,7 @@ mod tests {
 
     #[test]
     fn a_mac_address_is_six_hexadecimal_pairs() {
-        assert_eq!("02-AB-00-00-00-0f".parse(), Ok(MacAddr([2, 0xab, 0, 0, 0, 15])));
+        assert_eq!("02-AB-00-00-00-0f".parse(), Ok(MacAddr::from([2, 0xab, 0, 0, 0, 15])));
         for bad in ["", "02:00:00:00:00", "2:0:0:0:0:1", "+2:00:00:00:00:01"] {
             assert_eq!(bad.parse::<MacAddr>(), Err(NotAMacAddr));
         }

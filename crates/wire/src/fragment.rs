@@ -75,7 +75,7 @@ mod tests {
             let header = A::parse(fragment).unwrap();
             let more = index + 1 < fragments.len();
             assert_eq!(header.fragment, Fragment { id: 7, offset: payload.len() as u16, more });
-            assert!(fragment.len() <= mtu && A::is_intact(fragment, &header));
+            assert!(fragment.len() <= mtu && A::is_intact(fragment));
             payload.extend(header.payload(fragment));
         }
         payload

@@ -1,9 +1,11 @@
 //! What IPv4 and IPv6 have in common, so that one piece of code forwards both.
 
 use std::fmt::Debug;
+use std::marker::PhantomData;
 use std::net::IpAddr;
 
 use crate::checksum::Sum;
+use crate::{be16, ipv4, udp};
 
 /// Protocol numbers.
 #[allow(missing_docs)]
@@ -30,6 +32,11 @@ pub trait Family: Copy + Eq + Debug + Into<IpAddr> + 'static {
     const MIN_MTU: usize;
     /// The protocol number of this family's ICMP.
     const ICMP: u8;
+    /// The layout of its header.
+    const FIELDS: Fields;
+
+    /// The address at the start of `bytes`, which must be long enough.
+    fn read(bytes: &[u8]) -> Self;
 
     /// `address`, if it is of this family.
     fn of(address: IpAddr) -> Option<Self>;
@@ -49,10 +56,15 @@ pub trait Family: Copy + Eq + Debug + Into<IpAddr> + 'static {
     }
 
     /// Whether the header checksum of `packet`, if the family has one, is right.
-    fn is_intact(packet: &[u8], header: &Header<Self>) -> bool;
+    fn is_intact(packet: &[u8]) -> bool;
+
+    /// Accepts a packet of the usual shape, with few instructions: no options or extension headers,
+    /// and at least a UDP header's worth of payload. Returns `None` for all others, valid or not.
+    /// The header checksum is checked unless it `is_verified` already.
+    fn plain(packet: &[u8], is_verified: bool) -> Option<Plain<'_, Self>>;
 
     /// Changes the fields that change from hop to hop, keeping any checksum right.
-    fn rewrite(packet: &mut [u8], header: &Header<Self>, ttl: u8, traffic_class: u8);
+    fn rewrite(packet: &mut [u8], ttl: u8, traffic_class: u8);
 
     /// Writes a header of [`HEADER_LEN`](Self::HEADER_LEN) bytes that forbids fragmentation.
     /// The checksum of an IPv4 header is left zero unless `with_checksum` is set.
@@ -78,6 +90,78 @@ pub enum Malformed {
     Header,
     /// The IPv6 extension headers overrun the packet, or are too many.
     Extensions,
+}
+
+/// A view of a packet that [`Family::plain`] has accepted. No accessor can panic.
+#[derive(Clone, Copy, Debug)]
+pub struct Plain<'a, A>(&'a [u8], PhantomData<A>);
+
+impl<'a, A: Family> Plain<'a, A> {
+    /// The first `len` bytes of `packet`, if there are that many and they are enough.
+    #[inline(always)]
+    pub(crate) fn cut(packet: &'a [u8], len: usize) -> Option<Self> {
+        if len < A::HEADER_LEN + udp::HEADER_LEN || len > packet.len() {
+            return None;
+        }
+        Some(Self(&packet[..len], PhantomData))
+    }
+
+    /// The packet, without any padding.
+    #[inline(always)]
+    pub fn bytes(self) -> &'a [u8] {
+        self.0
+    }
+
+    /// At least eight bytes.
+    #[inline(always)]
+    pub fn payload(self) -> &'a [u8] {
+        &self.0[A::HEADER_LEN..]
+    }
+
+    /// The sender.
+    #[inline(always)]
+    pub fn source(self) -> A {
+        A::read(&self.0[A::FIELDS.source..])
+    }
+
+    /// The receiver.
+    #[inline(always)]
+    pub fn destination(self) -> A {
+        A::read(&self.0[A::FIELDS.destination..])
+    }
+
+    /// Time to live, or hop limit.
+    #[inline(always)]
+    pub fn ttl(self) -> u8 {
+        self.0[A::FIELDS.ttl]
+    }
+
+    /// The protocol of the payload.
+    #[inline(always)]
+    pub fn protocol(self) -> u8 {
+        self.0[A::FIELDS.protocol]
+    }
+
+    /// DSCP and ECN.
+    #[inline(always)]
+    pub fn traffic_class(self) -> u8 {
+        if A::VERSION == 4 { self.0[1] } else { (be16(self.0, 0) >> 4) as u8 }
+    }
+
+    /// Whether the packet is a fragment. In IPv6 that takes an extension header.
+    #[inline(always)]
+    pub fn is_fragment(self) -> bool {
+        A::VERSION == 4 && ipv4::is_fragment(self.0)
+    }
+}
+
+/// Where a family keeps the fields that both have.
+#[derive(Debug)]
+pub struct Fields {
+    pub(crate) source: usize,
+    pub(crate) destination: usize,
+    pub(crate) ttl: usize,
+    pub(crate) protocol: usize,
 }
 
 /// The headers of a received packet, options and extension headers included.
@@ -111,15 +195,6 @@ impl<A: Family> Header<A> {
     pub fn payload<'a>(&self, packet: &'a [u8]) -> &'a [u8] {
         let end = self.len.min(packet.len());
         packet.get(self.payload_at..end).unwrap_or_default()
-    }
-
-    /// The source and destination port as one word, for protocols that have ports. No fragment
-    /// has any, so that all fragments of a datagram look alike.
-    #[inline(always)]
-    pub fn ports(&self, packet: &[u8]) -> Option<u32> {
-        let has_ports = matches!(self.protocol, protocol::TCP | protocol::UDP | protocol::SCTP);
-        let ports = self.payload(packet).first_chunk()?;
-        (has_ports && !self.is_fragment).then_some(u32::from_ne_bytes(*ports))
     }
 }
 

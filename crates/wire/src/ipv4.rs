@@ -1,13 +1,18 @@
 //! The IPv4 header (RFC 791).
+//!
+//! A ones' complement sum comes out in the byte order that its words went in (RFC 1071 section 2), so
+//! the code on the forwarding path sums them as they lie and swaps nothing.
 
 use std::hint::cold_path;
 use std::net::{IpAddr, Ipv4Addr};
 
-use crate::checksum::Sum;
-use crate::ip::{Family, Fragment, Header, Malformed, NewHeader, protocol};
+use crate::checksum::{self, Sum};
+use crate::ip::{Family, Fields, Fragment, Header, Malformed, NewHeader, Plain, protocol};
 use crate::{array, be16, ethernet, put};
 
 const LEN: usize = 20;
+/// The first byte of a header without options.
+const PLAIN: u8 = 0x45;
 
 const TRAFFIC_CLASS: usize = 1;
 const TOTAL_LEN: usize = 2;
@@ -29,6 +34,13 @@ impl Family for Ipv4Addr {
     const HEADER_LEN: usize = LEN;
     const MIN_MTU: usize = 576;
     const ICMP: u8 = protocol::ICMP;
+    const FIELDS: Fields =
+        Fields { source: SOURCE, destination: DESTINATION, ttl: TTL, protocol: PROTOCOL };
+
+    #[inline(always)]
+    fn read(bytes: &[u8]) -> Self {
+        array(bytes, 0).into()
+    }
 
     #[inline(always)]
     fn of(address: IpAddr) -> Option<Self> {
@@ -62,9 +74,8 @@ impl Family for Ipv4Addr {
     #[inline(always)]
     fn parse_quoted(packet: &[u8]) -> Result<Header<Self>, Malformed> {
         let bytes = packet.first_chunk::<LEN>().ok_or(Malformed::Header)?;
-        let payload_at = usize::from(bytes[0] & 0xf) * 4;
-        let len = usize::from(be16(bytes, TOTAL_LEN));
-        if !matches!(bytes[0], 0x45..=0x4f) || len < payload_at {
+        let (payload_at, len) = (header_len(bytes[0]), usize::from(be16(bytes, TOTAL_LEN)));
+        if !matches!(bytes[0], PLAIN..=0x4f) || len < payload_at {
             return Err(Malformed::Header);
         }
         let flags = be16(bytes, FLAGS);
@@ -77,7 +88,7 @@ impl Family for Ipv4Addr {
             payload_at,
             len,
             may_fragment: flags & DONT_FRAGMENT == 0,
-            is_fragment: flags & (MORE_FRAGMENTS | OFFSET) != 0,
+            is_fragment: is_fragment(bytes),
             fragment: Fragment {
                 id: be16(bytes, ID).into(),
                 offset: (flags & OFFSET) * 8,
@@ -86,45 +97,60 @@ impl Family for Ipv4Addr {
         })
     }
 
-    #[inline(always)]
-    fn is_intact(packet: &[u8], header: &Header<Self>) -> bool {
-        if header.payload_at != LEN {
-            cold_path();
-            return Sum::default().bytes(&packet[..header.payload_at]).is_valid();
-        }
-        // A sum is valid in either byte order or in neither, so the words need no swapping.
-        let words = packet[..LEN].as_chunks().0.iter().map(|word| u32::from_ne_bytes(*word));
-        words.fold(Sum::default(), Sum::word).is_valid()
+    fn is_intact(packet: &[u8]) -> bool {
+        let header = packet.first().and_then(|&first| packet.get(..header_len(first)));
+        header.is_some_and(|header| Sum::default().bytes(header).is_valid())
     }
 
     #[inline(always)]
-    fn rewrite(packet: &mut [u8], header: &Header<Self>, ttl: u8, traffic_class: u8) {
+    fn plain(packet: &[u8], is_verified: bool) -> Option<Plain<'_, Self>> {
+        let bytes = packet.first_chunk::<LEN>()?;
+        let wide = |at| u64::from_ne_bytes(array(bytes, at));
+        let sum = || Sum::of_wide([wide(0), wide(8), u32::from_ne_bytes(array(bytes, 16)).into()]);
+        if bytes[0] != PLAIN || !(is_verified || sum().is_valid()) {
+            return None;
+        }
+        Plain::cut(packet, be16(bytes, TOTAL_LEN).into())
+    }
+
+    #[inline(always)]
+    fn rewrite(packet: &mut [u8], ttl: u8, traffic_class: u8) {
         let bytes = &mut packet[..LEN];
         // RFC 1624, equation 3. The two fields fall in opposite halves of their words.
-        let old = u16::from_be_bytes([header.ttl, header.traffic_class]);
-        let new = u16::from_be_bytes([ttl, traffic_class]);
-        let sum = u32::from(!be16(bytes, CHECKSUM)) + u32::from(!old) + u32::from(new);
+        let old = u32::from(bytes[TTL]) + (u32::from(bytes[TRAFFIC_CLASS]) << 8);
+        let new = u32::from(ttl) + (u32::from(traffic_class) << 8);
+        let checksum = u32::from(u16::from_le_bytes(array(bytes, CHECKSUM)));
         bytes[TRAFFIC_CLASS] = traffic_class;
         bytes[TTL] = ttl;
-        put(bytes, CHECKSUM, Sum::default().word(sum).finish().to_be_bytes());
+        put(bytes, CHECKSUM, checksum::finish(2 * 0xffff - checksum - old + new).to_le_bytes());
     }
 
     #[inline(always)]
     fn emit(header: &NewHeader<Self>, payload_len: usize, with_checksum: bool, out: &mut [u8]) {
         let out = &mut out[..LEN];
-        let first = 0x45 << 24 | u32::from(header.traffic_class) << 16 | (LEN + payload_len) as u32;
+        let first = u32::from(PLAIN)
+            + (u32::from(header.traffic_class) << 8)
+            + ((LEN + payload_len) as u32).swap_bytes();
         // With DF set the identification means nothing (RFC 6864).
-        let second = u32::from(DONT_FRAGMENT);
-        let mut third = u32::from_be_bytes([header.ttl, header.protocol, 0, 0]);
-        if with_checksum {
-            let sum = Sum::default().word(first).word(second).word(third);
-            third |= u32::from(header.destination.add_to(header.source.add_to(sum)).finish());
+        let second = u32::from(DONT_FRAGMENT).swap_bytes();
+        let third = u32::from(header.ttl) + (u32::from(header.protocol) << 8);
+        let words = [
+            first,
+            second,
+            third,
+            u32::from_le_bytes(header.source.octets()),
+            u32::from_le_bytes(header.destination.octets()),
+        ];
+        for (index, word) in words.into_iter().enumerate() {
+            put(out, 4 * index, word.to_le_bytes());
         }
-        put(out, 0, first.to_be_bytes());
-        put(out, ID, second.to_be_bytes());
-        put(out, TTL, third.to_be_bytes());
-        put(out, SOURCE, header.source.octets());
-        put(out, DESTINATION, header.destination.octets());
+        if with_checksum {
+            put(
+                out,
+                CHECKSUM,
+                words.into_iter().fold(Sum::default(), Sum::word).finish().to_le_bytes(),
+            );
+        }
     }
 
     fn fragment_header_len(header: &Header<Self>) -> usize {
@@ -153,8 +179,18 @@ impl Family for Ipv4Addr {
 
     #[inline(always)]
     fn halves(self) -> (u64, u64) {
-        (0, self.to_bits().into())
+        (0, u32::from_ne_bytes(self.octets()).into())
     }
+}
+
+#[inline(always)]
+fn header_len(first_byte: u8) -> usize {
+    usize::from(first_byte & 0xf) * 4
+}
+
+#[inline(always)]
+pub(crate) fn is_fragment(header: &[u8]) -> bool {
+    be16(header, FLAGS) & (MORE_FRAGMENTS | OFFSET) != 0
 }
 
 /// Only the first fragment carries options whose "copied" flag is clear. Overwriting them, rather
@@ -202,7 +238,7 @@ mod tests {
         let header = Ipv4Addr::parse(&padded).unwrap();
         assert_eq!(header.payload(&padded), [1, 2, 3, 4]);
         assert_eq!((header.ttl, header.traffic_class, header.may_fragment), (9, 0xb8, false));
-        assert!(Ipv4Addr::is_intact(&padded, &header));
+        assert!(Ipv4Addr::is_intact(&padded));
     }
 
     #[test]
@@ -234,8 +270,7 @@ mod tests {
         #[test]
         fn rewriting_equals_emitting_afresh(old: (u8, u8), new: (u8, u8), payload: Vec<u8>) {
             let mut packet = new_header(old.0, old.1).packet(&payload);
-            let header = Ipv4Addr::parse(&packet).unwrap();
-            Ipv4Addr::rewrite(&mut packet, &header, new.0, new.1);
+            Ipv4Addr::rewrite(&mut packet, new.0, new.1);
             prop_assert_eq!(packet, new_header(new.0, new.1).packet(&payload));
         }
     }

@@ -4,7 +4,7 @@ use std::hint::cold_path;
 use std::net::{IpAddr, Ipv6Addr};
 
 use crate::checksum::Sum;
-use crate::ip::{Family, Fragment, Header, Malformed, NewHeader, protocol};
+use crate::ip::{Family, Fields, Fragment, Header, Malformed, NewHeader, Plain, protocol};
 use crate::{array, be16, be32, ethernet, put};
 
 const LEN: usize = 40;
@@ -31,6 +31,13 @@ impl Family for Ipv6Addr {
     const HEADER_LEN: usize = LEN;
     const MIN_MTU: usize = 1280;
     const ICMP: u8 = protocol::ICMPV6;
+    const FIELDS: Fields =
+        Fields { source: SOURCE, destination: DESTINATION, ttl: HOP_LIMIT, protocol: NEXT_HEADER };
+
+    #[inline(always)]
+    fn read(bytes: &[u8]) -> Self {
+        array::<16>(bytes, 0).into()
+    }
 
     #[inline(always)]
     fn of(address: IpAddr) -> Option<Self> {
@@ -77,12 +84,21 @@ impl Family for Ipv6Addr {
     }
 
     #[inline(always)]
-    fn is_intact(_: &[u8], _: &Header<Self>) -> bool {
+    fn is_intact(_: &[u8]) -> bool {
         true
     }
 
     #[inline(always)]
-    fn rewrite(packet: &mut [u8], _: &Header<Self>, ttl: u8, traffic_class: u8) {
+    fn plain(packet: &[u8], _: bool) -> Option<Plain<'_, Self>> {
+        let bytes = packet.first_chunk::<LEN>()?;
+        if bytes[0] >> 4 != Self::VERSION || is_extension(bytes[NEXT_HEADER]) {
+            return None;
+        }
+        Plain::cut(packet, LEN + usize::from(be16(bytes, PAYLOAD_LEN)))
+    }
+
+    #[inline(always)]
+    fn rewrite(packet: &mut [u8], ttl: u8, traffic_class: u8) {
         let bytes = &mut packet[..LEN];
         let first = be16(bytes, 0) & 0xf00f | u16::from(traffic_class) << 4;
         put(bytes, 0, first.to_be_bytes());
@@ -181,7 +197,7 @@ mod tests {
         assert_eq!(packet[..8], [0x6b, 0x91, 0x23, 0x45, 0, 2, 17, 64]);
         let header = Ipv6Addr::parse(&packet).unwrap();
         assert_eq!((header.traffic_class, header.ttl, header.len), (0xb9, 64, 42));
-        Ipv6Addr::rewrite(&mut packet, &header, 7, 0x03);
+        Ipv6Addr::rewrite(&mut packet, 7, 0x03);
         assert_eq!(packet[..8], [0x60, 0x31, 0x23, 0x45, 0, 2, 17, 7]);
     }
 
@@ -195,11 +211,11 @@ mod tests {
     }
 
     #[test]
-    fn a_fragment_has_a_place_and_no_ports() {
+    fn a_fragment_has_its_place_in_an_extension_header() {
         let packet = packet(FRAGMENT, &[protocol::UDP, 0, 0, 17, 0, 0, 1, 2, 9, 9, 9, 9]);
         let header = Ipv6Addr::parse(&packet).unwrap();
         assert_eq!(header.fragment, Fragment { id: 0x102, offset: 16, more: true });
-        assert_eq!(header.ports(&packet), None);
+        assert!(header.is_fragment);
     }
 
     #[test]

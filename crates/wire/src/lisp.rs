@@ -18,51 +18,60 @@ pub const HEADER_LEN: usize = 8;
 /// What encapsulation adds besides the outer IP header.
 pub const OVERHEAD: usize = udp::HEADER_LEN + HEADER_LEN;
 
-const VERSIONS: u64 = 0x10 << 56;
-const INSTANCE: u64 = 0x08 << 56;
-const KEY_ID: u64 = 0x03 << 56;
+// A header is kept as it lies in memory, so its fields are written here as on the wire and swapped.
+const VERSIONS: u64 = (0x10u64 << 56).to_be();
+const INSTANCE: u64 = (0x08u64 << 56).to_be();
+const KEY_ID: u64 = (0x03u64 << 56).to_be();
 
 /// A LISP data header. Reserved bits, and fields whose flag is clear, are never looked at.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header(u64);
 
+/// A Map-Version in the place that it has as the source's, ready to be added to a [`Header`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct SourceVersion(u32);
+
+impl From<MapVersion> for SourceVersion {
+    fn from(version: MapVersion) -> Self {
+        Self((u32::from(version.get()) << 12).swap_bytes())
+    }
+}
+
 impl Header {
-    /// A header for `instance`. Instance 0 goes without the I bit, as deployed routers send it.
-    #[inline(always)]
-    pub fn new(instance: InstanceId) -> Self {
-        match instance.get() {
-            0 => Self(0),
-            id => Self(INSTANCE | u64::from(id) << 8),
-        }
+    /// The header of packets to a mapping. Instance 0 goes without the I bit, as deployed routers
+    /// send it, and the V bit is set if the mapping has a version (RFC 9302 section 4).
+    pub fn new(instance: InstanceId, version: MapVersion) -> Self {
+        let flag = |flag, field: u64| if field == 0 { 0 } else { flag | field.to_be() };
+        Self(
+            flag(INSTANCE, u64::from(instance.get()) << 8)
+                | flag(VERSIONS, u64::from(version.get()) << 32),
+        )
     }
 
-    /// Adds the Map-Versions, unless the destination has none (RFC 9302 section 4).
+    /// Adds the source's version, if the header carries versions.
     #[inline(always)]
     #[must_use]
-    pub fn with_versions(self, source: MapVersion, destination: MapVersion) -> Self {
-        if destination.is_null() {
-            return self;
-        }
-        Self(self.0 | VERSIONS | u64::from(source.get()) << 44 | u64::from(destination.get()) << 32)
+    pub fn with_source(self, version: SourceVersion) -> Self {
+        if self.0 & VERSIONS == 0 { self } else { Self(self.0 | u64::from(version.0).to_le()) }
     }
 
     /// Reads the header at the start of `bytes`, and returns it with the inner packet.
     #[inline(always)]
     pub fn parse(bytes: &[u8]) -> Option<(Self, &[u8])> {
         let (header, inner) = bytes.split_first_chunk()?;
-        Some((Self(u64::from_be_bytes(*header)), inner))
+        Some((Self(u64::from_ne_bytes(*header)), inner))
     }
 
     /// Writes the header at the start of `out`.
     #[inline(always)]
     pub fn emit(self, out: &mut [u8]) {
-        put(out, 0, self.0.to_be_bytes());
+        put(out, 0, self.0.to_ne_bytes());
     }
 
     /// The instance of the inner packet.
     #[inline(always)]
     pub fn instance(self) -> InstanceId {
-        let field = if self.0 & INSTANCE == 0 { 0 } else { self.0 as u32 >> 8 };
+        let field = if self.0 & INSTANCE == 0 { 0 } else { u64::from_be(self.0) as u32 >> 8 };
         InstanceId::from_low_bits(field)
     }
 
@@ -85,11 +94,8 @@ mod tests {
 
     #[test]
     fn unused_fields_are_sent_as_zero() {
-        let header = Header::new(InstanceId::DEFAULT);
-        assert_eq!(
-            bytes(header.with_versions(MapVersion::new(9).unwrap(), MapVersion::NULL)),
-            [0; 8]
-        );
+        let header = Header::new(InstanceId::DEFAULT, MapVersion::NULL);
+        assert_eq!(bytes(header.with_source(MapVersion::new(9).unwrap().into())), [0; 8]);
     }
 
     #[test]
@@ -97,7 +103,7 @@ mod tests {
         let (source, destination) =
             (MapVersion::new(0xabc).unwrap(), MapVersion::new(0x123).unwrap());
         let header =
-            Header::new(InstanceId::new(0x0a0b0c).unwrap()).with_versions(source, destination);
+            Header::new(InstanceId::new(0x0a0b0c).unwrap(), destination).with_source(source.into());
         assert_eq!(bytes(header), [0x18, 0xab, 0xc1, 0x23, 0x0a, 0x0b, 0x0c, 0]);
     }
 

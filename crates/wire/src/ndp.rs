@@ -90,7 +90,7 @@ impl Message {
         let mut body = [&[flags, 0, 0, 0][..], &self.target.octets()].concat();
         if let Some(mac) = self.mac {
             body.extend([self.kind.mac_option(), 1]);
-            body.extend(mac.0);
+            body.extend(mac.octets());
         }
         let header = NewHeader::new(source, destination, protocol::ICMPV6);
         icmp::build(&NewHeader { ttl: HOP_LIMIT, ..header }, [kind, 0], &body)
@@ -112,7 +112,7 @@ fn find_mac(mut options: &[u8], wanted: u8) -> Option<Option<MacAddr>> {
     while let [kind, units @ 1..=u8::MAX, ..] = *options {
         let (option, rest) = options.split_at_checked(usize::from(units) * 8)?;
         if kind == wanted {
-            mac = Some(MacAddr(array(option, 2)));
+            mac = Some(MacAddr::from(array(option, 2)));
         }
         options = rest;
     }
@@ -125,7 +125,7 @@ mod tests {
     use crate::Family;
 
     const HOST: Ipv6Addr = Ipv6Addr::new(0xfd00, 0, 0, 0, 0, 0, 0x1234, 0x5678);
-    const MAC: MacAddr = MacAddr([2, 0, 0, 0, 0, 9]);
+    const MAC: MacAddr = MacAddr::from_bits(0x0900_0000_0002);
 
     fn parse(packet: &[u8]) -> Option<Message> {
         Message::parse(&Ipv6Addr::parse(packet).unwrap(), packet)

@@ -31,8 +31,10 @@ impl Header {
     /// Writes the header with a checksum of zero, which means none.
     #[inline(always)]
     pub fn emit(&self, out: &mut [u8]) {
-        let ports = u64::from(self.source_port) << 48 | u64::from(self.destination_port) << 32;
-        put(out, 0, (ports | u64::from(self.len) << 16).to_be_bytes());
+        let out = &mut out[..HEADER_LEN];
+        put(out, 0, self.source_port.to_be_bytes());
+        put(out, 2, self.destination_port.to_be_bytes());
+        put(out, 4, (u32::from(self.len) << 16).to_be_bytes());
     }
 }
 

@@ -23,7 +23,7 @@ unsafe impl Send for Mbuf<'_> {}
 #[derive(Clone, Copy)]
 struct Field<T>(usize, PhantomData<T>);
 
-const BUF_ADDR: Field<*mut u8> = Field(sys::SHIM_MBUF_BUF_ADDR, PhantomData);
+const BUF_ADDR: Field<NonNull<u8>> = Field(sys::SHIM_MBUF_BUF_ADDR, PhantomData);
 const BUF_LEN: Field<u16> = Field(sys::SHIM_MBUF_BUF_LEN, PhantomData);
 const DATA_OFF: Field<u16> = Field(sys::SHIM_MBUF_DATA_OFF, PhantomData);
 const DATA_LEN: Field<u16> = Field(sys::SHIM_MBUF_DATA_LEN, PhantomData);
@@ -54,7 +54,7 @@ impl<'eal> Mbuf<'eal> {
 
     #[inline(always)]
     fn data(&self) -> *mut u8 {
-        self.get(BUF_ADDR).wrapping_add(self.get(DATA_OFF).into())
+        self.get(BUF_ADDR).as_ptr().wrapping_add(self.get(DATA_OFF).into())
     }
 
     /// Whether the whole frame is in one segment.
@@ -90,7 +90,7 @@ impl<'eal> Mbuf<'eal> {
         self.set(DATA_OFF, offset as u16);
         self.set_len(front + kept);
         // SAFETY: as in `bytes_mut`. The range starts inside the buffer and ends inside the old data.
-        Some(unsafe { slice::from_raw_parts_mut(base.add(offset), front + kept) })
+        Some(unsafe { slice::from_raw_parts_mut(base.add(offset).as_ptr(), front + kept) })
     }
 
     /// Sets the length, if the buffer has room.

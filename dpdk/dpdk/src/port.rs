@@ -100,8 +100,8 @@ impl<'eal> Device<'eal> {
     /// Returns the MTU that the device ends up with.
     fn configure(&self, plan: &mut Plan, wanted_mtu: u16) -> Result<u16, Error> {
         let id = self.handle.id;
-        // SAFETY: the port is stopped, and DPDK copies the configuration.
         let configure = |plan: &Plan| {
+            // SAFETY: the port is stopped, and DPDK copies the configuration.
             check("configure the port", unsafe {
                 sys::rte_eth_dev_configure(id, plan.rx_queues, plan.tx_queues, &plan.conf)
             })
@@ -213,12 +213,11 @@ impl Port<'_> {
 
     /// Whether the link is up. A device that cannot tell is taken to be up.
     pub fn is_up(&mut self) -> bool {
-        match &self.kernel {
-            Some(kernel) => kernel.is_up(),
-            // SAFETY: `&mut self` keeps this call, which is not thread-safe, to one thread.
-            None => {
-                matches!(unsafe { sys::shim_eth_link_is_up(self.handle.id) }, status if status == 1 || status == -libc::ENOTSUP)
-            }
+        if let Some(kernel) = &self.kernel {
+            return kernel.is_up();
         }
+        // SAFETY: `&mut self` keeps this call, which is not thread-safe, to one thread.
+        let status = unsafe { sys::shim_eth_link_is_up(self.handle.id) };
+        status == 1 || status == -libc::ENOTSUP
     }
 }

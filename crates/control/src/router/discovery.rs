@@ -129,9 +129,7 @@ impl Control {
         match action {
             Action::Solicit((interface, target), mac) => self.solicit(interface, target, mac),
             Action::Send(Held { mut frame, departure, .. }, mac) => {
-                if let Some(bytes) = frame.reframe(0..frame.bytes().len(), 0) {
-                    ethernet::set_destination(bytes, mac);
-                }
+                ethernet::set_destination(frame.bytes_mut(), mac);
                 self.outbox.transmit(frame, departure);
             }
             Action::Discard(Held { frame, departure, arrival }, reason) => {

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Instant;
 
 use locus_forward::punt::Arrival;
-use locus_forward::{DropReason, HeapBuffer, Scope};
+use locus_forward::{CacheEntry, DropReason, HeapBuffer, Scope};
 use locus_tables::{Address, Guard};
 use locus_wire::ip::{self, Header, protocol};
 use locus_wire::{Family, icmp};
@@ -160,7 +160,7 @@ impl Control {
             header.source,
             &guard,
         );
-        found.is_some_and(|found| found.value.locators.is_some())
+        found.is_some_and(|found| matches!(found.value, CacheEntry::Tunnelled { .. }))
     }
 
     /// The best address of the peer's family to send an error from. An RTR has no EID and uses an

@@ -91,6 +91,8 @@ impl Control {
                 interfaces,
                 underlay: routing.underlay().clone(),
                 sites: routing.sites().clone(),
+                rlocs: routing.rlocs().clone(),
+                database: routing.database().clone(),
                 map_cache: map_cache.reader().clone(),
             },
             routing,

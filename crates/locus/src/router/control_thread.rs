@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use locus_control::Control;
 use locus_forward::{Buffer, DropReason, PortId};
 
+use super::frame::Frame;
 use super::idle::Backoff;
 use super::ports::RunningPort;
 use super::worker::Wiring;
@@ -109,7 +110,7 @@ impl<'eal> ControlThread<'eal> {
             match self.ports[port].pool.alloc(frame.bytes().len()) {
                 Some(mut mbuf) => {
                     mbuf.bytes_mut().copy_from_slice(frame.bytes());
-                    self.wiring.inboxes[port].post(mbuf, departure, counters);
+                    self.wiring.inboxes[port].post(Frame(mbuf), departure, counters);
                 }
                 None => counters.unsent(departure.operation, DropReason::NoBuffer),
             }

@@ -2,18 +2,17 @@
 
 use std::sync::Arc;
 
-use arrayvec::ArrayVec;
 use crossbeam::queue::ArrayQueue;
-use dpdk::{Mbuf, TxQueue};
+use dpdk::TxQueue;
 use locus_forward::punt::{self, Punt};
-use locus_forward::{BURST, Counters, Departure, DropReason, Output};
+use locus_forward::{BURST, Burst, Counters, Departure, DropReason, Output};
 
 use super::frame::Frame;
 
 pub(super) const INBOX_DEPTH: usize = 1024;
 
 /// Frames for a transmit queue from a thread that does not own it.
-pub(super) struct Inbox<'eal>(ArrayQueue<(Mbuf<'eal>, Departure)>);
+pub(super) struct Inbox<'eal>(ArrayQueue<(Frame<'eal>, Departure)>);
 
 impl<'eal> Inbox<'eal> {
     pub(super) fn new() -> Arc<Self> {
@@ -21,8 +20,8 @@ impl<'eal> Inbox<'eal> {
     }
 
     /// Leaves a frame for the owner, or frees and counts it.
-    pub(super) fn post(&self, mbuf: Mbuf<'eal>, departure: Departure, counters: &Counters) {
-        if self.0.push((mbuf, departure)).is_err() {
+    pub(super) fn post(&self, frame: Frame<'eal>, departure: Departure, counters: &Counters) {
+        if self.0.push((frame, departure)).is_err() {
             counters.unsent(departure.operation, DropReason::TxFull);
         }
     }
@@ -38,40 +37,40 @@ pub(super) enum Outlet<'eal> {
 
 /// Frames that are collected for one port, to leave in one call.
 struct Batch<'eal> {
-    mbufs: ArrayVec<Mbuf<'eal>, BURST>,
+    frames: Burst<Frame<'eal>>,
     departures: [Departure; BURST],
     outlet: Outlet<'eal>,
 }
 
 impl<'eal> Batch<'eal> {
     #[inline(always)]
-    fn push(&mut self, mbuf: Mbuf<'eal>, departure: Departure, counters: &Counters) {
-        if self.mbufs.len() >= BURST {
+    fn push(&mut self, frame: Frame<'eal>, departure: Departure, counters: &Counters) {
+        if self.frames.len() >= BURST {
             std::hint::cold_path();
             self.flush(counters);
         }
-        self.departures[self.mbufs.len()] = departure;
-        self.mbufs.push(mbuf);
+        self.departures[self.frames.len()] = departure;
+        self.frames.push(frame);
     }
 
     #[inline(never)]
     fn flush(&mut self, counters: &Counters) {
-        let departures = &self.departures[..self.mbufs.len()];
+        let departures = &self.departures[..self.frames.len()];
         match &mut self.outlet {
             Outlet::Queue(queue, _) => {
-                queue.transmit(&mut self.mbufs);
-                let (sent, unsent) = departures.split_at(departures.len() - self.mbufs.len());
+                queue.transmit(&mut self.frames);
+                let (sent, unsent) = departures.split_at(departures.len() - self.frames.len());
                 sent.chunk_by(PartialEq::eq).for_each(|run| counters.sent(run[0], run.len()));
                 unsent
                     .iter()
                     .for_each(|departure| counters.unsent(departure.operation, DropReason::TxFull));
-                self.mbufs.clear();
+                self.frames.clear();
             }
             Outlet::Proxy(inbox) => {
-                self.mbufs
+                self.frames
                     .drain(..)
                     .zip(departures)
-                    .for_each(|(mbuf, &departure)| inbox.post(mbuf, departure, counters));
+                    .for_each(|(frame, &departure)| inbox.post(frame, departure, counters));
             }
         }
     }
@@ -81,11 +80,11 @@ impl<'eal> Batch<'eal> {
     fn collect(&mut self) {
         let Outlet::Queue(_, inboxes) = &self.outlet else { return };
         for inbox in inboxes.iter().filter(|inbox| !inbox.0.is_empty()) {
-            while !self.mbufs.is_full()
-                && let Some((mbuf, departure)) = inbox.0.pop()
+            while !self.frames.is_full()
+                && let Some((frame, departure)) = inbox.0.pop()
             {
-                self.departures[self.mbufs.len()] = departure;
-                self.mbufs.push(mbuf);
+                self.departures[self.frames.len()] = departure;
+                self.frames.push(frame);
             }
         }
     }
@@ -105,7 +104,7 @@ impl<'eal> Egress<'eal> {
         counters: Arc<Counters>,
     ) -> Self {
         let batch = |outlet| Batch {
-            mbufs: ArrayVec::new(),
+            frames: Burst::new(),
             departures: [Departure::default(); BURST],
             outlet,
         };
@@ -116,7 +115,7 @@ impl<'eal> Egress<'eal> {
     #[inline]
     pub(super) fn flush(&mut self) -> bool {
         let mut was_busy = false;
-        for batch in self.ports.iter_mut().filter(|batch| !batch.mbufs.is_empty()) {
+        for batch in self.ports.iter_mut().filter(|batch| !batch.frames.is_empty()) {
             batch.flush(&self.counters);
             was_busy = true;
         }
@@ -134,7 +133,19 @@ impl<'eal> Egress<'eal> {
 impl<'eal> Output<Frame<'eal>> for Egress<'eal> {
     #[inline(always)]
     fn transmit(&mut self, frame: Frame<'eal>, departure: Departure) {
-        self.ports[departure.port.index()].push(frame.0, departure, &self.counters);
+        self.ports[departure.port.index()].push(frame, departure, &self.counters);
+    }
+
+    #[inline]
+    fn transmit_all(&mut self, burst: &mut Burst<Frame<'eal>>, departure: Departure) {
+        // Batches are empty between bursts, so nothing is overtaken.
+        if let Outlet::Queue(queue, _) = &mut self.ports[departure.port.index()].outlet {
+            let offered = burst.len();
+            queue.transmit(burst);
+            self.counters.sent(departure, offered - burst.len());
+        }
+        // What a full ring refused gets one more try.
+        burst.drain(..).for_each(|frame| self.transmit(frame, departure));
     }
 
     fn punt(&mut self, punt: Punt<Frame<'eal>>) -> Result<(), DropReason> {

@@ -2,16 +2,23 @@
 
 use std::ops::Range;
 
+use bytemuck::TransparentWrapper;
 use dpdk::Mbuf;
 use locus_forward::Buffer;
 
-/// An mbuf of one segment.
+/// An mbuf, as a buffer for the pipeline.
+#[derive(TransparentWrapper)]
+#[repr(transparent)]
 pub(super) struct Frame<'eal>(pub(super) Mbuf<'eal>);
 
 impl Buffer for Frame<'_> {
     #[inline(always)]
     fn bytes(&self) -> &[u8] {
         self.0.bytes()
+    }
+
+    fn bytes_mut(&mut self) -> &mut [u8] {
+        self.0.bytes_mut()
     }
 
     #[inline(always)]
@@ -21,6 +28,11 @@ impl Buffer for Frame<'_> {
 
     fn sibling(&self, len: usize) -> Option<Self> {
         self.0.pool().alloc(len).map(Self)
+    }
+
+    #[inline(always)]
+    fn is_whole(&self) -> bool {
+        self.0.is_contiguous()
     }
 
     #[inline(always)]

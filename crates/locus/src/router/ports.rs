@@ -4,7 +4,6 @@ use anyhow::{Result, anyhow};
 use dpdk::{AfPacket, Eal, Mempool, Port, Queues, Settings};
 use locus_config::Config;
 use locus_control::PortFacts;
-use locus_wire::MacAddr;
 
 use super::memory::Pools;
 
@@ -31,7 +30,7 @@ impl<'eal> Ports<'eal> {
             let settings = Settings {
                 queues: config.dpdk.worker_cores.len() as u16,
                 mtu: interfaces.clone().map(|interface| interface.mtu).max().unwrap_or_default(),
-                macs: interfaces.map(|interface| interface.mac.map(|mac| mac.0)).collect(),
+                macs: interfaces.map(|interface| interface.mac.map(|mac| mac.octets())).collect(),
             };
             ports.add(device, &settings, eal, pools)?;
         }
@@ -58,7 +57,7 @@ impl<'eal> Ports<'eal> {
         let (port, queues) = opened.start(settings, pool, node).map_err(explain)?;
 
         let facts = PortFacts {
-            mac: MacAddr(port.mac()),
+            mac: port.mac().into(),
             mtu: port.mtu(),
             offloads_checksum: port.offloads_checksum(),
         };

@@ -6,10 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use arrayvec::ArrayVec;
 use dpdk::{Mempool, Queues, RxQueue, ThreadRegistration};
 use locus_config::{Config, Idle};
-use locus_forward::{BURST, Burst, Counters, DropReason, Forwarder, PortId, punt};
+use locus_forward::{Burst, Counters, Forwarder, PortId, punt};
 use locus_tables::Guard;
 
 use super::egress::{Egress, Inbox, Outlet};
@@ -64,25 +63,15 @@ impl Worker<'_> {
         guard.refresh();
         self.heartbeat.beat();
         let mut was_busy = self.egress.relay();
-        let mut mbufs = ArrayVec::<_, BURST>::new();
+        let mut burst = Burst::<Frame<'_>>::new();
         for (port, queue) in &mut self.queues {
-            queue.receive(&mut mbufs);
-            let received = mbufs.len();
-            if received == 0 {
-                continue;
+            queue.receive(&mut burst);
+            if !burst.is_empty() {
+                burst.iter().for_each(|frame| frame.0.prefetch());
+                self.forwarder.receive(*port, &mut burst, guard, &self.counters, &mut self.egress);
+                self.egress.flush();
+                was_busy = true;
             }
-            let whole = mbufs.drain(..).filter(|mbuf| mbuf.is_contiguous());
-            let mut burst: Burst<_> = whole.inspect(|mbuf| mbuf.prefetch()).map(Frame).collect();
-            if burst.len() < received {
-                self.counters.received(
-                    self.forwarder.interfaces.main(*port).link.interface,
-                    received - burst.len(),
-                );
-                self.counters.dropped(DropReason::OversizeFrame, received - burst.len());
-            }
-            self.forwarder.receive(*port, &mut burst, guard, &self.counters, &mut self.egress);
-            self.egress.flush();
-            was_busy = true;
         }
         was_busy
     }

@@ -4,7 +4,9 @@
 //! [`Pointer::retire`], after it has been unlinked, or by [`Link::free_all`], when the trie is dropped.
 #![allow(unsafe_code)]
 
+use std::hint::select_unpredictable;
 use std::marker::PhantomData;
+use std::mem::offset_of;
 use std::ptr;
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -14,9 +16,11 @@ use hashbrown::HashSet;
 use crate::Guard;
 use crate::key::Key;
 
-/// Elements are aligned to cache lines, which frees the low bits of a pointer. They hold 0 for a
-/// leaf, and for a node its depth plus 1, so that a walk can find the slot without reading the node.
+/// Elements are aligned to cache lines, which frees the low bits of a pointer. For a node
+/// they hold a mark and its depth, so that a walk finds the slot without reading the node.
 const TAG: usize = 63;
+const NODE: usize = 32;
+const DEPTH: usize = 31;
 
 /// What leaves and nodes have in common.
 pub(crate) struct Head<K, V> {
@@ -30,7 +34,7 @@ pub(crate) struct Head<K, V> {
 impl<K: Key, V> Head<K, V> {
     #[inline(always)]
     pub(super) fn covers(&self, key: &K) -> bool {
-        self.key.agrees(key, self.len)
+        self.key.agrees(key, &K::mask(self.len))
     }
 }
 
@@ -100,7 +104,7 @@ impl<'g, K, V> Pointer<'g, K, V> {
     pub(super) fn node(key: K, depth: u8, slots: [Self; 256], next: Self) -> Self {
         let head = Head { key, len: depth * 8, next: next.into() };
         let node = Box::into_raw(Box::new(Node { head, slots: slots.map(Link::from) }));
-        Self(node.map_addr(|address| address | (usize::from(depth) + 1)).cast(), PhantomData)
+        Self(node.map_addr(|address| address | NODE | usize::from(depth)).cast(), PhantomData)
     }
 
     #[inline(always)]
@@ -108,13 +112,53 @@ impl<'g, K, V> Pointer<'g, K, V> {
         // SAFETY: the tag says which type was allocated. The element is new or was linked while the
         // guard of `'g` was pinned, so it is not freed before `'g` ends.
         unsafe {
-            match self.0.addr() & TAG {
-                0 => self.0.cast::<Leaf<K, V>>().as_ref().map(Element::Leaf),
-                tag => Some(Element::Node(&*self.0.byte_sub(tag).cast(), tag as u8 - 1)),
+            if self.is_node() {
+                Some(Element::Node(&*self.untagged().cast(), self.depth()))
+            } else if self.0.is_null() {
+                None
+            } else {
+                Some(Element::Leaf(&*self.0.cast()))
             }
         }
     }
 
+    #[inline(always)]
+    pub(super) fn is_node(self) -> bool {
+        self.0.addr() & NODE != 0
+    }
+
+    #[inline(always)]
+    fn depth(self) -> u8 {
+        (self.0.addr() & DEPTH) as u8
+    }
+
+    /// From a node, what is in the slot of `key`; from anything else, itself. It takes no branch, so
+    /// it always loads a link: `spare`, if it needs none.
+    #[inline(always)]
+    pub(super) fn step(self, key: &K, spare: &'g Link<K, V>) -> Self
+    where
+        K: Key,
+    {
+        let byte = key.byte(self.depth());
+        let slots = self.untagged().wrapping_byte_add(offset_of!(Node<K, V>, slots));
+        let slot = slots.cast::<Link<K, V>>().cast_const().wrapping_add(byte.into());
+        // SAFETY: `slot` is read only if this is a node, which lives for `'g` and has 256 slots.
+        let link = unsafe { &*select_unpredictable(self.is_node(), slot, spare) };
+        Self(select_unpredictable(self.is_node(), link.target.load(Acquire), self.0), PhantomData)
+    }
+
+    /// Starts loading the element, without waiting for it.
+    #[inline(always)]
+    pub(super) fn prefetch(self) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch has no effect but on the cache, and every x86-64 processor has it.
+        unsafe {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            _mm_prefetch::<_MM_HINT_T0>(self.0.cast());
+        }
+    }
+
+    #[inline(always)]
     fn untagged(self) -> *mut Head<K, V> {
         self.0.map_addr(|address| address & !TAG)
     }
@@ -132,7 +176,7 @@ impl<'g, K, V> Pointer<'g, K, V> {
         // SAFETY: it was boxed as the type that its tag names; the caller vouches for the rest.
         unsafe {
             match self.get() {
-                Some(Element::Leaf(_)) => guard.retire(self.0.cast::<Leaf<K, V>>()),
+                Some(Element::Leaf(_)) => guard.retire(self.untagged().cast::<Leaf<K, V>>()),
                 Some(Element::Node(..)) => guard.retire(self.untagged().cast::<Node<K, V>>()),
                 None => {}
             }
@@ -175,21 +219,6 @@ impl<K, V> Link<K, V> {
         self.target.store(pointer.0, Release);
     }
 
-    /// Starts loading the element behind this link, without waiting for it. For a node, does the
-    /// same for the slot of `key`, and returns that slot.
-    #[inline(always)]
-    pub(super) fn prefetch<'g>(&'g self, key: &K, guard: &'g Guard) -> Option<&'g Self>
-    where
-        K: Key,
-    {
-        let element = self.load(guard)?;
-        prefetch(element.head());
-        let Element::Node(node, depth) = element else { return None };
-        let slot = node.slot(key.byte(depth));
-        prefetch(slot);
-        Some(slot)
-    }
-
     /// Frees everything that can be reached from the root of a trie.
     pub(super) fn free_all(&mut self) {
         let mut seen = HashSet::new();
@@ -198,12 +227,13 @@ impl<K, V> Link<K, V> {
             if raw.is_null() || !seen.insert(raw) {
                 continue;
             }
-            let untagged = Pointer(raw, PhantomData).untagged();
+            let pointer = Pointer(raw, PhantomData);
+            let untagged = pointer.untagged();
             // SAFETY: `&mut self` shuts out readers, linked elements have not been retired, and
             // `seen` makes this the only visit to an element that several chains share.
             let next = unsafe {
-                if raw == untagged {
-                    Box::from_raw(raw.cast::<Leaf<K, V>>()).head.next
+                if !pointer.is_node() {
+                    Box::from_raw(untagged.cast::<Leaf<K, V>>()).head.next
                 } else {
                     let node = Box::from_raw(untagged.cast::<Node<K, V>>());
                     pending.extend(node.slots.iter().map(|slot| slot.target.load(Relaxed)));
@@ -212,15 +242,5 @@ impl<K, V> Link<K, V> {
             };
             pending.push(next.target.into_inner());
         }
-    }
-}
-
-#[inline(always)]
-fn prefetch<T>(_target: &T) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch has no effect but on the cache, and every x86-64 processor has it.
-    unsafe {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(ptr::from_ref(_target).cast());
     }
 }

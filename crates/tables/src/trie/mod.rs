@@ -20,16 +20,14 @@
 
 mod link;
 mod update;
-
-use arrayvec::ArrayVec;
+mod view;
 
 pub(crate) use self::link::Leaf;
 use self::link::{Element, Link};
+pub use self::view::BATCH;
+pub(crate) use self::view::{Batch, View};
 use crate::Guard;
 use crate::key::Key;
-
-/// The most addresses that one call prefetches.
-pub const PREFETCH_BATCH: usize = 64;
 
 pub struct Trie<K, V> {
     root: Link<K, V>,
@@ -42,26 +40,6 @@ impl<K, V> Default for Trie<K, V> {
 }
 
 impl<K: Key, V> Trie<K, V> {
-    /// The longest prefix of `key`.
-    #[inline(always)]
-    pub(crate) fn longest<'g>(&'g self, key: K, guard: &'g Guard) -> Option<&'g Leaf<K, V>> {
-        let mut fallback = None;
-        let mut link = &self.root;
-        loop {
-            link = match link.load(guard) {
-                None => return fallback,
-                Some(Element::Leaf(leaf)) if leaf.head.covers(&key) => return Some(leaf),
-                Some(Element::Node(node, depth)) if node.head.covers(&key) => {
-                    if let Some(Element::Leaf(cover)) = node.head.next.load(guard) {
-                        fallback = Some(cover);
-                    }
-                    node.slot(key.byte(depth))
-                }
-                Some(other) => &other.head().next,
-            };
-        }
-    }
-
     /// Offers the prefixes of `key` to `accept`, longest first, until it takes one.
     pub(crate) fn find_map<'g, R>(
         &'g self,
@@ -70,25 +48,6 @@ impl<K: Key, V> Trie<K, V> {
         mut accept: impl FnMut(&'g Leaf<K, V>) -> Option<R>,
     ) -> Option<R> {
         search(&self.root, &key, guard, &mut accept)
-    }
-
-    /// Brings into the cache what lookups of `keys` will read. The walks advance together, one
-    /// level at a time, so that their cache misses overlap.
-    #[inline]
-    pub(crate) fn prefetch(&self, keys: impl Iterator<Item = K>, guard: &Guard) {
-        let walks = keys.take(PREFETCH_BATCH).map(|key| (key, &self.root));
-        let mut walks: ArrayVec<_, PREFETCH_BATCH> = walks.collect();
-        while !walks.is_empty() {
-            let mut going = 0;
-            for index in 0..walks.len() {
-                let (key, link) = walks[index];
-                if let Some(slot) = link.prefetch(&key, guard) {
-                    walks[going] = (key, slot);
-                    going += 1;
-                }
-            }
-            walks.truncate(going);
-        }
     }
 }
 

@@ -1,39 +1,44 @@
 //! Step 3: look the destination up, and select a link or a tunnel.
 
-use std::hint::cold_path;
-
 use locus_tables::{Address, Match};
-use locus_wire::{InstanceId, MapVersion, NegativeAction, icmp, lisp};
+use locus_wire::ip::Header;
+use locus_wire::lisp::SourceVersion;
+use locus_wire::{InstanceId, NegativeAction, icmp};
 
-use super::depart::{IntoTunnel, OntoLink};
+use super::depart::Egress;
 use super::packet::Packet;
-use super::{Outcome, Output, Pass};
+use super::{Outcome, Pass};
+use crate::headers::Outer;
 use crate::{Buffer, CacheEntry, DropReason, Route, RouteEntry, Scope};
 
-impl<'a, O> Pass<'a, O> {
-    #[inline(always)]
+impl<'a, B: Buffer> Pass<'a, B> {
     pub(super) fn route_to<A: Address>(&self, scope: Scope, address: A) -> Option<&'a RouteEntry> {
         let found = self.router.routes(scope).lookup(scope.instance(), address, self.guard);
         found.map(|found| found.value)
     }
 
-    #[inline(always)]
     fn mapping_of<A: Address>(&self, packet: &Packet<A>) -> Option<Match<'a, CacheEntry>> {
         let (instance, header) = (packet.arrival.scope.instance(), &packet.header);
         self.router.map_cache.lookup(instance, header.source, header.destination, self.guard)
     }
 
+    /// The version of the database entry that holds the source, if one does.
+    fn source_version<A: Address>(&self, packet: &Packet<A>) -> Option<SourceVersion> {
+        let found = self.router.database.lookup(
+            packet.arrival.scope.instance(),
+            packet.header.source,
+            self.guard,
+        );
+        found.map(|found| found.value.version)
+    }
+
     /// A packet from a link, whose destination has `entry` in the routes of its scope.
-    #[inline(always)]
-    pub(super) fn steer<A: Address, B: Buffer>(
+    pub(super) fn steer<A: Address>(
         &mut self,
         frame: &mut B,
         packet: Packet<A>,
         entry: Option<&RouteEntry>,
-    ) -> Outcome
-    where
-        O: Output<B>,
-    {
+    ) -> Outcome {
         let scope = packet.arrival.scope;
         if scope == Scope::Underlay || !self.router.roles.itr {
             return self.route(frame, packet, entry);
@@ -42,20 +47,16 @@ impl<'a, O> Pass<'a, O> {
         if stays_in_site(entry, &mapping) {
             return self.route(frame, packet, entry);
         }
-        let source = self.route_to(scope, packet.header.source).and_then(|source| source.eid);
+        let source = self.source_version(&packet);
         self.follow(frame, packet, mapping, source.ok_or(DropReason::ForeignSource)?)
     }
 
     /// A packet out of a tunnel: the ETR's if it is for the site, or else the RTR's.
-    #[inline(always)]
-    pub(super) fn steer_decapsulated<A: Address, B: Buffer>(
+    pub(super) fn steer_decapsulated<A: Address>(
         &mut self,
         frame: &mut B,
         packet: Packet<A>,
-    ) -> Outcome
-    where
-        O: Output<B>,
-    {
+    ) -> Outcome {
         let roles = self.router.roles;
         if roles.etr
             && let Some(entry) = self.route_to(packet.arrival.scope, packet.header.destination)
@@ -70,64 +71,62 @@ impl<'a, O> Pass<'a, O> {
             return Err(DropReason::ForeignDestination.into());
         }
         let packet = packet.forwarded()?;
-        self.follow(frame, packet, self.mapping_of(&packet), MapVersion::NULL)
+        self.follow(frame, packet, self.mapping_of(&packet), SourceVersion::default())
     }
 
     /// A packet that the router made. Its source need not be an EID, and it costs no TTL.
-    pub(super) fn steer_own<A: Address, B: Buffer>(
-        &mut self,
-        frame: &mut B,
-        packet: Packet<A>,
-    ) -> Outcome
-    where
-        O: Output<B>,
-    {
+    pub(super) fn steer_own<A: Address>(&mut self, frame: &mut B, packet: Packet<A>) -> Outcome {
         let scope = packet.arrival.scope;
         let entry = self.route_to(scope, packet.header.destination);
         let mapping = self.mapping_of(&packet);
         if scope == Scope::Underlay || stays_in_site(entry, &mapping) {
             return self.route(frame, packet, entry);
         }
-        let source = self.route_to(scope, packet.header.source).and_then(|source| source.eid);
-        self.follow(frame, packet, mapping, source.unwrap_or(MapVersion::NULL))
+        let source = self.source_version(&packet);
+        self.follow(frame, packet, mapping, source.unwrap_or_default())
     }
 
     /// Does what the destination's mapping says.
-    #[inline(always)]
-    fn follow<A: Address, B: Buffer>(
+    fn follow<A: Address>(
         &mut self,
         frame: &mut B,
         packet: Packet<A>,
         mapping: Option<Match<'_, CacheEntry>>,
-        source_version: MapVersion,
-    ) -> Outcome
-    where
-        O: Output<B>,
-    {
-        let entry = mapping.ok_or(DropReason::MapCacheMiss)?.value;
-        let Some(locators) = &entry.locators else {
-            cold_path();
-            return self.follow_negative(frame, packet, entry.action);
+        source_version: SourceVersion,
+    ) -> Outcome {
+        let (locators, header) = match mapping.ok_or(DropReason::MapCacheMiss)?.value {
+            CacheEntry::Tunnelled { locators, header } => {
+                (locators, header.with_source(source_version))
+            }
+            CacheEntry::Negative(action) => return self.follow_negative(frame, packet, *action),
         };
-        let flow = self.router.hasher.hash(&packet.header, packet.bytes(frame.bytes()));
+        let flow = {
+            let Header { source, destination, protocol, is_fragment, .. } = packet.header;
+            self.router.hasher.hash(
+                source,
+                destination,
+                protocol,
+                is_fragment,
+                packet.header.payload(packet.bytes(frame.bytes())),
+            )
+        };
         let Some(path) = locators.select(packet.is_in_transit(), flow, self.guard) else {
             return Err(packet.reject(DropReason::NoLocator, icmp::Error::HostUnreachable));
         };
-        let header = lisp::Header::new(packet.arrival.scope.instance())
-            .with_versions(source_version, entry.version);
-        self.depart(frame, packet, IntoTunnel { path, header, flow })
+
+        self.depart(
+            frame,
+            packet,
+            Egress::Tunnel(path, Outer { ttl: packet.outer_ttl, flow, header }),
+        )
     }
 
-    #[inline(always)]
-    fn follow_negative<A: Address, B: Buffer>(
+    fn follow_negative<A: Address>(
         &mut self,
         frame: &mut B,
         packet: Packet<A>,
         action: NegativeAction,
-    ) -> Outcome
-    where
-        O: Output<B>,
-    {
+    ) -> Outcome {
         // An RTR that forwarded natively would relay into the underlay for anyone.
         if action == NegativeAction::Drop || packet.is_in_transit() {
             return Err(packet.reject(DropReason::NegativeMapping, icmp::Error::Prohibited));
@@ -141,23 +140,15 @@ impl<'a, O> Pass<'a, O> {
     }
 
     /// Sends the packet on, without a tunnel.
-    #[inline(always)]
-    fn route<A: Address, B: Buffer>(
+    fn route<A: Address>(
         &mut self,
         frame: &mut B,
         packet: Packet<A>,
         entry: Option<&RouteEntry>,
-    ) -> Outcome
-    where
-        O: Output<B>,
-    {
+    ) -> Outcome {
         let egress = match entry.map(|entry| &entry.route) {
-            Some(Route::Via(neighbor)) => {
-                OntoLink { link: &neighbor.link, neighbor: Some(neighbor) }
-            }
-            Some(&Route::Connected(id)) => {
-                OntoLink { link: &self.router.interfaces[id].link, neighbor: None }
-            }
+            Some(Route::Via(neighbor)) => Egress::Link(&neighbor.link, Some(neighbor)),
+            Some(&Route::Connected(id)) => Egress::Link(&self.router.interfaces[id].link, None),
             Some(Route::Broadcast) => return Err(DropReason::MartianDestination.into()),
             Some(Route::Local | Route::Unreachable) | None => {
                 return Err(packet.reject(DropReason::NoRoute, icmp::Error::NetUnreachable));
@@ -168,7 +159,6 @@ impl<'a, O> Pass<'a, O> {
 }
 
 /// The longer prefix wins between the site and the Map-Cache, and the site wins a tie.
-#[inline(always)]
 fn stays_in_site(entry: Option<&RouteEntry>, mapping: &Option<Match<'_, CacheEntry>>) -> bool {
     let claim = entry.and_then(|entry| entry.claim);
     claim.is_some_and(|claim| mapping.as_ref().is_none_or(|mapping| mapping.len <= claim))

@@ -1,6 +1,5 @@
 //! Step 2: a packet for the router itself, and what is inside if it is LISP (RFC 9300 section 5.3).
 
-use std::hint::cold_path;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use locus_tables::Address;
@@ -9,7 +8,7 @@ use locus_wire::{ecn, lisp, udp};
 
 use super::classify::as_discovery;
 use super::packet::Packet;
-use super::{Outcome, Output, Pass};
+use super::{Outcome, Pass};
 use crate::punt::Arrival;
 use crate::{Buffer, DropReason, Scope};
 
@@ -22,16 +21,8 @@ struct Shell {
     traffic_class: u8,
 }
 
-impl<O> Pass<'_, O> {
-    #[inline(always)]
-    pub(super) fn terminate<A: Address, B: Buffer>(
-        &mut self,
-        frame: &mut B,
-        outer: Packet<A>,
-    ) -> Outcome
-    where
-        O: Output<B>,
-    {
+impl<B: Buffer> Pass<'_, B> {
+    pub(super) fn terminate<A: Address>(&mut self, frame: &mut B, outer: Packet<A>) -> Outcome {
         let (header, roles) = (&outer.header, self.router.roles);
         let datagram = header.payload(outer.bytes(frame.bytes()));
         let ends_tunnels = outer.arrival.scope == Scope::Underlay && (roles.etr || roles.rtr);
@@ -41,7 +32,6 @@ impl<O> Pass<'_, O> {
                 && udp.destination_port == lisp::DATA_PORT
         });
         let Some(udp) = udp.filter(|_| ends_tunnels) else {
-            cold_path();
             return Err(as_discovery(frame.bytes(), &outer).unwrap_or_else(|| outer.deliver()));
         };
 
@@ -67,17 +57,13 @@ impl<O> Pass<'_, O> {
             traffic_class: header.traffic_class,
         };
         match ip::version(inner) {
-            Some(4) => self.decapsulate::<Ipv4Addr, B>(frame, shell),
-            Some(6) => self.decapsulate::<Ipv6Addr, B>(frame, shell),
+            Some(4) => self.decapsulate::<Ipv4Addr>(frame, shell),
+            Some(6) => self.decapsulate::<Ipv6Addr>(frame, shell),
             _ => Err(DropReason::MalformedLisp.into()),
         }
     }
 
-    #[inline(always)]
-    fn decapsulate<A: Address, B: Buffer>(&mut self, frame: &mut B, shell: Shell) -> Outcome
-    where
-        O: Output<B>,
-    {
+    fn decapsulate<A: Address>(&mut self, frame: &mut B, shell: Shell) -> Outcome {
         let mut packet = Packet::<A>::received(frame.bytes(), shell.inner, false)?;
         if packet.header.len != shell.inner_len {
             return Err(DropReason::MalformedLisp.into());

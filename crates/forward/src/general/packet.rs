@@ -1,12 +1,12 @@
 //! What the steps know about the packet in a frame.
 
-use std::hint::cold_path;
 use std::ops::Range;
 
 use locus_wire::ip::Header;
 use locus_wire::{Family, icmp};
 
 use super::Exception;
+use crate::headers::Leaving;
 use crate::punt::{Arrival, Cause};
 use crate::{DropReason, InterfaceId, Scope};
 
@@ -27,7 +27,6 @@ pub(super) struct Packet<A> {
 
 impl<A: Family> Packet<A> {
     /// Reads and checks the packet that `arrival` points to.
-    #[inline(always)]
     pub(super) fn received(
         frame: &[u8],
         arrival: Arrival,
@@ -35,7 +34,7 @@ impl<A: Family> Packet<A> {
     ) -> Result<Self, Exception> {
         let bytes = frame.get(usize::from(arrival.at)..).unwrap_or_default();
         let header = A::parse(bytes).map_err(DropReason::from)?;
-        if !is_verified && !A::is_intact(bytes, &header) {
+        if !is_verified && !A::is_intact(bytes) {
             return Err(DropReason::BadChecksum.into());
         }
         let Header { ttl, traffic_class, .. } = header;
@@ -52,24 +51,29 @@ impl<A: Family> Packet<A> {
     }
 
     /// Where it is in its frame, without any padding.
-    #[inline(always)]
     pub(super) fn extent(&self) -> Range<usize> {
         let at = usize::from(self.arrival.at);
         at..at + self.header.len
     }
 
-    #[inline(always)]
     pub(super) fn bytes<'a>(&self, frame: &'a [u8]) -> &'a [u8] {
         &frame[self.extent()]
     }
 
-    #[inline(always)]
+    pub(super) fn leaving(&self) -> Leaving {
+        Leaving {
+            at: self.arrival.at,
+            len: self.header.len as u16,
+            ttl: self.ttl,
+            traffic_class: self.traffic_class,
+        }
+    }
+
     pub(super) fn is_in_transit(&self) -> bool {
         self.arrival.outer_at.is_some()
     }
 
     /// The packet after this hop, if it may go on.
-    #[inline(always)]
     pub(super) fn forwarded(self) -> Result<Self, Exception> {
         if !self.header.source.is_routable() {
             return Err(DropReason::MartianSource.into());
@@ -81,9 +85,7 @@ impl<A: Family> Packet<A> {
     }
 
     /// Drops it, and has its sender told.
-    #[inline(always)]
     pub(super) fn reject(&self, reason: DropReason, error: icmp::Error) -> Exception {
-        cold_path();
         if self.is_own {
             return reason.into();
         }
@@ -91,9 +93,7 @@ impl<A: Family> Packet<A> {
     }
 
     /// Hands it to the router's own stack.
-    #[inline(always)]
     pub(super) fn deliver(&self) -> Exception {
-        cold_path();
         let cause = if self.header.is_fragment { Cause::Fragment } else { Cause::Local };
         Exception::Punt(cause(self.arrival), self.header.source.into())
     }

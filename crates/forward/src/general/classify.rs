@@ -1,88 +1,43 @@
 //! Step 1: which interface, which protocol, and is it for the router?
 
-use std::hint::cold_path;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use locus_tables::Address;
 use locus_wire::{arp, ethernet, ndp};
 
 use super::packet::Packet;
-use super::{Exception, Outcome, Output, Pass};
+use super::{Exception, Outcome, Pass};
 use crate::punt::{Arrival, Cause};
-use crate::{Buffer, Counters, DropReason, Interface, Interfaces, PortId, Route};
+use crate::{Buffer, DropReason, Interface, PortId, Route};
 
-/// The port that a burst came from.
-pub(super) struct Ingress<'a> {
-    port: PortId,
-    main: &'a Interface,
-    untagged: Option<&'a Interface>,
-    /// The frames that no other interface has counted. They are counted together, at the end.
-    uncounted: usize,
-}
-
-impl<'a> Ingress<'a> {
-    #[inline(always)]
-    pub(super) fn new(interfaces: &'a Interfaces, port: PortId, frames: usize) -> Self {
-        Self {
-            port,
-            main: interfaces.main(port),
-            untagged: interfaces.find(port, None),
-            uncounted: frames,
+impl<B: Buffer> Pass<'_, B> {
+    pub(super) fn classify(&mut self, frame: &mut B, port: PortId) -> Outcome {
+        if !frame.is_whole() {
+            return Err(DropReason::OversizeFrame.into());
         }
-    }
-
-    #[inline(always)]
-    pub(super) fn count(self, counters: &Counters) {
-        counters.received(self.main.link.interface, self.uncounted);
-    }
-}
-
-impl<'a, O> Pass<'a, O> {
-    #[inline(always)]
-    pub(super) fn classify<B: Buffer>(
-        &mut self,
-        frame: &mut B,
-        ingress: &mut Ingress<'a>,
-    ) -> Outcome
-    where
-        O: Output<B>,
-    {
         let (ethernet, at) = ethernet::Header::parse(frame.bytes()).ok_or(DropReason::RuntFrame)?;
-        let interface = match ethernet.vlan {
-            None => ingress.untagged,
-            vlan => self.router.interfaces.find(ingress.port, vlan).inspect(|interface| {
-                self.counters.received(interface.link.interface, 1);
-                ingress.uncounted -= 1;
-            }),
-        };
-        let interface = interface.ok_or(DropReason::UnknownVlan)?;
+        let interface =
+            self.router.interfaces.find(port, ethernet.vlan).ok_or(DropReason::UnknownVlan)?;
         let is_unicast = ethernet.destination == interface.link.mac;
-        if !is_unicast {
-            cold_path();
-            if !ethernet.destination.is_group() {
-                return Err(DropReason::OtherStation.into());
-            }
+        if !is_unicast && !ethernet.destination.is_group() {
+            return Err(DropReason::OtherStation.into());
         }
         let (id, scope) = (interface.link.interface, interface.scope);
         let arrival = Arrival { interface: id, scope, at: at as u16, outer_at: None };
         match ethernet.ether_type {
-            ethernet::IPV4 => self.classify_ip::<Ipv4Addr, B>(frame, arrival, is_unicast),
-            ethernet::IPV6 => self.classify_ip::<Ipv6Addr, B>(frame, arrival, is_unicast),
+            ethernet::IPV4 => self.classify_ip::<Ipv4Addr>(frame, arrival, is_unicast),
+            ethernet::IPV6 => self.classify_ip::<Ipv6Addr>(frame, arrival, is_unicast),
             ethernet::ARP => Err(classify_arp(&frame.bytes()[at..], interface)),
             _ => Err(DropReason::UnknownEtherType.into()),
         }
     }
 
-    #[inline(always)]
-    fn classify_ip<A: Address, B: Buffer>(
+    pub(super) fn classify_ip<A: Address>(
         &mut self,
         frame: &mut B,
         arrival: Arrival,
         is_unicast: bool,
-    ) -> Outcome
-    where
-        O: Output<B>,
-    {
+    ) -> Outcome {
         let packet =
             Packet::<A>::received(frame.bytes(), arrival, frame.is_ipv4_checksum_verified())?;
         let destination = packet.header.destination;
@@ -100,8 +55,6 @@ impl<'a, O> Pass<'a, O> {
 }
 
 /// ARP matters if it asks for us, answers us, or announces a new link-layer address.
-#[cold]
-#[inline(never)]
 fn classify_arp(bytes: &[u8], interface: &Interface) -> Exception {
     match arp::Packet::parse(bytes) {
         None => DropReason::BadNeighborMessage.into(),
@@ -113,8 +66,6 @@ fn classify_arp(bytes: &[u8], interface: &Interface) -> Exception {
 }
 
 /// A packet that may not leave its link.
-#[cold]
-#[inline(never)]
 fn classify_on_link<A: Address>(
     frame: &[u8],
     arrival: Arrival,
@@ -139,7 +90,6 @@ fn classify_on_link<A: Address>(
 }
 
 /// The punt for a packet, if it is Neighbor Discovery from the link.
-#[inline(always)]
 pub(super) fn as_discovery<A: Address>(frame: &[u8], packet: &Packet<A>) -> Option<Exception> {
     let header = &packet.header;
     // A reassembled packet has no Ethernet header before it, and does not count (RFC 6980).

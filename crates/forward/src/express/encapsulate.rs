@@ -1,0 +1,57 @@
+//! The second loop: from a mapping to a frame that is ready to leave.
+
+use locus_tables::{Address, Found, Guard};
+
+use super::{Lane, Ready, Waiting};
+use crate::headers::Outer;
+use crate::{Buffer, CacheEntry, Departure, Operation};
+
+impl<A: Address> Lane<'_, A> {
+    #[inline(always)]
+    pub(super) fn encapsulate(
+        &mut self,
+        burst: &mut [impl Buffer],
+        guard: &Guard,
+        ready: &mut Ready,
+    ) {
+        if !self.waiting.is_empty() {
+            self.encapsulate_all(burst, guard, ready);
+        }
+    }
+
+    #[inline(never)]
+    fn encapsulate_all(&mut self, burst: &mut [impl Buffer], guard: &Guard, ready: &mut Ready) {
+        for (packet, found) in self.waiting.finish() {
+            let index = usize::from(packet.index);
+            if let Found::Entry(entry) = found
+                && let Some(departure) =
+                    encapsulate::<A>(&mut burst[index], packet, entry.value, guard)
+            {
+                ready.set(index, departure);
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn encapsulate<A: Address>(
+    frame: &mut impl Buffer,
+    packet: &Waiting,
+    entry: &CacheEntry,
+    guard: &Guard,
+) -> Option<Departure> {
+    let CacheEntry::Tunnelled { locators, header } = entry else { return None };
+    let path = locators.select(packet.operation == Operation::Reencap, packet.flow, guard)?;
+    if packet.leaving.len > path.inner_mtu {
+        return None;
+    }
+    let mac = path.next_hop.mac_for_use()?;
+    let header = header.with_source(packet.source_version);
+    packet.leaving.in_tunnel::<A>(
+        frame,
+        path,
+        &Outer { ttl: packet.outer_ttl, flow: packet.flow, header },
+        Some(mac),
+    )?;
+    Some(path.next_hop.link.departure(Some(packet.operation)))
+}

@@ -1,0 +1,115 @@
+//! The common cases of [`general`](crate::general), for a whole burst at once.
+//!
+//! It takes a packet only if all is well: plain headers, TTL to spare, a mapping, a known next hop.
+//! It need not know what is wrong with the others. It leaves them untouched for the general path, so
+//! its loops have one exit and keep their state in registers. A property test holds the two paths to
+//! the same output.
+//!
+//! The first loop recognises packets, and finishes those that the ETR delivers. Then the destinations
+//! of the rest are looked up together, and the second loop encapsulates them.
+
+mod encapsulate;
+mod recognise;
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+
+use locus_tables::{Address, Guard, Lookups, TableView};
+use locus_wire::lisp::SourceVersion;
+
+use crate::flow::Flow;
+use crate::headers::Leaving;
+use crate::{
+    BURST, Buffer, CacheEntry, Counters, DatabaseEntry, Departure, FlowHasher, Forwarder,
+    Operation, PortId, Roles, RouteEntry,
+};
+
+/// Rewrites the frames that it can, and counts all as received.
+#[inline(always)]
+pub(crate) fn prepare(
+    router: &Forwarder,
+    port: PortId,
+    burst: &mut [impl Buffer],
+    guard: &Guard,
+    counters: &Counters,
+) -> Ready {
+    let mut express = Express {
+        v4: Lane::new(router, guard),
+        v6: Lane::new(router, guard),
+        roles: router.roles,
+        hasher: router.hasher,
+    };
+    let mut ready = Ready([Departure::default(); BURST]);
+    let mut start = 0;
+    while start < burst.len() {
+        let (interface, len) =
+            express.recognise(&router.interfaces, port, burst, start, &mut ready);
+        counters.received(interface, len);
+        start += len;
+    }
+    express.v4.encapsulate(burst, guard, &mut ready);
+    express.v6.encapsulate(burst, guard, &mut ready);
+    ready
+}
+
+/// Where each frame of a burst leaves. One without an operation is not ready.
+pub(crate) struct Ready([Departure; BURST]);
+
+impl Ready {
+    #[inline(always)]
+    fn set(&mut self, index: usize, departure: Departure) {
+        self.0[index % BURST] = departure;
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&self, index: usize) -> Option<Departure> {
+        Some(self.0[index % BURST]).filter(|departure| departure.operation.is_some())
+    }
+
+    /// The departure of the first `len` frames, if all are ready and have the same.
+    #[inline(always)]
+    pub(crate) fn common(&self, len: usize) -> Option<Departure> {
+        let first = self.get(0)?;
+        let differences = self.0[..len]
+            .iter()
+            .fold(0, |differences, other| differences | other.bits() ^ first.bits());
+        (differences == 0).then_some(first)
+    }
+}
+
+struct Express<'g> {
+    v4: Lane<'g, Ipv4Addr>,
+    v6: Lane<'g, Ipv6Addr>,
+    roles: Roles,
+    hasher: FlowHasher,
+}
+
+/// The tables of one family, and its packets that wait for the Map-Cache.
+struct Lane<'g, A: Address> {
+    rlocs: TableView<'g, A, ()>,
+    sites: TableView<'g, A, RouteEntry>,
+    database: TableView<'g, A, DatabaseEntry>,
+    waiting: Lookups<'g, A, CacheEntry, Waiting>,
+}
+
+impl<'g, A: Address> Lane<'g, A> {
+    #[inline(always)]
+    fn new(router: &'g Forwarder, guard: &'g Guard) -> Self {
+        Self {
+            rlocs: router.rlocs.view(guard),
+            sites: router.sites.view(guard),
+            database: router.database.view(guard),
+            waiting: router.map_cache.batch(guard),
+        }
+    }
+}
+
+/// A packet that is to be encapsulated.
+struct Waiting {
+    flow: Flow,
+    leaving: Leaving,
+    source_version: SourceVersion,
+    outer_ttl: u8,
+    operation: Operation,
+    /// Its frame's place in the burst.
+    index: u8,
+}

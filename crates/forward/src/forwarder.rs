@@ -1,0 +1,96 @@
+//! The way in: a burst, from its receive queue to its [`Output`].
+
+use std::sync::Arc;
+
+use arrayvec::ArrayVec;
+use locus_tables::{Guard, MapCacheReader, TableReader};
+
+use crate::punt::Punt;
+use crate::{
+    Buffer, CacheEntry, Counters, DatabaseEntry, Departure, DropReason, FlowHasher, Interfaces,
+    PortId, RouteEntry, Scope, express,
+};
+
+/// The most frames that are handled together.
+pub const BURST: usize = locus_tables::BATCH;
+
+/// Frames from one receive queue.
+pub type Burst<B> = ArrayVec<B, BURST>;
+
+/// Where frames go when the pipeline is done with them.
+pub trait Output<B> {
+    /// Sends a frame, and counts it once its fate is known.
+    fn transmit(&mut self, frame: B, departure: Departure);
+
+    /// Sends, and so empties, a whole burst that goes one way.
+    fn transmit_all(&mut self, burst: &mut Burst<B>, departure: Departure) {
+        burst.drain(..).for_each(|frame| self.transmit(frame, departure));
+    }
+
+    /// Hands a frame to the control thread, or frees it and says why.
+    fn punt(&mut self, punt: Punt<B>) -> Result<(), DropReason>;
+}
+
+/// What the router does with tunnels.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Roles {
+    /// Starts them for its site.
+    pub itr: bool,
+    /// Ends them for its site.
+    pub etr: bool,
+    /// Joins one to the next.
+    pub rtr: bool,
+}
+
+/// One thread's view of the router. Every worker has a clone, and so has the control thread.
+#[derive(Clone)]
+pub struct Forwarder {
+    /// What the router does with tunnels.
+    pub roles: Roles,
+    /// Chooses locators and source ports.
+    pub hasher: FlowHasher,
+    /// Where frames come from.
+    pub interfaces: Arc<Interfaces>,
+    /// The router's own RLOCs.
+    pub rlocs: TableReader<()>,
+    /// Routes to RLOCs.
+    pub underlay: TableReader<RouteEntry>,
+    /// Routes inside the sites.
+    pub sites: TableReader<RouteEntry>,
+    /// The sites' own prefixes.
+    pub database: TableReader<DatabaseEntry>,
+    /// Mappings of remote EIDs.
+    pub map_cache: MapCacheReader<CacheEntry>,
+}
+
+impl Forwarder {
+    /// Counts and handles, and so empties, a burst that came in on `port`. Frames leave in the order
+    /// in which they came.
+    #[inline]
+    pub fn receive<B: Buffer>(
+        &self,
+        port: PortId,
+        burst: &mut Burst<B>,
+        guard: &Guard,
+        counters: &Counters,
+        output: &mut impl Output<B>,
+    ) {
+        let ready = express::prepare(self, port, burst, guard, counters);
+        if let Some(departure) = ready.common(burst.len()) {
+            return output.transmit_all(burst, departure);
+        }
+        for (index, frame) in burst.drain(..).enumerate() {
+            match ready.get(index) {
+                Some(departure) => output.transmit(frame, departure),
+                None => self.receive_one(port, frame, guard, counters, output),
+            }
+        }
+    }
+
+    pub(crate) fn routes(&self, scope: Scope) -> &TableReader<RouteEntry> {
+        match scope {
+            Scope::Underlay => &self.underlay,
+            Scope::Site(_) => &self.sites,
+        }
+    }
+}

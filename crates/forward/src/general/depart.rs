@@ -1,0 +1,89 @@
+//! Step 4: check the size, and send the packet or have it wait for its next hop.
+
+use locus_wire::{Family, ethernet, fragment, icmp};
+
+use super::packet::Packet;
+use super::{Exception, Outcome, Pass};
+use crate::headers::Outer;
+use crate::punt::{Arrival, Cause};
+use crate::{Adjacency, Buffer, DropReason, Link, Operation, TunnelPath};
+
+/// A way out of the router.
+#[derive(Clone, Copy)]
+pub(super) enum Egress<'a> {
+    /// Straight onto a link. Without a neighbour, the next hop is the packet's destination.
+    Link(&'a Link, Option<&'a Adjacency>),
+    Tunnel(&'a TunnelPath, Outer),
+}
+
+impl<B: Buffer> Pass<'_, B> {
+    pub(super) fn depart<A: Family>(
+        &mut self,
+        frame: &mut B,
+        packet: Packet<A>,
+        egress: Egress<'_>,
+    ) -> Outcome {
+        let mtu = match egress {
+            Egress::Link(link, _) => link.mtu,
+            Egress::Tunnel(path, _) => path.inner_mtu,
+        };
+        if packet.header.len <= mtu.into() {
+            return wrap(frame, &packet, egress);
+        }
+        if !packet.header.may_fragment {
+            return Err(packet.reject(DropReason::TooBig, icmp::Error::TooBig(mtu)));
+        }
+
+        // RFC 9300 section 7.1: the pieces are encapsulated one by one, and the host reassembles.
+        // The first is counted as the packet itself, and the others as the router's own.
+        let pieces = fragment::split(
+            packet.bytes(frame.bytes()),
+            packet.header,
+            mtu.into(),
+            packet.header.fragment.id,
+        );
+        let mut part = Packet { arrival: Arrival { at: 0, ..packet.arrival }, ..packet };
+        for piece in pieces.ok_or(DropReason::TooBig)? {
+            part.header.len = piece.size();
+            if let Some(mut buffer) = frame.sibling(piece.size()) {
+                piece.emit(buffer.bytes_mut());
+                let outcome = wrap(&mut buffer, &part, egress);
+                self.conclude(buffer, outcome, !part.is_own);
+            } else {
+                self.count_loss(DropReason::NoBuffer, !part.is_own);
+            }
+            part.is_own = true;
+        }
+        Err(Exception::Replaced)
+    }
+}
+
+fn wrap<A: Family>(frame: &mut impl Buffer, packet: &Packet<A>, egress: Egress<'_>) -> Outcome {
+    let (link, neighbor, operation) = match (egress, packet.is_in_transit()) {
+        (Egress::Link(link, neighbor), false) => (link, neighbor, Operation::Native),
+        (Egress::Link(link, neighbor), true) => (link, neighbor, Operation::Decap),
+        (Egress::Tunnel(path, _), false) => {
+            (&path.next_hop.link, Some(&*path.next_hop), Operation::Encap)
+        }
+        (Egress::Tunnel(path, _), true) => {
+            (&path.next_hop.link, Some(&*path.next_hop), Operation::Reencap)
+        }
+    };
+    let mac = neighbor.and_then(Adjacency::mac_for_use);
+    let wrapped = match egress {
+        Egress::Link(..) => packet.leaving().on_link::<A>(frame, link, mac),
+        Egress::Tunnel(path, outer) => packet.leaving().in_tunnel::<A>(frame, path, &outer, mac),
+    };
+    wrapped.ok_or(DropReason::NoHeadroom)?;
+    let departure = link.departure((!packet.is_own).then_some(operation));
+    if mac.is_some() {
+        return Ok(departure);
+    }
+
+    let is_reportable = matches!(egress, Egress::Link(..)) && !packet.is_own;
+    let at =
+        ethernet::Header::parse(frame.bytes()).filter(|_| is_reportable).map(|(_, at)| at as u16);
+    let arrival = at.map(|at| Arrival { at, outer_at: None, ..packet.arrival });
+    let next_hop = neighbor.map_or(packet.header.destination.into(), |known| known.address);
+    Err(Exception::Punt(Cause::Unresolved { departure, arrival }, next_hop))
+}

@@ -1,0 +1,115 @@
+//! The rules of forwarding, for one packet at a time: classify, decapsulate, steer, depart.
+//!
+//! This is the whole truth about what happens to a packet; [`express`](crate::express) only gets the
+//! common cases there sooner. Each step either calls the next or stops with an [`Exception`]. Nothing
+//! writes to a frame before the last step, so a packet that is punted or rejected is as it arrived.
+
+mod classify;
+mod decapsulate;
+mod depart;
+mod packet;
+mod steer;
+
+use std::net::IpAddr;
+
+use locus_tables::{Address, Guard};
+
+use self::packet::Packet;
+use crate::punt::{Arrival, Cause, Punt};
+use crate::{Buffer, Counters, Departure, DropReason, Forwarder, Output, PortId, Scope};
+
+impl Forwarder {
+    /// Handles one frame that has been counted as received.
+    #[inline(never)]
+    pub fn receive_one<B: Buffer>(
+        &self,
+        port: PortId,
+        mut frame: B,
+        guard: &Guard,
+        counters: &Counters,
+        output: &mut dyn Output<B>,
+    ) {
+        let mut pass = Pass { router: self, guard, counters, output };
+        let outcome = pass.classify(&mut frame, port);
+        pass.conclude(frame, outcome, true);
+    }
+
+    /// Sends a packet that the router made, from a buffer that holds nothing else.
+    pub fn originate<A: Address, B: Buffer>(
+        &self,
+        scope: Scope,
+        mut buffer: B,
+        fragment_id: u32,
+        counters: &Counters,
+        output: &mut dyn Output<B>,
+    ) {
+        let mut pass = Pass { router: self, guard: &Guard::pin(), counters, output };
+        let outcome = Packet::<A>::own(buffer.bytes(), scope, fragment_id)
+            .and_then(|packet| pass.steer_own(&mut buffer, packet));
+        pass.conclude(buffer, outcome, false);
+    }
+
+    /// Handles a packet for the router that the control thread has put together from fragments.
+    pub fn receive_reassembled<A: Address, B: Buffer>(
+        &self,
+        arrival: Arrival,
+        mut buffer: B,
+        counters: &Counters,
+        output: &mut dyn Output<B>,
+    ) {
+        let mut pass = Pass { router: self, guard: &Guard::pin(), counters, output };
+        let outcome = Packet::<A>::received(buffer.bytes(), arrival, true)
+            .and_then(|packet| pass.terminate(&mut buffer, packet));
+        pass.conclude(buffer, outcome, true);
+    }
+}
+
+/// The frame is rewritten and can leave, or something else is to happen to it.
+type Outcome = Result<Departure, Exception>;
+
+enum Exception {
+    Drop(DropReason),
+    /// A drop that the sender hears about.
+    Reject(DropReason, Cause, IpAddr),
+    Punt(Cause, IpAddr),
+    /// Other buffers have taken the packet's place.
+    Replaced,
+}
+
+impl From<DropReason> for Exception {
+    fn from(reason: DropReason) -> Self {
+        Self::Drop(reason)
+    }
+}
+
+/// What the steps share.
+struct Pass<'a, B> {
+    router: &'a Forwarder,
+    guard: &'a Guard,
+    counters: &'a Counters,
+    output: &'a mut dyn Output<B>,
+}
+
+impl<B> Pass<'_, B> {
+    /// Carries out an outcome. Only a frame that `was_received` can count as dropped.
+    fn conclude(&mut self, frame: B, outcome: Outcome, was_received: bool) {
+        let fate = match outcome {
+            Ok(departure) => return self.output.transmit(frame, departure),
+            Err(Exception::Drop(reason)) => Err(reason),
+            Err(Exception::Reject(reason, cause, peer)) => {
+                // A report that is over its quota is left out; the drop counts either way.
+                let _ = self.output.punt(Punt { frame, cause, peer });
+                Err(reason)
+            }
+            Err(Exception::Punt(cause, peer)) => self.output.punt(Punt { frame, cause, peer }),
+            Err(Exception::Replaced) => Ok(()),
+        };
+        if let Err(reason) = fate {
+            self.count_loss(reason, was_received);
+        }
+    }
+
+    fn count_loss(&self, reason: DropReason, was_received: bool) {
+        if was_received { self.counters.dropped(reason, 1) } else { self.counters.own_unsent() }
+    }
+}
