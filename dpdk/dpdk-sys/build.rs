@@ -9,6 +9,11 @@ const OLDEST_DPDK: &str = "22.11";
 fn main() {
     println!("cargo::rerun-if-changed=src/shim.h");
     println!("cargo::rerun-if-changed=src/shim.c");
+    // A test runs this program again, with the library hidden.
+    println!(
+        "cargo::rustc-env=BUILD_SCRIPT={}",
+        env::current_exe().expect("it is running").display()
+    );
     if let Err(error) = pkg_config::Config::new().atleast_version(OLDEST_DPDK).probe("libdpdk") {
         eprintln!("{error}");
         missing(&format!("DPDK {OLDEST_DPDK} or later"), "libdpdk-dev pkg-config", "dpdk-devel");

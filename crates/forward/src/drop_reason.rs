@@ -27,7 +27,7 @@ pub enum DropReason {
     BadExtensionHeaders,
     /// The source is unspecified, loopback, link-local, multicast or broadcast.
     MartianSource,
-    /// The destination is.
+    /// The destination is unspecified, loopback, link-local or broadcast.
     MartianDestination,
     /// The TTL ran out.
     TtlExpired,

@@ -23,6 +23,11 @@ impl Metrics {
         samples.collect::<Option<_>>().map(Self).context("the metrics are malformed")
     }
 
+    /// The metric's name of each series.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.keys().filter_map(|series| series.split('{').next())
+    }
+
     /// The first label's value, and the sample, of each series of a metric.
     pub fn series(&self, name: &str) -> impl Iterator<Item = (&str, u64)> {
         let of_metric =

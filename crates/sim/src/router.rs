@@ -6,8 +6,8 @@ use locus_config::Config;
 use locus_control::{Control, PortFacts};
 use locus_forward::punt::{self, Punt};
 use locus_forward::{
-    BURST, Buffer, Counters, Departure, DropReason, HeapBuffer, InterfaceId, Link, Operation,
-    Output, Totals,
+    BURST, Buffer, Burst, Counters, Departure, DropReason, HeapBuffer, InterfaceId, Link,
+    Operation, Output, Totals,
 };
 use locus_tables::Guard;
 use strum::VariantArray;
@@ -22,6 +22,8 @@ pub(crate) type Sent = (String, Frame);
 pub struct Router {
     /// Whether every neighbour answers at once, so that a test need not see ARP. It starts set.
     pub neighbors_answer: bool,
+    /// Whether frames may take the express path, as they do on a worker. It starts set.
+    pub uses_express_path: bool,
     config: Config,
     control: Control,
     counters: Counters,
@@ -62,6 +64,7 @@ impl Router {
         let ((sender, punts), now) = (punt::channel(), Instant::now());
         Self {
             neighbors_answer: true,
+            uses_express_path: true,
             control: Control::new(now, &config, &ports),
             counters: Counters::new(config.interfaces.len()),
             worker: WorkerOutput { frames: Vec::new(), punts: sender },
@@ -99,15 +102,18 @@ impl Router {
         let (port, mut frames, mut sent) =
             (self.link(interface).port, frames.into_iter().peekable(), Vec::new());
         while frames.peek().is_some() {
-            let mut burst =
+            let mut burst: Burst<_> =
                 frames.by_ref().take(BURST).map(|frame| HeapBuffer::new(&frame)).collect();
-            self.control.forwarder().receive(
-                port,
-                &mut burst,
-                &Guard::pin(),
-                &self.counters,
-                &mut self.worker,
-            );
+            let (forwarder, guard) = (self.control.forwarder(), Guard::pin());
+            if self.uses_express_path {
+                forwarder.receive(port, &mut burst, &guard, &self.counters, &mut self.worker);
+            } else {
+                self.counters.received(forwarder.interfaces.main(port).link.interface, burst.len());
+                burst.into_iter().for_each(|frame| {
+                    forwarder.receive_one(port, frame, &guard, &self.counters, &mut self.worker)
+                });
+            }
+            drop(guard);
             sent.extend(self.settle());
         }
         sent

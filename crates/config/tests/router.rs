@@ -1,0 +1,153 @@
+//! A router's file, right and wrong.
+
+use std::path::Path;
+use std::time::Duration;
+
+use locus_config::{Config, Hugepages, Idle};
+use locus_wire::Target;
+
+const FILE: &str = "\
+roles: [itr, etr]
+dpdk:
+  worker_cores: [1, 2]
+interfaces:
+  - name: site
+    side: site
+    device: net_af_packet0,iface=eth1
+    addresses: [10.1.0.1/24]
+  - name: core
+    side: core
+    device: 3B:00.1
+    mtu: 1500
+    addresses: [192.0.2.1/24]
+routes:
+  - {prefix: 0.0.0.0/0, via: 192.0.2.254}
+database:
+  - eid: 10.1.0.0/24
+    version: 69
+    ttl: 15m
+    locators: [{rloc: 192.0.2.1}]
+map_cache:
+  static:
+    - eid: 10.2.0.0/24
+      locators:
+        - path: [192.0.2.10, {rloc: 192.0.2.11, strict: false}, 192.0.2.2]
+    - {eid: 10.3.0.0/24, action: drop}
+state_dir: state
+";
+
+fn parse(text: &str) -> Config {
+    Config::parse(text, "/etc/locus/a.yaml".as_ref()).unwrap().config
+}
+
+#[test]
+fn what_is_left_out_has_its_default() {
+    let config = parse(FILE);
+    assert_eq!(
+        (config.dpdk.control_core, config.dpdk.hugepages, config.dpdk.idle),
+        (0, Hugepages::Auto, Idle::Adaptive)
+    );
+    assert_eq!(
+        (config.metrics_listen.to_string(), config.trusted_underlay),
+        ("127.0.0.1:9342".into(), true)
+    );
+    let mapping = &config.static_mappings[0];
+    assert_eq!((mapping.ttl, mapping.version.is_null()), (Duration::from_hours(24), true));
+    assert_eq!((mapping.locators[0].priority, mapping.locators[0].weight), (1, 100));
+    let Target::Path(path) = &mapping.locators[0].target else { panic!("not a path") };
+    let flags: Vec<_> = path.hops().iter().map(|hop| (hop.lookup, hop.probe, hop.strict)).collect();
+    assert_eq!(flags, [(false, true, true), (false, true, false), (false, true, true)]);
+}
+
+#[test]
+fn devices_are_named_as_dpdk_names_them_and_paths_start_at_the_file() {
+    let config = parse(FILE);
+    let devices: Vec<_> = config
+        .devices
+        .iter()
+        .map(|device| (&*device.name, &*device.arguments, device.is_pci))
+        .collect();
+    assert_eq!(devices, [("net_af_packet0", "iface=eth1", false), ("0000:3b:00.1", "", true)]);
+    assert_eq!(config.state_dir, Path::new("/etc/locus/state"));
+}
+
+#[test]
+fn an_error_has_a_file_a_line_a_cause_and_a_remedy() {
+    for (right, wrong, line, cause, remedy) in [
+        ("[itr, etr]", "[itr, xtr]", 1, "roles[1]: \"xtr\"", "itr"),
+        ("roles: [itr, etr]\n", "", 1, "`roles` is missing", "roles: [itr, etr]"),
+        ("[1, 2]", "[1, 1]", 3, "listed twice", "a core of its own"),
+        ("  worker_cores", "\tworker_cores", 3, "not valid YAML", "spaces"),
+        ("net_af_packet0,iface=eth1", "eth1", 7, "not a DPDK device", "net_af_packet0,iface="),
+        ("10.1.0.1/24", "10.1.0.1", 8, "prefix length", "192.0.2.1/24"),
+        ("10.1.0.1/24", "10.1.0.0/24", 8, "not the address of a host", "own unicast address"),
+        ("name: core", "name: site", 9, "also called site", "rename"),
+        ("3B:00.1", "net_af_packet0", 11, "already uses", "vlan"),
+        ("mtu: 1500", "mtuu: 1500", 12, "interfaces[1].mtuu: unknown key", "did you mean `mtu`?"),
+        ("mtu: 1500", "mtu: 9001", 12, "9001", "576 to 9000"),
+        ("mtu: 1500", "instance: 1", 12, "no instances", "side: site"),
+        ("mtu: 1500", "mac: ff:ff:ff:ff:ff:ff", 12, "not a station's", "even"),
+        (
+            "via: 192.0.2.254",
+            "via: 10.1.0.254",
+            15,
+            "not a neighbour on any core interface",
+            "`instance`",
+        ),
+        ("eid: 10.1.0.0/24", "eid: 10.1.0.1/24", 17, "host bits", "write 10.1.0.0/24"),
+        ("version: 69", "version: 4096", 18, "4096", "1 to 4095"),
+        ("ttl: 15m", "ttl: 15", 19, "with a unit", "15m"),
+        ("{rloc: 192.0.2.1}", "{rloc: 127.0.0.1}", 20, "loopback", "unicast"),
+        ("false}, 192.0.2.2]", "false}, 192.0.2.10]", 25, "names 192.0.2.10 twice", "once"),
+        ("10.3.0.0/24", "10.2.0.0/24", 26, "already mapped", "one entry"),
+        (", action: drop", "", 26, "no locators", "action: drop"),
+        (
+            "action: drop",
+            "action: native, instance: 5",
+            26,
+            "may not use the underlay's",
+            "instance: 5",
+        ),
+    ] {
+        assert!(FILE.contains(right));
+        let message =
+            Config::parse(&FILE.replace(right, wrong), "a.yaml".as_ref()).unwrap_err().to_string();
+        let (first, second) = message.split_once("\n  fix: ").unwrap();
+        assert!(
+            first.starts_with(&format!("a.yaml:{line}: "))
+                && first.contains(cause)
+                && second.contains(remedy),
+            "{wrong}: {message}"
+        );
+    }
+}
+
+#[test]
+fn what_is_valid_but_useless_gets_a_warning() {
+    let text = FILE.replace("    version: 69", "    instance: 7");
+    let warnings = Config::parse(&text, "a.yaml".as_ref()).unwrap().warnings;
+    assert_eq!(warnings.iter().map(|warning| warning.line).collect::<Vec<_>>(), [Some(17)]);
+    assert!(warnings[0].cause.contains("no interface leads to [7]10.1.0.0/24"));
+}
+
+#[test]
+fn a_file_reads_the_same_however_it_was_saved() {
+    let folder = tempfile::tempdir().unwrap();
+    let load = |bytes: &[u8]| {
+        std::fs::write(folder.path().join("a.yaml"), bytes).unwrap();
+        Config::load(&folder.path().join("a.yaml")).unwrap().config
+    };
+    let utf_16: Vec<u8> =
+        format!("\u{feff}{FILE}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let loose = FILE.replace("itr", "ITR").replace("1500", "'1500'").replace("false", "no")
+        + "neighbors:\n";
+    for variant in [
+        utf_16,
+        format!("\u{feff}{FILE}").into(),
+        FILE.replace('\n', "\r\n").into(),
+        [b"# caf\xe9\n", FILE.as_bytes()].concat(),
+        loose.into(),
+    ] {
+        assert_eq!(load(&variant), load(FILE.as_bytes()));
+    }
+}

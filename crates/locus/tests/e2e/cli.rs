@@ -1,0 +1,107 @@
+//! What the user is told when something is wrong.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::Result;
+use locus_lab::Node;
+
+use crate::support::{dpdk, lab, locus, printed, start};
+
+/// Runs a copy of the program as a user without privileges.
+fn as_nobody(node: &Node, subcommand: &str, config: &str) -> Result<std::process::Output> {
+    let folder = tempfile::tempdir()?;
+    fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o755))?;
+    fs::write(folder.path().join("a.yaml"), config)?;
+    // By another process, so that no thread of this one holds the program open for writing.
+    Command::new("cp").arg(locus()).arg(folder.path()).status()?;
+    let mut command = node.command("setpriv");
+    command.args([
+        "--reuid=65534",
+        "--regid=65534",
+        "--clear-groups",
+        "./locus",
+        subcommand,
+        "--config",
+        "a.yaml",
+    ]);
+    Ok(command.current_dir(folder.path()).output()?)
+}
+
+fn rtr_on(device: &str) -> String {
+    format!(
+        "roles: [rtr]\ninterfaces: [{{name: core, side: core, device: '{device}', addresses: 192.0.2.1/24}}]\n"
+    )
+}
+
+#[test]
+fn every_example_passes_the_check_without_root_or_devices() -> Result<()> {
+    let lab = lab()?;
+    let (node, examples) =
+        (lab.node("a")?, Path::new(env!("CARGO_MANIFEST_DIR")).join("../../configs"));
+    for role in ["itr", "etr", "xtr", "rtr"] {
+        let output =
+            as_nobody(&node, "check", &fs::read_to_string(examples.join(format!("{role}.yaml")))?)?;
+        assert_eq!((output.status.code(), &*printed(&output)), (Some(0), "a.yaml: ok\n"), "{role}");
+    }
+    Ok(())
+}
+
+#[test]
+fn check_and_run_report_a_bad_file_alike() -> Result<()> {
+    let lab = lab()?;
+    let node = lab.node("a")?;
+    for subcommand in ["check", "run"] {
+        let output = as_nobody(&node, subcommand, &(rtr_on("net_null0") + "rotues: []\n"))?;
+        assert_eq!(
+            (output.status.code(), &*printed(&output)),
+            (Some(1), "error: a.yaml:3: rotues: unknown key\n  fix: did you mean `routes`?\n")
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn what_the_machine_lacks_gets_a_plain_message() -> Result<()> {
+    let lab = lab()?;
+    let (node, usual) = (lab.node("a")?, dpdk(1));
+    for (dpdk, device, message) in [
+        (&*usual, "0000:ff:1f.7", "there is no PCI device 0000:ff:1f.7"),
+        (&usual, "net_af_packet0,iface=absent", "there is no network interface absent"),
+        (&usual, "net_af_packet0,iface=lo", "run as root, or with CAP_NET_RAW"),
+        (&usual, "net_nonsense0", "net_nonsense0: cannot open the device"),
+        (&usual.replace("false", "true, mbufs: 16777215"), "net_null0", "vm.nr_hugepages"),
+        (
+            &usual.replace("worker_cores: [", "worker_cores: [1023, "),
+            "net_null0",
+            "core 1023 is not available",
+        ),
+    ] {
+        let output = as_nobody(&node, "run", &format!("{dpdk}{}", rtr_on(device)))?;
+        let printed = printed(&output);
+        assert!(
+            output.status.code() == Some(1)
+                && printed.contains(message)
+                && printed.contains("\n  fix: "),
+            "{printed}"
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn the_manual_lists_every_metric_and_drop_reason() -> Result<()> {
+    let lab = lab()?;
+    let router = start(&lab.node("a")?, 1, &rtr_on("net_null0,no-rx=1"))?;
+    let (metrics, manual) = (router.metrics()?, include_str!("../../../../docs/metrics.md"));
+    let reasons = metrics.series("locus_drops_total").map(|(reason, _)| reason);
+    let missing: Vec<_> = metrics
+        .names()
+        .chain(reasons)
+        .filter(|name| !manual.contains(&format!("| `{name}` |")))
+        .collect();
+    assert_eq!(missing, [""; 0]);
+    Ok(())
+}

@@ -1,0 +1,9 @@
+//! The real program, on real DPDK, in network namespaces. These tests need root.
+
+mod cli;
+mod demo;
+mod devices;
+mod path;
+mod support;
+mod wire;
+mod workers;

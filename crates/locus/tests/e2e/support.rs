@@ -1,0 +1,108 @@
+//! What the tests share.
+
+use std::path::Path;
+use std::process::Output;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use anyhow::Result;
+use locus_lab::{Lab, Metrics, Node, Process, usable_cores, wait_for};
+
+pub(crate) fn locus() -> &'static Path {
+    env!("CARGO_BIN_EXE_locus").as_ref()
+}
+
+/// A name that no other lab has.
+pub(crate) fn lab_name() -> String {
+    static COUNT: AtomicU32 = AtomicU32::new(0);
+    format!("test{}-{}", std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed))
+}
+
+pub(crate) fn lab() -> Result<Lab> {
+    Lab::new(&lab_name())
+}
+
+/// Everything that a command printed.
+pub(crate) fn printed(output: &Output) -> String {
+    String::from_utf8_lossy(&[&output.stdout[..], &output.stderr].concat()).into_owned()
+}
+
+/// A `dpdk` section for this many workers.
+pub(crate) fn dpdk(workers: usize) -> String {
+    let cores = usable_cores().unwrap();
+    assert!(cores.len() >= workers, "this test needs {workers} cores");
+    format!(
+        "dpdk: {{control_core: {}, worker_cores: {:?}, hugepages: false}}\n",
+        cores[0],
+        &cores[cores.len() - workers..]
+    )
+}
+
+pub(crate) fn start(node: &Node, workers: usize, config: &str) -> Result<Process> {
+    Process::locus(node, locus(), "run", &(dpdk(workers) + config))
+}
+
+/// Waits for a scrape that satisfies `condition`.
+pub(crate) fn scrape_until(
+    router: &Process,
+    what: &str,
+    condition: impl Fn(&Metrics) -> bool,
+) -> Result<Metrics> {
+    wait_for(what, || Ok(Some(router.metrics()?).filter(&condition)))
+}
+
+/// Waits until every received packet is accounted for, and then for a clean exit.
+pub(crate) fn stop(router: Process) -> Result<()> {
+    scrape_until(&router, "the counters to add up", |metrics| {
+        let ends = ["locus_packets_total", "locus_consumed_packets_total", "locus_drops_total"];
+        metrics.sum("locus_interface_rx_packets_total")
+            == ends.into_iter().map(|name| metrics.sum(name)).sum()
+    })?;
+    assert!(router.stop()?.contains("every mbuf back in its pool"));
+    Ok(())
+}
+
+/// Two hosts, each behind an xTR, with a cable between the xTRs.
+pub(crate) struct Sites {
+    pub(crate) hosts: [Node; 2],
+    pub(crate) xtrs: [Node; 2],
+}
+
+impl Sites {
+    pub(crate) fn new(lab: &Lab) -> Result<Self> {
+        let (hosts, xtrs) =
+            ([lab.node("host1")?, lab.node("host2")?], [lab.node("xtr1")?, lab.node("xtr2")?]);
+        for ((host, xtr), site) in hosts.iter().zip(&xtrs).zip(1..) {
+            xtr.silence()?;
+            xtr.connect("site", host, "eth0")?;
+            host.configure("eth0", &[&format!("10.{site}.0.2/24")], &[&format!("10.{site}.0.1")])?;
+        }
+        xtrs[0].connect("core", &xtrs[1], "core")?;
+        Ok(Self { hosts, xtrs })
+    }
+
+    /// The configuration of the xTR of site 1 or 2.
+    pub(crate) fn config(site: u8) -> String {
+        let other = 3 - site;
+        format!(
+            "roles: [itr, etr]
+interfaces:
+  - {{name: site, side: site, device: 'net_af_packet0,iface=site', addresses: 10.{site}.0.1/24}}
+  - {{name: core, side: core, device: 'net_af_packet1,iface=core', addresses: 192.0.2.{site}/24}}
+database: [{{eid: 10.{site}.0.0/24, locators: [{{rloc: 192.0.2.{site}}}]}}]
+map_cache: {{static: [{{eid: 10.{other}.0.0/24, locators: [{{rloc: 192.0.2.{other}}}]}}]}}
+"
+        )
+    }
+
+    /// Starts both xTRs, with their configurations changed by `edit`.
+    pub(crate) fn start(
+        &self,
+        workers: usize,
+        edit: impl Fn(String) -> String,
+    ) -> Result<[Process; 2]> {
+        Ok([
+            start(&self.xtrs[0], workers, &edit(Self::config(1)))?,
+            start(&self.xtrs[1], workers, &edit(Self::config(2)))?,
+        ])
+    }
+}

@@ -1,0 +1,125 @@
+//! The express path must do exactly what the general path does.
+
+use locus_sim::{Frame, Ip, Router};
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+
+use crate::fixtures::*;
+
+const TRUNK: &str = r#"
+roles: ROLES
+interfaces:
+  - {name: site, side: site, device: net_null0, addresses: [10.1.0.1/24, "fd00:1::1/64"]}
+  - {name: red, side: site, device: net_null0, vlan: 10, instance: 1, addresses: [10.1.0.1/24, "fd00:1::1/64"]}
+  - {name: core, side: core, device: net_null0, vlan: 30, addresses: [192.0.2.1/24, "2001:db8::1/64"]}
+database:
+  - {eid: 10.1.0.0/16, version: 69, locators: [{rloc: 192.0.2.1}]}
+  - {eid: "fd00:1::/48", locators: [{rloc: 192.0.2.1}]}
+  - {eid: 10.1.0.0/24, instance: 1, locators: [{rloc: 192.0.2.1}]}
+"#;
+
+const MAPPINGS: &str = "
+    {eid: 0.0.0.0/1, version: 7, locators: [{rloc: 192.0.2.2}, {path: [192.0.2.1, '2001:db8::2']}]},
+    {eid: 10.3.0.0/24, source: 10.1.0.0/25, locators: [{rloc: 192.0.2.3}]},
+    {eid: 10.4.0.0/24, action: drop},
+    {eid: 10.2.0.0/24, instance: 1, locators: [{rloc: '2001:db8::4'}]},
+    {eid: 'fd00::/16', locators: [{rloc: 192.0.2.5}, {rloc: '2001:db8::5'}]}";
+
+const V4: &[&str] = &[
+    "10.1.0.2",
+    "10.1.0.2",
+    "10.1.0.1",
+    "10.1.0.255",
+    "10.2.0.2",
+    "10.2.0.2",
+    "10.3.0.2",
+    "10.4.0.2",
+    "127.0.0.1",
+    "200.0.0.1",
+];
+const V6: &[&str] =
+    &["fd00:1::2", "fd00:1::2", "fd00:1::1", "fd00:2::2", "fd00:2::2", "fe80::2", "fc00::1"];
+
+fn mostly<T: Clone + std::fmt::Debug + 'static>(
+    usual: T,
+    others: &'static [T],
+) -> impl Strategy<Value = T> {
+    prop_oneof![4 => Just(usual), 1 => select(others)]
+}
+
+/// Varies the fields of a packet that the two paths judge.
+fn varied(packet: Ip) -> impl Strategy<Value = Ip> {
+    (
+        mostly(64, &[0, 1, 2, 255]),
+        mostly(0, &[1, 2, 3, 0xb8]),
+        mostly(17, &[6, 47, 60]),
+        mostly(None, &[Some((1, 0, true)), Some((1, 8, false))]),
+    )
+        .prop_map(move |(ttl, traffic_class, protocol, fragment)| Ip {
+            ttl,
+            traffic_class,
+            protocol,
+            fragment,
+            ..packet.clone()
+        })
+}
+
+fn packet() -> impl Strategy<Value = Ip> {
+    let addresses = prop_oneof![(select(V4), select(V4)), (select(V6), select(V6))];
+    (addresses, any::<u16>(), mostly(60, &[1444, 1445, 1464, 1465, 1501])).prop_flat_map(
+        |((source, destination), port, len)| {
+            varied(Ip::udp(source, destination).flow(port).sized(len))
+        },
+    )
+}
+
+fn arrival() -> impl Strategy<Value = (&'static str, Ip)> {
+    let ends = select(
+        &[("192.0.2.2", "192.0.2.1"), ("2001:db8::2", "2001:db8::1"), ("192.0.2.2", "192.0.2.9")][..],
+    );
+    let header = mostly(
+        [0; 8],
+        &[[8, 0, 0, 0, 0, 0, 1, 0], [1, 0, 0, 0, 0, 0, 0, 0], [0x10, 0, 0x70, 69, 0, 0, 0, 0]],
+    );
+    let tunnelled = (packet(), header, ends)
+        .prop_flat_map(|(packet, header, (from, to))| varied(packet.tunnel_with(header, from, to)));
+    prop_oneof![(select(&["site", "red"][..]), packet()), (Just("core"), tunnelled)]
+}
+
+/// Sorted, because the control thread's frames may fall differently between the workers'.
+fn outcome(router: &mut Router, frames: &[Vec<u8>]) -> impl PartialEq + std::fmt::Debug + use<> {
+    let mut sent: Vec<_> = router
+        .receive_frames("site", frames.to_vec())
+        .iter()
+        .map(|(_, frame): &(_, Frame)| frame.to_bytes())
+        .collect();
+    sent.sort();
+    (sent, router.take_drops())
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(1000))]
+
+    #[test]
+    fn both_paths_send_the_same_frames_and_count_the_same_drops(
+        roles in select(&["[itr, etr, rtr]", "[itr, etr]", "[etr]", "[rtr]", "[itr]"][..]),
+        arrivals in prop::collection::vec((arrival(), prop::option::weighted(0.3, any::<(Index, u8, bool)>())), 1..64),
+    ) {
+        let [mut express, mut general] = [(); 2].map(|()| router(&TRUNK.replace("ROLES", roles), MAPPINGS));
+        general.uses_express_path = false;
+        let damaged = arrivals.into_iter().map(|((interface, packet), damage)| {
+            let mut frame = express.frame(interface, &packet).to_bytes();
+            match damage.map(|(at, byte, cuts)| (at.index(frame.len().min(120)), byte, cuts)) {
+                Some((at, _, true)) => frame.truncate(at),
+                Some((at, byte, false)) => frame[at] = byte,
+                None => {}
+            }
+            frame
+        });
+        let frames: Vec<_> = damaged.collect();
+        // The first round finds the neighbours, without which nothing is express.
+        for _ in 0..2 {
+            prop_assert_eq!(outcome(&mut express, &frames), outcome(&mut general, &frames));
+        }
+    }
+}

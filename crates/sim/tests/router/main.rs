@@ -1,0 +1,14 @@
+//! The rules of forwarding, on one router with static mappings.
+
+mod etr;
+mod express;
+mod fixtures;
+mod host;
+mod instances;
+mod itr;
+mod link;
+mod locators;
+mod mtu;
+mod neighbors;
+mod reassembly;
+mod rtr;
