@@ -42,7 +42,9 @@ impl Bench {
         let config = (scenario.config)
             .replace("$IN", &format!("device: '{input}', mac: '02:00:00:00:00:01'"))
             .replace("$OUT", &format!("device: '{output}'"));
-        Process::locus(&self.node, &self.locus, "run", &format!("dpdk: {{{dpdk}}}\n{config}"))
+        // No locator here could answer a probe.
+        let config = format!("dpdk: {{{dpdk}}}\nreachability: {{probing: false}}\n{config}");
+        Process::locus(&self.node, &self.locus, "run", &config)
     }
 
     /// Writes the replay file, sends it through once, and checks every packet that comes out.

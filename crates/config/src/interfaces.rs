@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use locus_wire::ethernet::VlanId;
 use locus_wire::{Family, InstanceId, MacAddr};
 
-use crate::yaml::{Node, Result, Section};
+use crate::yaml::{Node, Problem, Result, Section};
 
 const DEFAULT_MTU: u16 = 1500;
 const MAX_MTU: u16 = 9000;
@@ -24,6 +24,12 @@ pub struct Device {
     pub arguments: String,
     /// Whether `name` is a PCI address.
     pub is_pci: bool,
+}
+
+impl Device {
+    pub(crate) fn is_af_packet(&self) -> bool {
+        self.name.contains("_af_packet")
+    }
 }
 
 /// What an interface faces.
@@ -65,7 +71,10 @@ impl Interface {
     }
 }
 
-pub(crate) fn read(root: Section<'_>) -> Result<'_, (Vec<Device>, Vec<Interface>)> {
+pub(crate) fn read<'a>(
+    root: Section<'a>,
+    warnings: &mut Vec<Problem<'a>>,
+) -> Result<'a, (Vec<Device>, Vec<Interface>)> {
     let example = "[{name: core, side: core, device: \"0000:3b:00.1\", addresses: [192.0.2.1/24]}]";
     let list = root.required("interfaces", example)?;
     if list.items().len() > MAX_INTERFACES {
@@ -80,6 +89,20 @@ pub(crate) fn read(root: Section<'_>) -> Result<'_, (Vec<Device>, Vec<Interface>
     {
         return list
             .fail("the router has no RLOC", "add an interface with `side: core` and an address");
+    }
+    let on_af_packet =
+        interfaces.iter().filter(|interface| seen.devices[interface.device].is_af_packet());
+    if on_af_packet
+        .map(|interface| interface.side)
+        .filter(|&side| side != Side::Core)
+        .collect::<HashSet<_>>()
+        .len()
+        > 1
+    {
+        let cause = "net_af_packet has the kernel reassemble IPv4 fragments, which can mix those of instances whose addresses overlap";
+        warnings.push(
+            list.problem(cause, "use another kind of device for tenants that must be kept apart"),
+        );
     }
     Ok((seen.devices, interfaces))
 }
@@ -105,7 +128,7 @@ impl Seen {
             "instance",
             "addresses",
         ])?;
-        let name = self.name(section.required("name", "core")?)?;
+        let name = section.required("name", "core")?.unique_name(&mut self.names)?;
         let side = side(section)?;
         let device_node = section.required("device", "net_af_packet0,iface=eth1")?;
         let device = self.device(device_node)?;
@@ -133,24 +156,14 @@ impl Seen {
         })
     }
 
-    fn name<'a>(&mut self, node: Node<'a>) -> Result<'a, String> {
-        let name = node.text()?.into_owned();
-        if name.is_empty() || !name.chars().all(|c| c.is_ascii_alphanumeric() || "-_./".contains(c))
-        {
-            return node.fail(format!("{name:?} is not a name"), "use letters, digits and - _ . /");
-        }
-        if !self.names.insert(name.clone()) {
-            return node.fail(format!("an earlier interface is also called {name}"), "rename one");
-        }
-        Ok(name)
-    }
-
     /// Interfaces that share a device may leave its arguments to the first.
     fn device<'a>(&mut self, node: Node<'a>) -> Result<'a, usize> {
         let text = node.text()?;
         let (name, arguments) = text.split_once(',').unwrap_or((&text, ""));
         let pci = pci_address(name);
-        if pci.is_none() && !name.starts_with("net_") && !name.starts_with("eth_") {
+        if pci.is_none()
+            && !["net_", "eth_", "virtio_user"].iter().any(|prefix| name.starts_with(prefix))
+        {
             let remedy = "write a PCI address like \"0000:3b:00.1\", or a virtual device like net_af_packet0,iface=eth1";
             return node.fail(format!("{name:?} is not a DPDK device"), remedy);
         }
@@ -169,6 +182,11 @@ impl Seen {
                 "there are too many devices",
                 format!("keep to {MAX_DEVICES}, and share them with `vlan`"),
             ),
+            None if device.is_af_packet()
+                && !arguments.split(',').any(|pair| pair.starts_with("iface=")) =>
+            {
+                node.fail(format!("{name} names no interface"), format!("write {name},iface=eth1"))
+            }
             None => {
                 self.devices.push(device);
                 Ok(self.devices.len() - 1)

@@ -6,6 +6,10 @@
 mod diagnostic;
 mod dpdk;
 mod interfaces;
+mod keys;
+mod management;
+mod map_server;
+mod mapping_system;
 mod mappings;
 mod router;
 mod routes;
@@ -14,5 +18,20 @@ mod yaml;
 pub use diagnostic::{Diagnostic, Loaded};
 pub use dpdk::{Dpdk, Hugepages, Idle};
 pub use interfaces::{Device, Interface, Side};
+pub use management::{DEFAULT_SOCKET, Management};
+pub use map_server::{ServerConfig, Site, SitePrefix, Subscriber};
+pub use mapping_system::{MappingSystem, Probing, RFC_REQUEST_INTERVAL, Server};
 pub use router::{Config, Role};
 pub use routes::{Neighbor, Route};
+
+/// Checks a file that is a router's or a Map-Server's, and returns the warnings.
+pub fn check(file: &std::path::Path) -> Result<Vec<Diagnostic>, Diagnostic> {
+    let loaded = yaml::load(&yaml::read(file)?, file, |root, warnings| {
+        if !root.has("roles") && map_server::KEYS.iter().any(|key| root.has(key)) {
+            map_server::read(root, file).map(drop)
+        } else {
+            router::read(root, file, warnings).map(drop)
+        }
+    });
+    loaded.map(|loaded| loaded.warnings)
+}

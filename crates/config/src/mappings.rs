@@ -78,7 +78,9 @@ fn mapping(node: Node<'_>, owner: Owner) -> Result<'_, Mapping> {
             // A source of length 0 restricts nothing.
             source: source.filter(|source| source.prefix_len() != 0),
             version: section.or("version", MapVersion::NULL, version)?,
-            ttl: section.or("ttl", DEFAULT_TTL, Node::duration)?,
+            ttl: section.or("ttl", DEFAULT_TTL, |ttl| {
+                ttl.duration(Duration::from_secs(1)..=365 * DEFAULT_TTL)
+            })?,
             locators,
             action: action.unwrap_or_default(),
         }),
@@ -121,10 +123,10 @@ fn locator(node: Node<'_>) -> Result<'_, Locator> {
         }
     };
     Ok(Locator {
-        target,
         priority: section.or("priority", 1, |priority| priority.number(0..=u8::MAX))?,
         weight: section.or("weight", 100, |weight| weight.number(0..=u8::MAX))?,
         reachable: section.or("reachable", true, Node::flag)?,
+        ..target.into()
     })
 }
 

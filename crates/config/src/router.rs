@@ -1,14 +1,15 @@
 //! A router's file as a whole, and the checks that span its sections.
 
-use std::net::{Ipv4Addr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
+use ipnet::IpNet;
 use locus_wire::{InstanceId, Mapping, NegativeAction, Target};
 
 use crate::mappings::{self, Owner};
 use crate::yaml::{self, Node, Problem, Result};
 use crate::{
-    Device, Diagnostic, Dpdk, Interface, Loaded, Neighbor, Route, Side, dpdk, interfaces, routes,
+    Device, Diagnostic, Dpdk, Interface, Loaded, Management, MappingSystem, Neighbor, Probing,
+    Route, Side, dpdk, interfaces, management, mapping_system, routes,
 };
 
 /// What a router does with tunnels.
@@ -43,12 +44,14 @@ pub struct Config {
     pub database: Vec<Mapping>,
     /// Static entries of the Map-Cache.
     pub static_mappings: Vec<Mapping>,
-    /// Where `/metrics` and `/healthz` are served.
-    pub metrics_listen: SocketAddr,
-    /// The management socket.
-    pub control_socket: PathBuf,
-    /// Where state outlives the process.
-    pub state_dir: PathBuf,
+    /// The most mappings that the Map-Cache learns.
+    pub map_cache_capacity: usize,
+    /// Whom it asks for mappings, and whom it tells its own.
+    pub mapping_system: MappingSystem,
+    /// How it probes locators, if it does.
+    pub probing: Option<Probing>,
+    /// How it is watched.
+    pub management: Management,
 }
 
 impl Config {
@@ -68,7 +71,7 @@ impl Config {
     }
 }
 
-const KEYS: &[&str] = &[
+const KEYS: [&str; 10] = [
     "roles",
     "trusted_underlay",
     "dpdk",
@@ -79,16 +82,17 @@ const KEYS: &[&str] = &[
     "map_cache",
     "mapping_system",
     "reachability",
-    "metrics",
-    "control_socket",
-    "state_dir",
 ];
 
-fn read<'a>(root: Node<'a>, file: &Path, warnings: &mut Vec<Problem<'a>>) -> Result<'a, Config> {
-    let root = root.section(KEYS)?;
+pub(crate) fn read<'a>(
+    root: Node<'a>,
+    file: &Path,
+    warnings: &mut Vec<Problem<'a>>,
+) -> Result<'a, Config> {
+    let root = root.section(&[&KEYS[..], &management::KEYS].concat())?;
     let roles_node = root.required("roles", "[itr, etr]")?;
     let roles = roles(roles_node)?;
-    let (devices, interfaces) = interfaces::read(root)?;
+    let (devices, interfaces) = interfaces::read(root, warnings)?;
     let routes = routes::read(root, &interfaces)?;
 
     let database = mappings::read(root.list("database"), Owner::Local, |mapping, node| {
@@ -104,30 +108,36 @@ fn read<'a>(root: Node<'a>, file: &Path, warnings: &mut Vec<Problem<'a>>) -> Res
         warnings.push(roles_node.problem(cause, "list the site's prefixes under `database`"));
     }
 
-    let statics = root.section("map_cache", &["static"])?.list("static");
-    let static_mappings = mappings::read(statics, Owner::Remote, |mapping, node| {
-        warnings.extend(unsupported(mapping, node));
-        check_native(mapping, node, &interfaces, &routes)
-    })?;
-    for node in ["mapping_system", "reachability"].into_iter().filter_map(|key| root.get(key)) {
-        warnings.push(node.problem(
-            "this release has static mappings only, and ignores this section",
-            "use `map_cache.static`",
-        ));
+    let rlocs = interfaces
+        .iter()
+        .filter(|interface| interface.side == Side::Core)
+        .flat_map(|core| &core.addresses);
+    let rlocs: Vec<_> = rlocs.map(IpNet::addr).collect();
+    let map_cache = root.section("map_cache", &["static", "capacity"])?;
+    let static_mappings =
+        mappings::read(map_cache.list("static"), Owner::Remote, |mapping, node| {
+            warnings.extend(unsupported(mapping, node));
+            check_native(mapping, node, &interfaces, &routes)
+        })?;
+    let mapping_system = mapping_system::read(root, file, &rlocs)?;
+    if let Some(section) = root
+        .get("mapping_system")
+        .filter(|_| !mapping_system.servers.is_empty() && !roles.contains(&Role::Etr))
+    {
+        warnings
+            .push(section.problem("only an ETR registers", "remove `servers`, or add the role"));
     }
 
-    let default_listen = (Ipv4Addr::LOCALHOST, 9342).into();
-    let metrics = root.section("metrics", &["listen"])?;
+    let trusted_underlay = root.or("trusted_underlay", true, Node::flag)?;
     Ok(Config {
-        trusted_underlay: root.or("trusted_underlay", true, Node::flag)?,
         dpdk: dpdk::read(root)?,
         neighbors: routes::read_neighbors(root, &interfaces)?,
-        metrics_listen: metrics.or("listen", default_listen, |listen| {
-            listen.parse("an address with a port", "127.0.0.1:9342")
-        })?,
-        control_socket: root
-            .or("control_socket", "/run/locus/locus.sock".into(), |path| path.path(file))?,
-        state_dir: root.or("state_dir", "/var/lib/locus".into(), |path| path.path(file))?,
+        map_cache_capacity: map_cache
+            .or("capacity", 1_000_000, |count| count.number(1..=100_000_000))?,
+        probing: mapping_system::read_probing(root, trusted_underlay, warnings)?,
+        management: management::read(root, file)?,
+        trusted_underlay,
+        mapping_system,
         roles,
         devices,
         interfaces,

@@ -48,7 +48,7 @@ fn what_is_left_out_has_its_default() {
         (0, Hugepages::Auto, Idle::Adaptive)
     );
     assert_eq!(
-        (config.metrics_listen.to_string(), config.trusted_underlay),
+        (config.management.metrics_listen.to_string(), config.trusted_underlay),
         ("127.0.0.1:9342".into(), true)
     );
     let mapping = &config.static_mappings[0];
@@ -68,7 +68,7 @@ fn devices_are_named_as_dpdk_names_them_and_paths_start_at_the_file() {
         .map(|device| (&*device.name, &*device.arguments, device.is_pci))
         .collect();
     assert_eq!(devices, [("net_af_packet0", "iface=eth1", false), ("0000:3b:00.1", "", true)]);
-    assert_eq!(config.state_dir, Path::new("/etc/locus/state"));
+    assert_eq!(config.management.state_dir, Path::new("/etc/locus/state"));
 }
 
 #[test]

@@ -4,16 +4,26 @@
 //! frames to send and its next deadline. Each state machine is a module of its own, and the modules
 //! under `router` connect them.
 
-mod deadlines;
+mod cache;
+mod database;
+mod holding;
 mod interfaces;
 mod interner;
-mod map_cache;
 mod neighbors;
-mod rate;
+mod nonces;
+mod probing;
 mod reassembly;
+mod registration;
+mod requests;
+mod resolvers;
 mod router;
 mod routing;
+mod solicitation;
 mod tunnels;
 
+pub use cache::CachedMapping;
 pub use interfaces::PortFacts;
-pub use router::Control;
+pub use nonces::Seeds;
+pub use probing::LocatorStatus;
+pub use registration::RegistrationStatus;
+pub use router::{Control, Summary};

@@ -16,8 +16,8 @@ use locus_forward::punt::Arrival;
 use locus_forward::{Adjacency, Departure, DropReason, HeapBuffer};
 use locus_wire::MacAddr;
 
-use crate::deadlines::Deadlines;
 use crate::routing::{Routing, Station};
+use locus_timing::Deadlines;
 
 const RETRANSMIT: Duration = Duration::from_secs(1);
 const TRIES: u8 = 3;

@@ -11,7 +11,7 @@ use locus_forward::{Counters, DropReason, Scope};
 use locus_wire::ip::{Header, NewHeader};
 use locus_wire::{Family, ecn};
 
-use crate::deadlines::Deadlines;
+use locus_timing::Deadlines;
 
 /// Short, because a tunnel can run through IPv4's 16-bit identifications quickly (RFC 4963).
 const TIMEOUT: Duration = Duration::from_secs(2);

@@ -10,9 +10,10 @@ use locus_config::Config;
 use locus_forward::{
     Adjacency, DatabaseEntry, InterfaceId, Interfaces, PortId, Route, RouteEntry, Scope,
 };
-use locus_tables::{Table, TableReader};
-use locus_wire::{EidPrefix, MapVersion};
+use locus_tables::{Guard, Table, TableReader};
+use locus_wire::{EidPrefix, MapVersion, ip};
 
+use crate::interfaces::address_toward;
 use crate::interner::Interner;
 
 /// A station on one of the router's links.
@@ -72,7 +73,7 @@ impl Routing {
     }
 
     fn add_connected(&mut self, interface: InterfaceId, own: IpNet) {
-        if !locus_wire::ip::is_routable(own.addr()) {
+        if !ip::is_routable(own.addr()) {
             return;
         }
         if self.interfaces[interface].scope == Scope::Underlay {
@@ -127,6 +128,25 @@ impl Routing {
             Route::Connected(interface) => Some(self.adjacency((interface, address))),
             Route::Local | Route::Broadcast | Route::Unreachable => None,
         }
+    }
+
+    /// The address that packets to an underlay address come from, if they have a route.
+    pub(crate) fn source_toward(&self, address: IpAddr) -> Option<IpAddr> {
+        let guard = Guard::pin();
+        let found = self.underlay().find_cover(
+            EidPrefix::host(Scope::Underlay.instance(), address),
+            &guard,
+            Some,
+        )?;
+        let (interface, next_hop) = match &found.value.route {
+            _ if !ip::is_routable(address) => return None,
+            Route::Via(neighbor) => (neighbor.link.interface, neighbor.address),
+            Route::Connected(interface) => (*interface, address),
+            Route::Local | Route::Broadcast | Route::Unreachable => return None,
+        };
+        let interface = &self.interfaces[interface];
+        let nearest = address_toward(interface, next_hop).filter(|&own| ip::is_routable(own));
+        nearest.or_else(|| address_toward(interface, address))
     }
 
     /// Adds or removes the host route of a neighbour.

@@ -3,37 +3,29 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hashbrown::HashMap;
-use locus_forward::{Endpoints, Interfaces, Tunnel, TunnelPath};
+use hashbrown::{HashMap, HashSet};
+use locus_forward::{Endpoints, Tunnel, TunnelPath};
 use locus_tables::{Guard, RcuCell};
 use locus_wire::ip::protocol;
 use locus_wire::{Family, Rloc, lisp, udp};
 
-use crate::deadlines::Deadlines;
-use crate::interfaces::{address_toward, routable_addresses};
 use crate::interner::Interner;
 use crate::routing::Routing;
+use locus_timing::Deadlines;
 
 /// How long a lowered path MTU holds before the link's is tried again (RFC 1191 section 6.3).
 const PATH_MTU_LIFETIME: Duration = Duration::from_mins(10);
 
+#[derive(Default)]
 pub(crate) struct Tunnels {
-    interfaces: Arc<Interfaces>,
     tunnels: Interner<Rloc, Tunnel>,
+    /// RLOCs that do not answer probes.
+    dead: HashSet<Rloc>,
     path_mtus: HashMap<Rloc, usize>,
     path_mtu_expiries: Deadlines<Rloc>,
 }
 
 impl Tunnels {
-    pub(crate) fn new(interfaces: Arc<Interfaces>) -> Self {
-        Self {
-            interfaces,
-            tunnels: Interner::default(),
-            path_mtus: HashMap::new(),
-            path_mtu_expiries: Deadlines::default(),
-        }
-    }
-
     /// The one tunnel to `rloc`.
     pub(crate) fn to(&mut self, rloc: Rloc, routing: &mut Routing) -> Arc<Tunnel> {
         self.tunnels.get(&rloc).unwrap_or_else(|| {
@@ -48,6 +40,16 @@ impl Tunnels {
         self.tunnels.values().for_each(|tunnel| self.reroute(tunnel.rloc, routing));
     }
 
+    /// Takes an RLOC out of all its mappings, or puts it back, with one write.
+    pub(crate) fn set_alive(&mut self, rloc: Rloc, is_alive: bool, routing: &mut Routing) {
+        if is_alive {
+            self.dead.remove(&rloc)
+        } else {
+            self.dead.insert(rloc)
+        };
+        self.reroute(rloc, routing);
+    }
+
     fn reroute(&self, rloc: Rloc, routing: &mut Routing) {
         if let Some(tunnel) = self.tunnels.get(&rloc) {
             tunnel.path.set(self.path(rloc, routing));
@@ -55,12 +57,8 @@ impl Tunnels {
     }
 
     fn path(&self, rloc: Rloc, routing: &mut Routing) -> Option<TunnelPath> {
-        let next_hop = routing.next_hop(rloc.0).filter(|_| locus_wire::ip::is_routable(rloc.0))?;
-        let interface = &self.interfaces[next_hop.link.interface];
-        let source = address_toward(interface, next_hop.address)
-            .filter(|&own| locus_wire::ip::is_routable(own));
-        let endpoints = (source.into_iter().chain(routable_addresses(interface)))
-            .find_map(|source| Endpoints::new(source, rloc.0))?;
+        let source = routing.source_toward(rloc.0).filter(|_| !self.dead.contains(&rloc))?;
+        let (endpoints, next_hop) = (Endpoints::new(source, rloc.0)?, routing.next_hop(rloc.0)?);
         let link_mtu = usize::from(next_hop.link.mtu);
         let mtu = self.path_mtus.get(&rloc).map_or(link_mtu, |&path_mtu| path_mtu.min(link_mtu));
         Some(TunnelPath {

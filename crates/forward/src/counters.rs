@@ -107,7 +107,8 @@ impl Counters {
         }
     }
 
-    pub(crate) fn own_unsent(&self) {
+    /// Counts a packet that the router made and could not send.
+    pub fn own_unsent(&self) {
         self.own_unsent.add(1);
     }
 }

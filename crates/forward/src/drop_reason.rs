@@ -37,8 +37,10 @@ pub enum DropReason {
     ForeignSource,
     /// The ETR's database does not hold the inner destination.
     ForeignDestination,
-    /// The Map-Cache has no entry for the destination.
+    /// The Map-Cache has no entry for the destination, and none came within 3 seconds.
     MapCacheMiss,
+    /// Too many packets are waiting for mappings, or too many mappings are being asked for.
+    MissOverflow,
     /// The destination's mapping is negative.
     NegativeMapping,
     /// None of the mapping's locators can be used.
@@ -73,6 +75,18 @@ pub enum DropReason {
     ImplausibleTooBig,
     /// The packet is for the router, but for nothing that runs on it.
     NoService,
+    /// A control message is malformed, has a wrong checksum, or is of a kind that is not for a router.
+    BadControlMessage,
+    /// A Map-Reply or Map-Notify answers nothing that is outstanding.
+    UnsolicitedAnswer,
+    /// A Map-Reply has no record that covers what was asked for, or a probe's is not authoritative.
+    IrrelevantAnswer,
+    /// A Map-Notify fails authentication.
+    Unauthenticated,
+    /// A Map-Request or SMR is about a prefix that the router does not hold.
+    UnknownEid,
+    /// A Map-Request is over the limit on replies.
+    ReplyLimit,
     /// Fragments overlap, contradict each other or are too many.
     BadFragment,
     /// The rest of the datagram did not come in time.

@@ -47,6 +47,8 @@ pub struct Roles {
 pub struct Forwarder {
     /// What the router does with tunnels.
     pub roles: Roles,
+    /// Whether a Map-Cache miss leads to a Map-Request.
+    pub resolves: bool,
     /// Chooses locators and source ports.
     pub hasher: FlowHasher,
     /// Where frames come from.

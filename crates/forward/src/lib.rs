@@ -24,6 +24,6 @@ pub use drop_reason::DropReason;
 pub use flow::FlowHasher;
 pub use forwarder::{BURST, Burst, Forwarder, Output, Roles};
 pub use interface::{Departure, Interface, InterfaceId, Interfaces, Link, PortId, Scope};
-pub use locators::{CacheEntry, Choice, LocatorSet};
+pub use locators::{CacheEntry, Choice, Handling, LocatorSet};
 pub use route::{Adjacency, DatabaseEntry, Route, RouteEntry};
 pub use tunnel::{Endpoints, Tunnel, TunnelPath};

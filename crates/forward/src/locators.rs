@@ -1,6 +1,8 @@
 //! Map-Cache entries, and the choice of a locator for a flow (RFC 9300 section 9).
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use locus_tables::Guard;
 use locus_wire::{NegativeAction, lisp};
@@ -10,7 +12,57 @@ use crate::{Tunnel, TunnelPath};
 
 /// What a packet needs from its mapping. It fits in the cache line of its prefix.
 #[derive(Clone)]
-pub enum CacheEntry {
+pub struct CacheEntry {
+    /// What happens to packets.
+    pub handling: Handling,
+    /// Whether it came from the mapping system, which can be asked again.
+    pub is_learned: bool,
+    is_used: Flag,
+}
+
+// Beside the 40 bytes that an IPv6 prefix takes.
+const _: () = assert!(size_of::<Option<CacheEntry>>() <= 24);
+
+#[derive(Default)]
+struct Flag(AtomicBool);
+
+impl Clone for Flag {
+    fn clone(&self) -> Self {
+        Self(self.0.load(Relaxed).into())
+    }
+}
+
+impl CacheEntry {
+    /// An entry that no packet has used yet.
+    pub fn new(handling: Handling, is_learned: bool) -> Self {
+        Self { handling, is_learned, is_used: Flag::default() }
+    }
+
+    /// What to do with a packet. Only the first after each [`take_used`](Self::take_used) writes, so
+    /// the cache line stays shared.
+    #[inline(always)]
+    pub(crate) fn use_for_packet(&self) -> &Handling {
+        if !self.is_used.0.load(Relaxed) {
+            std::hint::cold_path();
+            self.is_used.0.store(true, Relaxed);
+        }
+        &self.handling
+    }
+
+    /// Whether a packet has used it since [`take_used`](Self::take_used) was last called.
+    pub fn is_used(&self) -> bool {
+        self.is_used.0.load(Relaxed)
+    }
+
+    /// The same, and starts afresh.
+    pub fn take_used(&self) -> bool {
+        self.is_used.0.swap(false, Relaxed)
+    }
+}
+
+/// What a mapping does with packets.
+#[derive(Clone)]
+pub enum Handling {
     /// Packets go into a tunnel.
     Tunnelled {
         /// Where to.
@@ -49,6 +101,11 @@ impl LocatorSet {
         Self { only, ingress: Choices::new(ingress), transit: transit.map(Choices::new) }
     }
 
+    /// Whether any of the locators can be used now.
+    pub fn is_usable(&self, guard: &Guard) -> bool {
+        self.ingress.all.iter().any(|choice| choice.tunnel.path.get(guard).is_some())
+    }
+
     #[inline(always)]
     pub(crate) fn select<'g>(
         &'g self,
@@ -69,8 +126,16 @@ impl LocatorSet {
         flow: Flow,
         guard: &'g Guard,
     ) -> Option<&'g TunnelPath> {
-        let choices = self.transit.as_ref().filter(|_| in_transit).unwrap_or(&self.ingress);
-        choices.preferred(flow)?.tunnel.path.get(guard).or_else(|| choices.substitute(flow, guard))
+        let pick = |choices: &'g Choices| {
+            choices
+                .preferred(flow)?
+                .tunnel
+                .path
+                .get(guard)
+                .or_else(|| choices.substitute(flow, guard))
+        };
+        // An RTR whose next hops are all down may take any other locator (LISP-TE section 7).
+        self.transit.as_ref().filter(|_| in_transit).and_then(pick).or_else(|| pick(&self.ingress))
     }
 }
 

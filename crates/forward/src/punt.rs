@@ -3,6 +3,7 @@
 //! Each kind of packet has a queue of its own, so a flood of one kind cannot delay another. Within a
 //! kind each address has a quota, so a flood for one address cannot crowd out the others.
 
+use std::hash::BuildHasher;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
@@ -10,10 +11,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crossbeam::queue::ArrayQueue;
-use locus_wire::{Family, icmp};
-use strum::{EnumCount, VariantArray};
+use hashbrown::DefaultHashBuilder;
+use locus_wire::icmp;
+use strum::EnumCount;
 
-use crate::flow::mix;
 use crate::{Departure, DropReason, InterfaceId, Scope};
 
 /// How many packets of one kind may wait, from each worker.
@@ -56,7 +57,24 @@ pub enum Cause {
     Discovery(InterfaceId),
     /// It is a packet for the router.
     Local(Arrival),
-    /// It is a fragment of one.
+    /// It is a LISP control message for the router.
+    Control {
+        /// Where the packet is.
+        arrival: Arrival,
+        /// Whether it claims to be an RLOC probe or the answer to one.
+        is_probe: bool,
+    },
+    /// The Map-Cache has nothing for its destination, the punt's `peer`.
+    Miss {
+        /// Where the packet is.
+        arrival: Arrival,
+        /// Whether the router made it.
+        is_own: bool,
+    },
+    /// It has been counted as dropped, because the learned mapping of its destination, the punt's
+    /// `peer`, has no locator that works.
+    NoLocator(Arrival),
+    /// It is a fragment of a packet for the router.
     Fragment(Arrival),
     /// It has been counted as dropped, and its sender should be told why.
     Rejected(Arrival, icmp::Error),
@@ -69,10 +87,13 @@ pub enum Cause {
     },
 }
 
-#[derive(Clone, Copy, EnumCount, VariantArray)]
+#[derive(Clone, Copy, EnumCount)]
 enum Class {
     Discovery,
     Local,
+    Control,
+    Probe,
+    Miss,
     Fragment,
     Rejected,
     Unresolved,
@@ -85,8 +106,25 @@ impl Cause {
             Self::Discovery(_) => (Class::Discovery, 20),
             Self::Local(_) => (Class::Local, 1000),
             Self::Fragment(_) => (Class::Fragment, 20_000),
-            Self::Rejected(..) => (Class::Rejected, 20),
+            Self::Rejected(..) | Self::NoLocator(_) => (Class::Rejected, 20),
+            Self::Control { is_probe: false, .. } => (Class::Control, 10_000),
+            Self::Control { is_probe: true, .. } => (Class::Probe, 200),
+            Self::Miss { .. } => (Class::Miss, 256),
             Self::Unresolved { .. } => (Class::Unresolved, 64),
+        }
+    }
+
+    /// Tells apart the places where one address can mean different stations.
+    fn place(&self) -> (InterfaceId, Option<Scope>) {
+        match *self {
+            Self::Discovery(interface)
+            | Self::Unresolved { departure: Departure { interface, .. }, .. } => (interface, None),
+            Self::Local(arrival)
+            | Self::Control { arrival, .. }
+            | Self::Miss { arrival, .. }
+            | Self::NoLocator(arrival)
+            | Self::Fragment(arrival)
+            | Self::Rejected(arrival, _) => (arrival.interface, Some(arrival.scope)),
         }
     }
 }
@@ -102,7 +140,10 @@ pub fn channel<B>() -> (Sender<B>, Receiver<B>) {
     let queues = std::array::from_fn(|_| ArrayQueue::new(DEPTH));
     let shared = Arc::new(Shared { queues, period: AtomicU32::new(0) });
     let quotas = vec![Quota::default(); QUOTAS * Class::COUNT].into();
-    (Sender { shared: Arc::clone(&shared), quotas }, Receiver { shared })
+    (
+        Sender { shared: Arc::clone(&shared), quotas, hasher: DefaultHashBuilder::default() },
+        Receiver { shared },
+    )
 }
 
 #[derive(Clone, Copy, Default)]
@@ -115,18 +156,16 @@ struct Quota {
 pub struct Sender<B> {
     shared: Arc<Shared<B>>,
     quotas: Box<[Quota]>,
+    /// Random, so that nobody can work out which addresses share a quota.
+    hasher: DefaultHashBuilder,
 }
 
 impl<B> Sender<B> {
     /// Queues a punt, or frees it and says why.
     pub fn send(&mut self, punt: Punt<B>) -> Result<(), DropReason> {
         let (class, limit) = punt.cause.class();
-        let (high, low) = match punt.peer {
-            IpAddr::V4(peer) => peer.halves(),
-            IpAddr::V6(peer) => peer.halves(),
-        };
-        let hash = mix(high ^ 0x243f_6a88_85a3_08d3, low ^ 0x1319_8a2e_0370_7344);
-        let quota = &mut self.quotas[class as usize * QUOTAS + (hash >> 32) as usize % QUOTAS];
+        let hash = self.hasher.hash_one((punt.peer, punt.cause.place()));
+        let quota = &mut self.quotas[class as usize * QUOTAS + hash as usize % QUOTAS];
         let period = self.shared.period.load(Relaxed);
         if quota.period != period {
             *quota = Quota { period, used: 0 };
@@ -177,7 +216,10 @@ mod tests {
         let accepted = (0..10_000).filter(|_| sender.send(discovery(1)).is_ok()).count();
         assert_eq!(accepted, 20);
         assert_eq!(sender.send(discovery(1)), Err(DropReason::Throttled));
-        assert_eq!(sender.send(discovery(2)), Ok(()));
+        // Now and then two share a quota.
+        assert!((2..102).filter(|&host| sender.send(discovery(host)).is_ok()).count() > 90);
+        let elsewhere = |id| Punt { cause: Cause::Discovery(InterfaceId(id)), ..discovery(1) };
+        assert!((1..101).filter(|&id| sender.send(elsewhere(id)).is_ok()).count() > 90);
         receiver.set_uptime(PERIOD);
         assert_eq!(sender.send(discovery(1)), Ok(()));
     }

@@ -1,22 +1,24 @@
-//! The lab of `locus demo`: two sites, and a path through two RTRs between them.
+//! The lab of `locus demo`: two sites, a path through two RTRs between them, and a Map-Server.
 
 use std::path::Path;
 
 use anyhow::Result;
 
-use crate::{Lab, Node, Process, usable_cores};
+use crate::{Lab, Node, Process, usable_cores, wait_for};
 
-/// Both directions visit both RTRs, and the hop between those is IPv6.
-const MAPPINGS: &str = r#"
-map_cache:
-  static:
-    - {eid: 10.1.0.0/24, locators: &to-a [{path: [192.0.2.12, "2001:db8::11", 192.0.2.1]}]}
-    - {eid: "fd00:1::/64", locators: *to-a}
-    - {eid: 10.2.0.0/24, locators: &to-b [{path: [192.0.2.11, "2001:db8::12", 192.0.2.2]}]}
-    - {eid: "fd00:2::/64", locators: *to-b}
+/// Each site registers a path to itself, by way of both RTRs. The hop between those is IPv6.
+const PATHS: [&str; 2] =
+    [r#"[192.0.2.12, "2001:db8::11", 192.0.2.1]"#, r#"[192.0.2.11, "2001:db8::12", 192.0.2.2]"#];
+
+const MAP_SERVER: &str = r#"
+listen: [192.0.2.100]
+sites:
+  - {name: a, key: secret-1, prefixes: [10.1.0.0/24, "fd00:1::/64"]}
+  - {name: b, key: secret-2, prefixes: [10.2.0.0/24, "fd00:2::/64"]}
 "#;
+const PREFIXES: u64 = 4;
 
-/// Host A, xTR, RTR, RTR, xTR and host B. The routers meet on one switch.
+/// Host A, xTR, RTR, RTR, xTR and host B. The routers and the Map-Server meet on one switch.
 pub struct Chain {
     /// Has 10.1.0.2 and fd00:1::2.
     pub host_a: Node,
@@ -26,6 +28,8 @@ pub struct Chain {
     pub switch: Node,
     /// In the order in which packets from A visit them.
     pub routers: Vec<Process>,
+    /// Has 192.0.2.100.
+    pub map_server: Process,
 }
 
 impl Chain {
@@ -33,12 +37,19 @@ impl Chain {
     pub const DIAGRAM: &str = "\
 host-a ------- xtr-a ==IPv4== rtr-1 ==IPv6== rtr-2 ==IPv4== xtr-b ------- host-b
 10.1.0.2       192.0.2.1      192.0.2.11     192.0.2.12     192.0.2.2     10.2.0.2
-fd00:1::2                     2001:db8::11   2001:db8::12                 fd00:2::2";
+fd00:1::2          :          2001:db8::11   2001:db8::12       :         fd00:2::2
+                   :.......... map-server 192.0.2.100 ..........:";
 
     /// Builds it in `lab`, with each router a run of `program`. `proceed` is asked before each one.
+    /// When this returns both sites are registered, and every Map-Cache is empty.
     pub fn build(lab: &Lab, program: &Path, proceed: impl Fn() -> Result<()>) -> Result<Self> {
         let (host_a, host_b, switch) =
             (lab.node("host-a")?, lab.node("host-b")?, lab.switch("underlay")?);
+        let server = lab.node("map-server")?;
+        server.plug("eth0", &switch)?;
+        server.configure("eth0", &["192.0.2.100/24"], &[])?;
+        let map_server = Process::locus(&server, program, "map-server", MAP_SERVER)?;
+
         let plan = [
             ("xtr-a", 1, Some(&host_a)),
             ("rtr-1", 11, None),
@@ -55,28 +66,31 @@ fd00:1::2                     2001:db8::11   2001:db8::12                 fd00:2
             if let Some(host) = host {
                 node.connect("site", host, "eth0")?;
                 let addresses = [format!("10.{number}.0.2/24"), format!("fd00:{number}::2/64")];
-                let gateways = [format!("10.{number}.0.1"), format!("fd00:{number}::1")];
                 host.configure(
                     "eth0",
-                    &addresses.each_ref().map(|a| &**a),
-                    &gateways.each_ref().map(|g| &**g),
+                    &addresses,
+                    &[format!("10.{number}.0.1"), format!("fd00:{number}::1")],
                 )?;
             }
             let role = if host.is_some() { xtr(number) } else { rtr(number) };
             let dpdk =
                 format!("dpdk: {{control_core: {core}, worker_cores: [{core}], hugepages: false}}");
-            routers.push(Process::locus(
-                &node,
-                program,
-                "run",
-                &format!("{dpdk}{role}{MAPPINGS}"),
-            )?);
+            routers.push(Process::locus(&node, program, "run", &format!("{dpdk}{role}"))?);
         }
-        Ok(Self { host_a, host_b, switch, routers })
+        wait_for("both sites to register", || {
+            Ok((map_server.metrics()?.sum("locus_map_server_prefixes") == PREFIXES).then_some(()))
+        })?;
+        Ok(Self { host_a, host_b, switch, routers, map_server })
+    }
+
+    /// The routers and the Map-Server.
+    pub fn into_processes(self) -> impl Iterator<Item = Process> {
+        self.routers.into_iter().chain([self.map_server])
     }
 }
 
 fn xtr(site: u8) -> String {
+    let path = PATHS[usize::from(site) - 1];
     format!(
         r#"
 roles: [itr, etr]
@@ -84,8 +98,11 @@ interfaces:
   - {{name: site, side: site, device: "net_af_packet0,iface=site", addresses: [10.{site}.0.1/24, "fd00:{site}::1/64"]}}
   - {{name: core, side: core, device: "net_af_packet1,iface=core", addresses: [192.0.2.{site}/24]}}
 database:
-  - {{eid: 10.{site}.0.0/24, locators: [{{rloc: 192.0.2.{site}}}]}}
-  - {{eid: "fd00:{site}::/64", locators: [{{rloc: 192.0.2.{site}}}]}}"#
+  - {{eid: 10.{site}.0.0/24, locators: &path [{{path: {path}}}]}}
+  - {{eid: "fd00:{site}::/64", locators: *path}}
+mapping_system:
+  resolvers: [192.0.2.100]
+  servers: [{{address: 192.0.2.100, key: secret-{site}}}]"#
     )
 }
 
@@ -94,6 +111,8 @@ fn rtr(host: u8) -> String {
         r#"
 roles: [rtr]
 interfaces:
-  - {{name: core, side: core, device: "net_af_packet0,iface=core", addresses: [192.0.2.{host}/24, "2001:db8::{host}/64"]}}"#
+  - {{name: core, side: core, device: "net_af_packet0,iface=core", addresses: [192.0.2.{host}/24, "2001:db8::{host}/64"]}}
+mapping_system:
+  resolvers: [192.0.2.100]"#
     )
 }

@@ -107,13 +107,19 @@ impl Node {
     }
 
     /// Gives a host's interface addresses, and default routes through `gateways`.
-    pub fn configure(&self, interface: &str, addresses: &[&str], gateways: &[&str]) -> Result<()> {
-        for address in addresses {
+    pub fn configure<S: AsRef<str>>(
+        &self,
+        interface: &str,
+        addresses: &[S],
+        gateways: &[S],
+    ) -> Result<()> {
+        for address in addresses.iter().map(S::as_ref) {
             let no_wait = if address.contains(':') { "nodad" } else { "" };
             self.ip(&format!("address add {address} dev {interface} {no_wait}"))?;
         }
         gateways
             .iter()
+            .map(S::as_ref)
             .try_for_each(|gateway| self.ip(&format!("route add default via {gateway}")).map(drop))
     }
 }

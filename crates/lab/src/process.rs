@@ -1,7 +1,7 @@
 //! Programs that run in a lab.
 
 use std::fs::{self, File};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -12,7 +12,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::metrics::http_get;
-use crate::{Metrics, Node};
+use crate::{Metrics, Node, node};
 
 /// Far longer than anything takes, so that a busy machine fails nothing.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -86,6 +86,18 @@ impl Process {
     /// A scrape of `/metrics`.
     pub fn metrics(&self) -> Result<Metrics> {
         Metrics::parse(&http_get(&self.node, "/metrics")?.1)
+    }
+
+    /// Its `control_socket`.
+    pub fn socket(&self) -> PathBuf {
+        self.node.folder.join("locus.sock")
+    }
+
+    /// What `locus show` prints about it.
+    pub fn show(&self, program: &Path, arguments: &[&str]) -> Result<String> {
+        node::run(
+            Command::new(program).arg("show").args(arguments).arg("--socket").arg(self.socket()),
+        )
     }
 
     /// Sends it a signal.

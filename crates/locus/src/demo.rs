@@ -1,6 +1,8 @@
 //! `locus demo`.
 
+use std::io::Write;
 use std::net::IpAddr;
+use std::path::Path;
 
 use anyhow::{Result, ensure};
 use clap::Args;
@@ -26,10 +28,10 @@ pub(crate) struct Options {
     name: String,
 }
 
-pub(crate) fn run(options: &Options) -> Result<()> {
+pub(crate) fn run(options: &Options, out: &mut impl Write) -> Result<()> {
     if options.remove {
         let existed = Lab::remove(&options.name)?;
-        println!("{}", if existed { "The lab is removed." } else { "There is no such lab." });
+        writeln!(out, "{}", if existed { "The lab is removed." } else { "There is no such lab." })?;
         return Ok(());
     }
     let interrupted = Flag::on(&[SIGINT, SIGTERM, SIGHUP])?;
@@ -39,62 +41,78 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     };
 
     let lab = Lab::new(&options.name)?;
-    println!(
-        "Starting four routers on DPDK, each in a network namespace of its own:\n\n{}\n",
+    writeln!(
+        out,
+        "Starting four routers on DPDK and a Map-Server, each in a network namespace of its own:\n\n{}\n",
         Chain::DIAGRAM
-    );
-    let chain = Chain::build(&lab, &std::env::current_exe()?, proceed)?;
+    )?;
+    let program = std::env::current_exe()?;
+    let chain = Chain::build(&lab, &program, proceed)?;
+    writeln!(
+        out,
+        "Both sites have registered. The Map-Caches are empty, so the first packets wait for mappings."
+    )?;
     for address in HOST_B {
         proceed()?;
-        ping(&chain, address)?;
+        ping(&chain, address, out)?;
     }
     for address in HOST_B {
         proceed()?;
-        transfer(&chain, address.parse()?)?;
+        transfer(&chain, address.parse()?, out)?;
     }
-    print_counters(&chain.routers)?;
+    print_mappings(&chain, &program, out)?;
+    print_counters(&chain.routers, out)?;
     proceed()?;
 
     if options.keep {
-        print_suggestions(&chain, &options.name)?;
-        lab.keep(chain.routers);
+        print_suggestions(&chain, &program, &options.name, out)?;
+        lab.keep(chain.into_processes());
     } else {
-        chain.routers.into_iter().try_for_each(|router| router.stop().map(drop))?;
+        chain.into_processes().try_for_each(|process| process.stop().map(drop))?;
         drop(lab);
-        println!(
+        writeln!(
+            out,
             "\nEvery router stopped cleanly, and the lab is removed. Use --keep to explore it."
-        );
+        )?;
     }
     Ok(())
 }
 
-fn ping(chain: &Chain, address: &str) -> Result<()> {
+fn ping(chain: &Chain, address: &str, out: &mut impl Write) -> Result<()> {
     let ping = chain.host_a.ping(PINGS, address)?;
     ensure!(ping.answered == PINGS, "pings were lost:\n{}", ping.output);
-    println!("host-a pings {address}");
+    writeln!(out, "host-a pings {address}")?;
     ping.output
         .lines()
         .filter(|line| line.contains("bytes from"))
-        .for_each(|line| println!("  {line}"));
+        .try_for_each(|line| writeln!(out, "  {line}"))?;
     Ok(())
 }
 
-fn transfer(chain: &Chain, address: IpAddr) -> Result<()> {
+fn transfer(chain: &Chain, address: IpAddr, out: &mut impl Write) -> Result<()> {
     let transfer = chain.host_a.transfer(&chain.host_b, address, TRANSFER_MIB << 20)?;
-    println!("host-a sends {TRANSFER_MIB} MiB over TCP to {address}");
-    println!(
+    writeln!(out, "host-a sends {TRANSFER_MIB} MiB over TCP to {address}")?;
+    writeln!(
+        out,
         "  took {:.2} s; SHA-256 {}... at both ends",
         transfer.elapsed.as_secs_f64(),
         &transfer.checksum[..16]
-    );
+    )?;
     Ok(())
 }
 
-fn print_counters(routers: &[Process]) -> Result<()> {
-    println!(
+fn print_mappings(chain: &Chain, program: &Path, out: &mut impl Write) -> Result<()> {
+    let rtr = &chain.routers[1];
+    writeln!(out, "\n{} has learned:", rtr.node.name)?;
+    Ok(write!(out, "{}", rtr.show(program, &["map-cache"])?)?)
+}
+
+fn print_counters(routers: &[Process], out: &mut impl Write) -> Result<()> {
+    writeln!(
+        out,
         "\n{:<6} {:>9} {:>8} {:>8} {:>8} {:>9}  dropped",
         "router", "received", "encap", "reencap", "decap", "consumed"
-    );
+    )?;
     for router in routers {
         let metrics = router.metrics()?;
         let [encap, reencap, decap] =
@@ -106,27 +124,40 @@ fn print_counters(routers: &[Process]) -> Result<()> {
         let drops: Vec<_> =
             metrics.drops().iter().map(|(reason, count)| format!("{count} {reason}")).collect();
         let drops = if drops.is_empty() { "0".into() } else { drops.join(", ") };
-        println!(
+        writeln!(
+            out,
             "{:<6} {received:>9} {encap:>8} {reencap:>8} {decap:>8} {consumed:>9}  {drops}",
             router.node.name
-        );
+        )?;
     }
-    println!("(too_big is path MTU discovery at work; other_station is the neighbours' chatter.)");
+    writeln!(
+        out,
+        "(too_big is path MTU discovery at work; other_station is the neighbours' chatter.)"
+    )?;
     Ok(())
 }
 
-fn print_suggestions(chain: &Chain, name: &str) -> Result<()> {
+fn print_suggestions(
+    chain: &Chain,
+    program: &Path,
+    name: &str,
+    out: &mut impl Write,
+) -> Result<()> {
     let (host, underlay, rtr) =
         (&chain.host_a.namespace, &chain.switch.namespace, &chain.routers[1].node);
-    println!("\nThe lab is still up. As root, try:");
-    println!("  ip netns exec {host} ping 10.2.0.2");
-    println!("  ip netns exec {host} traceroute -n fd00:2::2");
-    println!("  ip netns exec {underlay} tshark -i {} -f 'udp port 4341'", rtr.name);
-    println!("  ip netns exec {} curl -s 127.0.0.1:9342/metrics", rtr.namespace);
-    println!("  cat {}", rtr.folder.join("locus.yaml").display());
-    println!(
-        "and to remove it:\n  {} demo --remove --name {name}",
-        std::env::current_exe()?.display()
-    );
+    writeln!(out, "\nThe lab is still up. As root, try:")?;
+    writeln!(out, "  ip netns exec {host} ping 10.2.0.2")?;
+    writeln!(out, "  ip netns exec {host} traceroute -n fd00:2::2")?;
+    writeln!(out, "  ip netns exec {underlay} tshark -i {} -f 'udp port 4341'", rtr.name)?;
+    writeln!(out, "  ip netns exec {} curl -s 127.0.0.1:9342/metrics", rtr.namespace)?;
+    let (locus, server) = (program.display(), &chain.map_server);
+    writeln!(
+        out,
+        "  ip netns exec {} {locus} lig 10.2.0.2 --resolver 192.0.2.100",
+        server.node.namespace
+    )?;
+    writeln!(out, "  {locus} show registrations --socket {}", server.socket().display())?;
+    writeln!(out, "  cat {}", rtr.folder.join("locus.yaml").display())?;
+    writeln!(out, "and to remove it:\n  {} demo --remove --name {name}", program.display())?;
     Ok(())
 }

@@ -1,11 +1,17 @@
 //! The `locus` program.
 
 mod demo;
+mod lig;
 mod management;
+mod map_server;
 mod router;
+mod rows;
+mod show;
 mod signals;
+mod state;
 
-use std::path::{Path, PathBuf};
+use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -33,6 +39,12 @@ enum Command {
     Check(ConfigFile),
     /// Build a lab in network namespaces, send real traffic across it, and remove it
     Demo(demo::Options),
+    /// Run a Map-Server and Map-Resolver on ordinary UDP sockets; SIGHUP reloads
+    MapServer(ConfigFile),
+    /// Ask the mapping system for the mapping of an EID
+    Lig(lig::Options),
+    /// Print a table of a running router or Map-Server
+    Show(show::Options),
 }
 
 #[derive(Args)]
@@ -44,15 +56,17 @@ struct ConfigFile {
 
 fn main() -> ExitCode {
     tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).init();
-    let outcome = match Cli::parse().command {
-        Command::Run(file) => load(&file.config).and_then(router::run),
-        Command::Check(file) => {
-            load(&file.config).map(|_| println!("{}: ok", file.config.display()))
-        }
-        Command::Demo(options) => demo::run(&options),
-    };
-    match outcome {
+    abort_on_panic();
+    match run(Cli::parse().command) {
         Ok(()) => ExitCode::SUCCESS,
+        // Whoever reads our output, such as `head`, has seen enough.
+        Err(error)
+            if error
+                .downcast_ref::<io::Error>()
+                .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
         Err(error) => {
             eprintln!("error: {error:#}");
             ExitCode::FAILURE
@@ -60,10 +74,34 @@ fn main() -> ExitCode {
     }
 }
 
-fn load(file: &Path) -> Result<Config> {
-    let Loaded { config, warnings } = Config::load(file)?;
+fn run(command: Command) -> Result<()> {
+    let mut out = io::BufWriter::new(io::stdout());
+    match command {
+        Command::Run(file) => router::run(accept_warnings(Config::load(&file.config)?))?,
+        Command::MapServer(file) => map_server::run(&file.config)?,
+        Command::Check(file) => {
+            accept_warnings(Loaded { config: (), warnings: locus_config::check(&file.config)? });
+            writeln!(out, "{}: ok", file.config.display())?;
+        }
+        Command::Demo(options) => demo::run(&options, &mut io::stdout())?,
+        Command::Lig(options) => lig::run(&options, &mut out)?,
+        Command::Show(options) => show::run(&options, &mut out)?,
+    }
+    Ok(out.flush()?)
+}
+
+/// A program that has lost a thread would look alive and do nothing.
+fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+}
+
+fn accept_warnings<T>(Loaded { config, warnings }: Loaded<T>) -> T {
     for warning in warnings {
         eprintln!("warning: {warning}");
     }
-    Ok(config)
+    config
 }

@@ -1,6 +1,6 @@
 //! IP packets of either family, as plain values.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use etherparse::checksum::Sum16BitWords;
 use etherparse::{IpFragOffset, Ipv4Header, Ipv6FlowLabel, Ipv6Header, UdpHeader};
@@ -176,6 +176,17 @@ impl Ip {
     #[must_use]
     pub fn tunnel(&self, source: &str, destination: &str) -> Self {
         self.tunnel_with([0; 8], source, destination)
+    }
+
+    /// The source, destination and data of a whole UDP datagram.
+    pub fn udp_parts(&self) -> Option<(SocketAddr, SocketAddr, &[u8])> {
+        let is_whole = self.protocol == UDP && self.fragment.is_none();
+        let (udp, data) = UdpHeader::from_slice(&self.payload).ok().filter(|_| is_whole)?;
+        Some((
+            (self.source, udp.source_port).into(),
+            (self.destination, udp.destination_port).into(),
+            data,
+        ))
     }
 
     /// What this LISP data packet carries. All its lengths must agree.

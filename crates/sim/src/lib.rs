@@ -1,15 +1,18 @@
 //! Routers on simulated links and simulated time, for tests.
 //!
-//! A [`Router`] is the real pipeline and the real control logic on heap buffers. Packets are built
+//! A [`Router`] is the real pipeline and the real control logic on heap buffers, and a [`Network`]
+//! joins several to Map-Servers. Packets are built
 //! and read with `etherparse`, so that a mistake in `locus-wire` cannot cancel itself out. Everything
 //! here panics on what it does not expect.
 
 mod frame;
 mod ip;
 pub mod neighbor;
+mod network;
 pub mod pcap;
 mod router;
 
 pub use frame::{Frame, Mac};
 pub use ip::{Icmp, Ip, Tunnelled, address};
+pub use network::{Carried, LATENCY, Network, Weather, server_config};
 pub use router::Router;

@@ -1,9 +1,10 @@
 //! One router: a worker and the control thread, taking turns.
 
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use locus_config::Config;
-use locus_control::{Control, PortFacts};
+use locus_config::{Config, Interface, Side};
+use locus_control::{CachedMapping, Control, LocatorStatus, PortFacts, Seeds, Summary};
 use locus_forward::punt::{self, Punt};
 use locus_forward::{
     BURST, Buffer, Burst, Counters, Departure, DropReason, HeapBuffer, InterfaceId, Link,
@@ -52,6 +53,10 @@ impl Output<HeapBuffer> for WorkerOutput {
 impl Router {
     /// A router with this configuration, whose devices can do anything but offload.
     pub fn new(yaml: &str) -> Self {
+        Self::start(Instant::now(), yaml, Seeds { random: [0; 32], epoch_millis: 1 })
+    }
+
+    pub(crate) fn start(now: Instant, yaml: &str, seeds: Seeds) -> Self {
         let config = Config::parse(yaml, "test.yaml".as_ref())
             .unwrap_or_else(|error| panic!("{error}"))
             .config;
@@ -61,11 +66,11 @@ impl Router {
             offloads_checksum: false,
         };
         let ports: Vec<_> = (0..config.devices.len() as u8).map(facts).collect();
-        let ((sender, punts), now) = (punt::channel(), Instant::now());
+        let (sender, punts) = punt::channel();
         Self {
             neighbors_answer: true,
             uses_express_path: true,
-            control: Control::new(now, &config, &ports),
+            control: Control::new(now, &config, &ports, seeds),
             counters: Counters::new(config.interfaces.len()),
             worker: WorkerOutput { frames: Vec::new(), punts: sender },
             punts,
@@ -80,6 +85,39 @@ impl Router {
         let index =
             self.config.interfaces.iter().position(|known| known.name == interface).unwrap();
         self.control.forwarder().interfaces.all()[index].link
+    }
+
+    fn cores(&self) -> impl Iterator<Item = &Interface> {
+        self.config.interfaces.iter().filter(|interface| interface.side == Side::Core)
+    }
+
+    pub(crate) fn first_rloc(&self) -> IpAddr {
+        self.cores().next().unwrap().addresses[0].addr()
+    }
+
+    /// The name of the interface that has this RLOC.
+    pub(crate) fn core_with(&self, rloc: IpAddr) -> Option<String> {
+        let core = self.cores().find(|core| core.addresses.iter().any(|own| own.addr() == rloc));
+        core.map(|core| core.name.clone())
+    }
+
+    pub(crate) fn next_deadline(&self) -> Option<Instant> {
+        self.control.next_deadline()
+    }
+
+    /// What the Map-Cache holds.
+    pub fn map_cache(&self) -> Vec<CachedMapping> {
+        self.control.map_cache(self.now, None, usize::MAX)
+    }
+
+    /// The RLOCs that are probed.
+    pub fn locators(&self) -> Vec<LocatorStatus> {
+        self.control.locators(None).collect()
+    }
+
+    /// The control logic's figures.
+    pub fn summary(&self) -> Summary {
+        self.control.summary(self.now)
     }
 
     /// The link-layer address of an interface.
@@ -176,7 +214,12 @@ impl Router {
         while let Some(deadline) = self.control.next_deadline().filter(|&deadline| deadline <= end)
         {
             self.now = self.now.max(deadline);
+            self.punts.set_uptime(self.now - self.started);
             self.control.handle_timeout(self.now);
+            assert!(
+                self.control.next_deadline() != Some(deadline),
+                "a deadline was not dealt with"
+            );
             sent.extend(self.settle());
         }
         self.now = end;

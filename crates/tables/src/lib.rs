@@ -6,12 +6,14 @@
 
 mod key;
 mod map_cache;
+mod prefix_map;
 mod rcu;
 mod table;
 mod trie;
 
 pub use key::Address;
 pub use map_cache::{Found, Lookups, MapCache, MapCacheReader};
+pub use prefix_map::PrefixMap;
 pub use rcu::{Guard, RcuCell, reclaim};
 pub use table::{Match, Table, TableReader, TableView};
 pub use trie::BATCH;

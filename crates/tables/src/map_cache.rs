@@ -52,11 +52,7 @@ impl<V: Clone + Send + Sync + 'static> MapCache<V> {
     /// Returns whether there was one.
     pub fn set(&mut self, eid: EidPrefix, source: Option<IpNet>, value: Option<V>) -> bool {
         let adds = value.is_some();
-        let mut any_source = {
-            let guard = Guard::pin();
-            let destination = self.reader.destinations.get(eid, &guard);
-            destination.and_then(|destination| destination.any_source().cloned())
-        };
+        let mut any_source = self.reader.get(eid, &Guard::pin()).cloned();
         let existed = match source {
             None => std::mem::replace(&mut any_source, value).is_some(),
             Some(source) => {
@@ -126,6 +122,11 @@ impl<V> MapCacheReader<V> {
             let value = specific.map(|found| found.value).or(value.any_source())?;
             Some(Match { len, value })
         })
+    }
+
+    /// The entry of exactly `eid` that is for any source.
+    pub fn get<'g>(&'g self, eid: EidPrefix, guard: &'g Guard) -> Option<&'g V> {
+        self.destinations.get(eid, guard)?.any_source()
     }
 
     /// Starts the lookups of a burst.

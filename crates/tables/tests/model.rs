@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
-use locus_tables::{Address, Found, Guard, MapCache};
+use locus_tables::{Address, Found, Guard, MapCache, PrefixMap};
 use locus_wire::{EidPrefix, InstanceId};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -123,6 +123,25 @@ proptest! {
                 prop_assert_eq!(lookup(&cache, instance, from, to), model.lookup(instance, from, to));
             }
         }
+    }
+}
+
+proptest! {
+    #[test]
+    fn a_prefix_map_finds_covers_contents_and_gaps(keys in prop::collection::vec(key(), 0..40), (asked, _) in key()) {
+        let map: PrefixMap<()> = keys.iter().map(|(eid, _)| (*eid, ())).collect();
+        let covers: Vec<_> = map.keys().rev().copied().filter(|eid| eid.covers(asked)).collect();
+        prop_assert_eq!(map.covers(asked).map(|(eid, ())| eid).collect::<Vec<_>>(), covers);
+        let inside: Vec<_> = map.keys().copied().filter(|&eid| asked.covers(eid)).collect();
+        prop_assert_eq!(map.inside(asked).map(|(eid, ())| eid).collect::<Vec<_>>(), inside);
+
+        let host = asked.first();
+        let cover = map.keys().rev().copied().find(|eid| eid.covers(host));
+        let around = std::iter::successors(Some(host), |eid| Some(EidPrefix { prefix: eid.prefix.supernet()?, ..*eid }));
+        let is_free = |gap: &EidPrefix| {
+            cover.is_none_or(|cover| cover.covers(*gap)) && map.keys().all(|&eid| !gap.covers(eid) || Some(eid) == cover)
+        };
+        prop_assert_eq!(Some(map.gap(host)), around.take_while(is_free).last());
     }
 }
 

@@ -5,6 +5,7 @@
 
 pub mod arp;
 pub mod checksum;
+pub mod control;
 pub mod ecn;
 pub mod ethernet;
 pub mod fragment;
@@ -21,7 +22,8 @@ mod version;
 pub use ethernet::MacAddr;
 pub use ip::Family;
 pub use mapping::{
-    EidPrefix, Elp, ElpError, Hop, InstanceId, Locator, Mapping, NegativeAction, Rloc, Target,
+    EidPrefix, Elp, ElpError, Hop, InstanceId, Locator, Mapping, NegativeAction, Replica, Rloc,
+    Target,
 };
 pub use version::MapVersion;
 

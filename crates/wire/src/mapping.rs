@@ -55,6 +55,22 @@ impl EidPrefix {
     pub fn new(instance: InstanceId, prefix: IpNet) -> Self {
         Self { instance, prefix: prefix.trunc() }
     }
+
+    /// The block of just one address.
+    pub fn host(instance: InstanceId, address: IpAddr) -> Self {
+        Self { instance, prefix: address.into() }
+    }
+
+    /// Its first address, as a block of one.
+    #[must_use]
+    pub fn first(self) -> Self {
+        Self::host(self.instance, self.prefix.network())
+    }
+
+    /// Whether `other` is this block or a part of it.
+    pub fn covers(self, other: Self) -> bool {
+        self.instance == other.instance && self.prefix.contains(&other.prefix)
+    }
 }
 
 impl fmt::Display for EidPrefix {
@@ -140,6 +156,46 @@ pub enum Target {
     Rloc(Rloc),
     /// Along a path.
     Path(Elp),
+    /// To each of several places, for multicast (RFC 8060 section 4.9).
+    Replication(Vec<Replica>),
+}
+
+/// One entry of a replication list.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Replica {
+    /// Its place in the tree, with 0 nearest to the ITR.
+    pub level: u8,
+    /// An RLOC or a path.
+    pub target: Target,
+}
+
+impl Target {
+    /// The routers that a unicast packet visits, in order.
+    pub fn hops(&self) -> impl DoubleEndedIterator<Item = Hop> {
+        let (only, hops) = match self {
+            Self::Rloc(rloc) => (Some(Hop::from(*rloc)), &[][..]),
+            Self::Path(path) => (None, path.hops()),
+            Self::Replication(_) => (None, &[][..]),
+        };
+        only.into_iter().chain(hops.iter().copied())
+    }
+
+    /// The router at the end of a unicast packet's way.
+    pub fn etr(&self) -> Option<Rloc> {
+        self.hops().next_back().map(|hop| hop.rloc)
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (parts, separator): (Vec<_>, _) = match self {
+            Self::Replication(replicas) => {
+                (replicas.iter().map(|replica| replica.target.to_string()).collect(), " & ")
+            }
+            _ => (self.hops().map(|hop| hop.rloc.to_string()).collect(), " > "),
+        };
+        out.write_str(&parts.join(separator))
+    }
 }
 
 /// One way to reach an EID-prefix.
@@ -153,6 +209,31 @@ pub struct Locator {
     pub weight: u8,
     /// The R bit.
     pub reachable: bool,
+    /// The priority for joining multicast trees.
+    pub multicast_priority: u8,
+    /// The weight for that.
+    pub multicast_weight: u8,
+    /// The L bit, which holds for one message: the locator is its sender's own.
+    pub is_local: bool,
+    /// The p bit, which holds for one message: the locator is the one that was probed.
+    pub is_probed: bool,
+}
+
+impl From<Target> for Locator {
+    /// A reachable unicast locator with priority 1 and weight 100.
+    fn from(target: Target) -> Self {
+        let (multicast_priority, multicast_weight) = (Self::NEVER, 0);
+        Self {
+            target,
+            priority: 1,
+            weight: 100,
+            reachable: true,
+            multicast_priority,
+            multicast_weight,
+            is_local: false,
+            is_probed: false,
+        }
+    }
 }
 
 impl Locator {
@@ -168,11 +249,32 @@ impl Locator {
 /// What to do with packets that match a mapping without locators (RFC 9301 section 5.4).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum NegativeAction {
-    /// Drop them, and tell the sender.
+    /// Do not encapsulate them.
     #[default]
-    Drop,
+    NoAction = 0,
     /// Forward them without encapsulation.
-    Native,
+    Native = 1,
+    /// Ask for their destination's mapping.
+    SendRequest = 2,
+    /// Drop them, and tell the sender.
+    Drop = 3,
+    /// Drop them: policy refused the request.
+    PolicyDenied = 4,
+    /// Drop them: the request failed authentication.
+    AuthFailure = 5,
+}
+
+impl fmt::Display for NegativeAction {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Self::NoAction => "no-action",
+            Self::Native => "native",
+            Self::SendRequest => "send-request",
+            Self::Drop => "drop",
+            Self::PolicyDenied => "policy-denied",
+            Self::AuthFailure => "auth-failure",
+        })
+    }
 }
 
 /// Says how an EID-prefix is reached.
@@ -190,6 +292,34 @@ pub struct Mapping {
     pub locators: Vec<Locator>,
     /// Counts only in a negative mapping.
     pub action: NegativeAction,
+}
+
+impl Mapping {
+    /// A mapping without locators.
+    pub fn negative(eid: EidPrefix, action: NegativeAction, ttl: Duration) -> Self {
+        Self { eid, source: None, version: MapVersion::NULL, ttl, locators: Vec::new(), action }
+    }
+
+    /// The mapping without the bits that hold for one message only.
+    #[must_use]
+    pub fn unmarked(mut self) -> Self {
+        for locator in &mut self.locators {
+            (locator.is_local, locator.is_probed) = (false, false);
+        }
+        self
+    }
+
+    /// Puts the locators in the order of RFC 9301 section 5.5: IPv4, IPv6, paths, replication lists.
+    pub fn sort_locators(&mut self) {
+        self.locators.sort_by_cached_key(|locator| {
+            let kind = match locator.target {
+                Target::Rloc(_) => 0,
+                Target::Path(_) => 1,
+                Target::Replication(_) => 2,
+            };
+            (kind, locator.target.hops().map(|hop| hop.rloc).collect::<Vec<_>>())
+        });
+    }
 }
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! Reading a YAML tree so that any value in it can be blamed, with its line.
 
+mod budget;
 mod locate;
 mod node;
 mod scalar;
@@ -42,7 +43,8 @@ pub(crate) fn load<T>(
     file: &Path,
     build: impl for<'a> FnOnce(Node<'a>, &mut Vec<Problem<'a>>) -> Result<'a, T>,
 ) -> std::result::Result<Loaded<T>, Diagnostic> {
-    let root = serde_yaml::from_str::<Value>(text)
+    let root = budget::check(text)
+        .and_then(|()| serde_yaml::from_str::<Value>(text))
         .and_then(|mut root| root.apply_merge().map(|()| root))
         .map_err(|error| syntax_error(&error, text, file))?;
     let explain = |problem: Problem<'_>| {
@@ -70,6 +72,8 @@ fn syntax_error(error: &serde_yaml::Error, text: &str, file: &Path) -> Diagnosti
     let cause = format!("this is not valid YAML: {error}");
     let remedy = if has_tab {
         "indent with spaces, not tabs"
+    } else if cause.contains("aliases") {
+        "use fewer or smaller anchors"
     } else if cause.contains("duplicate entry") {
         "give each key once"
     } else {

@@ -41,6 +41,10 @@ impl<'a> Node<'a> {
         self.0.is_mapping()
     }
 
+    pub(crate) fn has(self, key: &str) -> bool {
+        self.0.get(key).is_some()
+    }
+
     /// The value as a section that may have these keys and no others.
     pub(crate) fn section(self, keys: &[&str]) -> Result<'a, Section<'a>> {
         let entries = match self.0 {
@@ -77,6 +81,10 @@ impl<'a> Node<'a> {
 pub(crate) struct Section<'a>(Node<'a>);
 
 impl<'a> Section<'a> {
+    pub(crate) fn node(self) -> Node<'a> {
+        self.0
+    }
+
     pub(crate) fn get(self, key: &str) -> Option<Node<'a>> {
         self.0.0.get(key).filter(|value| !value.is_null()).map(Node)
     }

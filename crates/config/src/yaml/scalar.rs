@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
+use hashbrown::HashSet;
 use ipnet::IpNet;
 use locus_wire::{InstanceId, MacAddr, ip};
 use serde_yaml::Value;
@@ -66,9 +67,45 @@ impl<'a> Node<'a> {
         ])
     }
 
-    pub(crate) fn duration(self) -> Result<'a, Duration> {
-        self.parse::<humantime::Duration>("a duration with a unit", "500ms, 10s, 15m or 24h")
-            .map(Into::into)
+    pub(crate) fn duration(self, range: RangeInclusive<Duration>) -> Result<'a, Duration> {
+        let duration =
+            self.parse::<humantime::Duration>("a duration with a unit", "500ms, 10s, 15m or 24h")?;
+        if !range.contains(&duration) {
+            let [start, end] =
+                [range.start(), range.end()].map(|limit| humantime::format_duration(*limit));
+            return self.fail(
+                format!("{duration} is not allowed here"),
+                format!("use from {start} to {end}"),
+            );
+        }
+        Ok(duration.into())
+    }
+
+    /// Text whose every character counts. YAML would rewrite `0x10` or `1e3`, so those are refused.
+    pub(crate) fn verbatim(self) -> Result<'a, &'a str> {
+        self.0
+            .as_str()
+            .ok_or_else(|| self.problem("YAML does not read this as text", "put it in quotes"))
+    }
+
+    /// A name for tables and labels that is not yet among the `taken`.
+    pub(crate) fn unique_name(self, taken: &mut HashSet<String>) -> Result<'a, String> {
+        let name = self.text()?.into_owned();
+        if name.is_empty() || !name.chars().all(|c| c.is_ascii_alphanumeric() || "-_./".contains(c))
+        {
+            return self
+                .fail(format!("{name:?} is not a name"), "use ASCII letters, digits and - _ . /");
+        }
+        if !taken.insert(name.clone()) {
+            return self.fail(format!("an earlier entry is also called {name}"), "rename one");
+        }
+        Ok(name)
+    }
+
+    pub(crate) fn xtr_id(self) -> Result<'a, u128> {
+        u128::from_str_radix(&self.verbatim()?.replace(['-', ':'], ""), 16).or_else(|_| {
+            self.fail("this is not an xTR-ID", "write up to 32 hexadecimal digits, in quotes")
+        })
     }
 
     /// A path, starting at the folder of `file` if it is relative.

@@ -125,7 +125,7 @@ impl Control {
         }
     }
 
-    pub(super) fn carry_out(&mut self, action: Action) {
+    pub(super) fn carry_out_for_neighbors(&mut self, action: Action) {
         match action {
             Action::Solicit((interface, target), mac) => self.solicit(interface, target, mac),
             Action::Send(Held { mut frame, departure, .. }, mac) => {

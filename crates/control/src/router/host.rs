@@ -4,10 +4,10 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Instant;
 
 use locus_forward::punt::Arrival;
-use locus_forward::{CacheEntry, DropReason, HeapBuffer, Scope};
+use locus_forward::{DropReason, Handling, HeapBuffer, Scope};
 use locus_tables::{Address, Guard};
-use locus_wire::ip::{self, Header, protocol};
-use locus_wire::{Family, icmp};
+use locus_wire::ip::{self, Fragment, Header, protocol};
+use locus_wire::{Family, control, icmp};
 
 use super::Control;
 use crate::interfaces::{address_toward, addresses_in};
@@ -34,12 +34,10 @@ impl Control {
                     &self.counters,
                 );
                 if let Some(whole) = whole {
-                    let arrival = Arrival { at: 0, outer_at: None, ..arrival };
-                    self.forwarder.receive_reassembled::<A, _>(
-                        arrival,
-                        HeapBuffer::new(&whole),
-                        &self.counters,
-                        &mut self.outbox,
+                    self.receive_whole::<A>(
+                        now,
+                        Arrival { at: 0, outer_at: None, ..arrival },
+                        &whole,
                     );
                 }
             }
@@ -50,6 +48,19 @@ impl Control {
         }
     }
 
+    /// Takes a reassembled packet. One from the underlay may be LISP data, and so is the pipeline's.
+    fn receive_whole<A: Address>(&mut self, now: Instant, arrival: Arrival, packet: &[u8]) {
+        match arrival.scope {
+            Scope::Underlay => self.forwarder.resume::<A, _>(
+                arrival,
+                HeapBuffer::new(packet),
+                &self.counters,
+                &mut self.outbox,
+            ),
+            Scope::Site(_) => self.receive::<A>(now, arrival, packet),
+        }
+    }
+
     fn serve<A: Address>(
         &mut self,
         now: Instant,
@@ -57,6 +68,9 @@ impl Control {
         header: &Header<A>,
         packet: &[u8],
     ) -> Result<(), DropReason> {
+        if arrival.scope == Scope::Underlay && control::is_in(header, packet) {
+            return self.receive_message(now, header, packet);
+        }
         if header.protocol != A::ICMP {
             // This is the answer that ends a traceroute.
             if matches!(header.protocol, protocol::UDP | protocol::TCP) {
@@ -91,7 +105,7 @@ impl Control {
         reply: &[u8],
     ) -> Result<(), DropReason> {
         if request.source.is_routable() && request.destination.is_routable() {
-            self.originate::<A>(arrival.scope, reply);
+            self.originate(arrival.scope, reply.into());
             return Ok(());
         }
         let (interface, peer) =
@@ -160,7 +174,9 @@ impl Control {
             header.source,
             &guard,
         );
-        found.is_some_and(|found| matches!(found.value, CacheEntry::Tunnelled { .. }))
+        found.map_or(self.forwarder.resolves, |found| {
+            matches!(found.value.handling, Handling::Tunnelled { .. })
+        })
     }
 
     /// The best address of the peer's family to send an error from. An RTR has no EID and uses an
@@ -193,19 +209,36 @@ impl Control {
         packet: &[u8],
     ) {
         if let Some(report) = error.report(source, packet).filter(|_| self.error_limit.allow(now)) {
-            self.originate::<A>(scope, &report);
+            self.originate(scope, report);
         }
     }
 
     /// Sends a packet of the router's own by the routes and mappings of `scope`.
-    fn originate<A: Address>(&mut self, scope: Scope, packet: &[u8]) {
-        self.fragment_id = self.fragment_id.wrapping_add(1);
-        self.forwarder.originate::<A, _>(
-            scope,
-            HeapBuffer::new(packet),
-            self.fragment_id,
-            &self.counters,
-            &mut self.outbox,
-        );
+    pub(super) fn originate(&mut self, scope: Scope, mut packet: Vec<u8>) {
+        let id = self.nonces.random() as u32;
+        if let Ok(header) = Ipv4Addr::parse(&packet) {
+            // The router keeps no path MTUs for its own packets, so others must be free to fragment.
+            Ipv4Addr::emit_fragment(
+                &packet.clone(),
+                &header,
+                Fragment { id, ..header.fragment },
+                &mut packet,
+            );
+            self.forwarder.originate::<Ipv4Addr, _>(
+                scope,
+                HeapBuffer::new(&packet),
+                id,
+                &self.counters,
+                &mut self.outbox,
+            );
+        } else {
+            self.forwarder.originate::<Ipv6Addr, _>(
+                scope,
+                HeapBuffer::new(&packet),
+                id,
+                &self.counters,
+                &mut self.outbox,
+            );
+        }
     }
 }

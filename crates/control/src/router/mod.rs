@@ -1,7 +1,12 @@
 //! The state machines, joined into one router.
 
 mod discovery;
+mod etr;
 mod host;
+mod itr;
+mod messages;
+mod status;
+mod subscriber;
 
 use std::collections::VecDeque;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -15,14 +20,24 @@ use locus_forward::{
     Buffer, Counters, Departure, DropReason, FlowHasher, Forwarder, HeapBuffer, InterfaceId,
     Output, PortId, Roles, Scope,
 };
-use locus_wire::{Rloc, ip};
+use locus_timing::RateLimit;
+use locus_wire::{EidPrefix, Rloc, icmp, ip};
 
+use self::etr::ReplyLimits;
+pub use self::status::Summary;
+use self::subscriber::Subscriber;
+use crate::cache::Cache;
+use crate::database::Database;
+use crate::holding::{Holding, Missed};
 use crate::interfaces::{self, PortFacts};
-use crate::map_cache::MapCache;
 use crate::neighbors::{Held, Neighbors};
-use crate::rate::RateLimit;
+use crate::nonces::{Nonces, Seeds};
+use crate::probing::Prober;
 use crate::reassembly::Reassembly;
+use crate::registration::Registration;
+use crate::requests::Requests;
 use crate::routing::Routing;
+use crate::solicitation::Solicitations;
 use crate::tunnels::Tunnels;
 
 /// Everything that a router does besides forwarding.
@@ -30,13 +45,30 @@ pub struct Control {
     /// The workers' pipeline, through which the router's own packets leave too.
     forwarder: Forwarder,
     counters: Arc<Counters>,
+    outbox: Outbox,
+    nonces: Nonces,
+    /// For log lines that the network can cause.
+    log_limit: RateLimit,
+
+    // As an IP router.
     routing: Routing,
     neighbors: Neighbors,
-    tunnels: Tunnels,
     reassembly: Reassembly,
     error_limit: RateLimit,
-    fragment_id: u32,
-    outbox: Outbox,
+
+    // As an ITR or RTR.
+    cache: Cache,
+    tunnels: Tunnels,
+    requests: Requests,
+    holding: Holding,
+    prober: Option<Prober>,
+    subscriber: Subscriber,
+
+    // As an ETR.
+    database: Database,
+    registration: Registration,
+    solicitations: Solicitations,
+    reply_limits: ReplyLimits,
 }
 
 /// What the control thread's own use of the pipeline has produced.
@@ -59,7 +91,7 @@ impl Output<HeapBuffer> for Outbox {
 
 impl Control {
     /// Builds the tables. `ports` describes each of the configuration's devices. All links start up.
-    pub fn new(now: Instant, config: &Config, ports: &[PortFacts]) -> Self {
+    pub fn new(now: Instant, config: &Config, ports: &[PortFacts], seeds: Seeds) -> Self {
         let interfaces = Arc::new(interfaces::build(config, ports));
         let mut routing = Routing::new(config, &interfaces);
         let mut neighbors = Neighbors::default();
@@ -73,13 +105,12 @@ impl Control {
         // Seeded by the RLOCs, flows keep their paths across a restart, yet each router differs.
         let mut seed = DefaultHasher::new();
         own_rlocs.hash(&mut seed);
-        let mut tunnels = Tunnels::new(Arc::clone(&interfaces));
-        let mut map_cache = MapCache::new(own_rlocs, config.trusted_underlay);
-        for mapping in &config.static_mappings {
-            map_cache.insert(mapping, |rloc| tunnels.to(rloc, &mut routing));
-        }
-
-        Self {
+        let database = Database::new(&config.database, &own_rlocs, config.trusted_underlay);
+        let system = &config.mapping_system;
+        let servers = if config.is(Role::Etr) { &system.servers[..] } else { &[] };
+        let (subscriber, cache) =
+            (Subscriber::new(system, &own_rlocs), Cache::new(config, own_rlocs));
+        let mut control = Self {
             counters: Arc::new(Counters::new(interfaces.all().len())),
             forwarder: Forwarder {
                 roles: Roles {
@@ -87,22 +118,40 @@ impl Control {
                     etr: config.is(Role::Etr),
                     rtr: config.is(Role::Rtr),
                 },
+                resolves: !system.resolvers.is_empty(),
                 hasher: FlowHasher::new(seed.finish()),
                 interfaces,
+                rlocs: routing.rlocs().clone(),
                 underlay: routing.underlay().clone(),
                 sites: routing.sites().clone(),
-                rlocs: routing.rlocs().clone(),
                 database: routing.database().clone(),
-                map_cache: map_cache.reader().clone(),
+                map_cache: cache.reader().clone(),
             },
+            outbox: Outbox::default(),
+            nonces: Nonces::new(now, seeds),
+            log_limit: RateLimit::per_second(1, 20),
             routing,
             neighbors,
-            tunnels,
             reassembly: Reassembly::default(),
             error_limit: RateLimit::per_second(host::ERRORS_PER_SECOND, host::ERROR_BURST),
-            fragment_id: 0,
-            outbox: Outbox::default(),
+            cache,
+            tunnels: Tunnels::default(),
+            requests: Requests::new(now, system),
+            holding: Holding::default(),
+            prober: config.probing.map(Prober::new),
+            subscriber,
+            registration: Registration::new(now, system, servers, &database),
+            database,
+            solicitations: Solicitations::default(),
+            reply_limits: ReplyLimits::new(system.reply_rate),
+        };
+        for mapping in &config.static_mappings {
+            control
+                .cache
+                .add_static(mapping, &mut |rloc| control.tunnels.to(rloc, &mut control.routing));
+            control.settle(now);
         }
+        control
     }
 
     /// The pipeline over this router's tables. Each worker takes a clone.
@@ -130,6 +179,7 @@ impl Control {
         if is_up {
             self.announce(port);
         }
+        self.restate_database(now, port, is_up);
         self.settle(now);
     }
 
@@ -137,8 +187,14 @@ impl Control {
     pub fn next_deadline(&self) -> Option<Instant> {
         let deadlines = [
             self.neighbors.next_deadline(),
-            self.tunnels.next_deadline(),
             self.reassembly.next_deadline(),
+            self.cache.next_deadline(),
+            self.tunnels.next_deadline(),
+            self.requests.next_deadline(),
+            self.holding.next_deadline(),
+            self.prober.as_ref().and_then(Prober::next_deadline),
+            self.registration.next_deadline(),
+            self.solicitations.next_deadline(),
         ];
         deadlines.into_iter().flatten().min()
     }
@@ -146,8 +202,23 @@ impl Control {
     /// Does what has become due.
     pub fn handle_timeout(&mut self, now: Instant) {
         self.neighbors.handle_timeout(now, &mut self.routing);
-        self.tunnels.handle_timeout(now, &mut self.routing);
         self.reassembly.handle_timeout(now, &self.counters);
+        self.cache.handle_timeout(now);
+        self.tunnels.handle_timeout(now, &mut self.routing);
+        while let Some(packet) = self.holding.pop_expired(now) {
+            self.count_loss(packet.is_own, DropReason::MapCacheMiss);
+        }
+        if let Some(prober) = &mut self.prober {
+            prober.handle_timeout(now, &mut self.requests, &mut self.nonces);
+        }
+        while let Some((server, message)) =
+            self.registration.poll(now, &self.database, &mut self.nonces)
+        {
+            self.send_message(server, &message);
+        }
+        while let Some(smr) = self.solicitations.poll(now) {
+            self.solicit_request(smr);
+        }
         self.settle(now);
     }
 
@@ -160,9 +231,17 @@ impl Control {
     fn settle(&mut self, now: Instant) {
         loop {
             if let Some(action) = self.neighbors.actions.pop_front() {
-                self.carry_out(action);
+                self.carry_out_for_neighbors(action);
+            } else if let Some(action) = self.cache.actions.pop_front() {
+                self.carry_out_for_cache(now, action);
+            } else if let Some(action) =
+                self.prober.as_mut().and_then(|prober| prober.actions.pop_front())
+            {
+                self.carry_out_for_prober(now, action);
             } else if let Some(punt) = self.outbox.punts.pop_front() {
                 self.dispatch(now, punt);
+            } else if let Some(question) = self.requests.poll(now, &mut self.nonces) {
+                self.ask(question);
             } else {
                 return;
             }
@@ -181,14 +260,27 @@ impl Control {
                 let held = Held { frame, departure, arrival };
                 self.neighbors.send(now, (departure.interface, peer), held, &mut self.routing);
             }
-            Cause::Local(arrival) | Cause::Fragment(arrival) if is_ipv4(arrival) => {
+            Cause::Local(arrival) | Cause::Fragment(arrival) | Cause::Control { arrival, .. }
+                if is_ipv4(arrival) =>
+            {
                 self.receive::<Ipv4Addr>(now, arrival, frame.bytes());
             }
-            Cause::Local(arrival) | Cause::Fragment(arrival) => {
+            Cause::Local(arrival) | Cause::Fragment(arrival) | Cause::Control { arrival, .. } => {
                 self.receive::<Ipv6Addr>(now, arrival, frame.bytes())
+            }
+            Cause::Miss { arrival, is_own } => {
+                self.miss(now, Missed { frame, arrival, is_own }, peer)
+            }
+            Cause::NoLocator(arrival) => {
+                self.cache.report_stranded(now, EidPrefix::host(arrival.scope.instance(), peer));
+                self.report(now, arrival, frame.bytes(), icmp::Error::HostUnreachable);
             }
             Cause::Rejected(arrival, error) => self.report(now, arrival, frame.bytes(), error),
         }
+    }
+
+    fn count_loss(&self, is_own: bool, reason: DropReason) {
+        if is_own { self.counters.own_unsent() } else { self.counters.dropped(reason, 1) }
     }
 
     /// Counts a packet that ended here.

@@ -4,7 +4,7 @@ use locus_tables::{Address, Found, Guard};
 
 use super::{Lane, Ready, Waiting};
 use crate::headers::Outer;
-use crate::{Buffer, CacheEntry, Departure, Operation};
+use crate::{Buffer, CacheEntry, Departure, Handling, Operation};
 
 impl<A: Address> Lane<'_, A> {
     #[inline(always)]
@@ -40,7 +40,7 @@ fn encapsulate<A: Address>(
     entry: &CacheEntry,
     guard: &Guard,
 ) -> Option<Departure> {
-    let CacheEntry::Tunnelled { locators, header } = entry else { return None };
+    let Handling::Tunnelled { locators, header } = entry.use_for_packet() else { return None };
     let path = locators.select(packet.operation == Operation::Reencap, packet.flow, guard)?;
     if packet.leaving.len > path.inner_mtu {
         return None;

@@ -44,7 +44,7 @@ impl<B: Buffer> Pass<'_, B> {
         // A packet in a group frame is never forwarded (RFC 1812 section 5.3.4).
         if !is_unicast || !destination.is_routable() {
             let interface = &self.router.interfaces[arrival.interface];
-            return Err(classify_on_link::<A>(frame.bytes(), arrival, interface));
+            return Err(classify_on_link::<A>(frame.bytes(), arrival, interface, is_unicast));
         }
         let entry = self.route_to(arrival.scope, destination);
         match entry {
@@ -70,6 +70,7 @@ fn classify_on_link<A: Address>(
     frame: &[u8],
     arrival: Arrival,
     interface: &Interface,
+    is_unicast: bool,
 ) -> Exception {
     let packet = match Packet::<A>::received(frame, arrival, true) {
         Ok(packet) => packet,
@@ -80,8 +81,8 @@ fn classify_on_link<A: Address>(
     let is_ours = interface.owns(destination);
     if let Some(discovery) = as_discovery(frame, &packet).filter(|_| is_ours || is_member) {
         discovery
-    } else if is_ours {
-        packet.deliver()
+    } else if is_ours && is_unicast {
+        packet.deliver(frame)
     } else if destination.is_multicast() || packet.header.destination.is_routable() {
         DropReason::OtherStation.into()
     } else {

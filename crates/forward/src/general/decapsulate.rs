@@ -32,7 +32,9 @@ impl<B: Buffer> Pass<'_, B> {
                 && udp.destination_port == lisp::DATA_PORT
         });
         let Some(udp) = udp.filter(|_| ends_tunnels) else {
-            return Err(as_discovery(frame.bytes(), &outer).unwrap_or_else(|| outer.deliver()));
+            return Err(
+                as_discovery(frame.bytes(), &outer).unwrap_or_else(|| outer.deliver(frame.bytes()))
+            );
         };
 
         // The UDP checksum is not verified, which section 5.3 allows.

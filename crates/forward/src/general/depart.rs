@@ -27,6 +27,8 @@ impl<B: Buffer> Pass<'_, B> {
             Egress::Link(link, _) => link.mtu,
             Egress::Tunnel(path, _) => path.inner_mtu,
         };
+        // The router keeps no path MTUs for its own packets, and nobody else may fragment IPv6.
+        let mtu = if packet.is_own && A::VERSION == 6 { mtu.min(A::MIN_MTU as u16) } else { mtu };
         if packet.header.len <= mtu.into() {
             return wrap(frame, &packet, egress);
         }

@@ -49,8 +49,9 @@ impl Forwarder {
         pass.conclude(buffer, outcome, false);
     }
 
-    /// Handles a packet for the router that the control thread has put together from fragments.
-    pub fn receive_reassembled<A: Address, B: Buffer>(
+    /// Handles a packet that the control thread has kept or put together, as if it arrived now.
+    /// `arrival` points to the outermost header, and says where that came from.
+    pub fn resume<A: Address, B: Buffer>(
         &self,
         arrival: Arrival,
         mut buffer: B,
@@ -58,8 +59,7 @@ impl Forwarder {
         output: &mut dyn Output<B>,
     ) {
         let mut pass = Pass { router: self, guard: &Guard::pin(), counters, output };
-        let outcome = Packet::<A>::received(buffer.bytes(), arrival, true)
-            .and_then(|packet| pass.terminate(&mut buffer, packet));
+        let outcome = pass.classify_ip::<A>(&mut buffer, arrival, true);
         pass.conclude(buffer, outcome, true);
     }
 }

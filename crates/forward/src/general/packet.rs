@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use locus_wire::ip::Header;
-use locus_wire::{Family, icmp};
+use locus_wire::{Family, control, icmp, udp};
 
 use super::Exception;
 use crate::headers::Leaving;
@@ -93,8 +93,19 @@ impl<A: Family> Packet<A> {
     }
 
     /// Hands it to the router's own stack.
-    pub(super) fn deliver(&self) -> Exception {
-        let cause = if self.header.is_fragment { Cause::Fragment } else { Cause::Local };
-        Exception::Punt(cause(self.arrival), self.header.source.into())
+    pub(super) fn deliver(&self, frame: &[u8]) -> Exception {
+        let (header, arrival) = (&self.header, self.arrival);
+        let bytes = self.bytes(frame);
+        let cause = if header.is_fragment {
+            Cause::Fragment(arrival)
+        } else if arrival.scope == Scope::Underlay && control::is_in(header, bytes) {
+            Cause::Control {
+                arrival,
+                is_probe: control::is_probe(&header.payload(bytes)[udp::HEADER_LEN..]),
+            }
+        } else {
+            Cause::Local(arrival)
+        };
+        Exception::Punt(cause, header.source.into())
     }
 }

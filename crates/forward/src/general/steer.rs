@@ -7,9 +7,10 @@ use locus_wire::{InstanceId, NegativeAction, icmp};
 
 use super::depart::Egress;
 use super::packet::Packet;
-use super::{Outcome, Pass};
+use super::{Exception, Outcome, Pass};
 use crate::headers::Outer;
-use crate::{Buffer, CacheEntry, DropReason, Route, RouteEntry, Scope};
+use crate::punt::Cause;
+use crate::{Buffer, CacheEntry, DropReason, Handling, Route, RouteEntry, Scope};
 
 impl<'a, B: Buffer> Pass<'a, B> {
     pub(super) fn route_to<A: Address>(&self, scope: Scope, address: A) -> Option<&'a RouteEntry> {
@@ -63,7 +64,7 @@ impl<'a, B: Buffer> Pass<'a, B> {
             && entry.eid.is_some()
         {
             return match entry.route {
-                Route::Local => Err(packet.deliver()),
+                Route::Local => Err(packet.deliver(frame.bytes())),
                 _ => self.route(frame, packet.forwarded()?, Some(entry)),
             };
         }
@@ -94,11 +95,12 @@ impl<'a, B: Buffer> Pass<'a, B> {
         mapping: Option<Match<'_, CacheEntry>>,
         source_version: SourceVersion,
     ) -> Outcome {
-        let (locators, header) = match mapping.ok_or(DropReason::MapCacheMiss)?.value {
-            CacheEntry::Tunnelled { locators, header } => {
+        let Some(Match { value: entry, .. }) = mapping else { return Err(self.miss(&packet)) };
+        let (locators, header) = match entry.use_for_packet() {
+            Handling::Tunnelled { locators, header } => {
                 (locators, header.with_source(source_version))
             }
-            CacheEntry::Negative(action) => return self.follow_negative(frame, packet, *action),
+            Handling::Negative(action) => return self.follow_negative(frame, packet, *action),
         };
         let flow = {
             let Header { source, destination, protocol, is_fragment, .. } = packet.header;
@@ -111,6 +113,14 @@ impl<'a, B: Buffer> Pass<'a, B> {
             )
         };
         let Some(path) = locators.select(packet.is_in_transit(), flow, self.guard) else {
+            if entry.is_learned && !packet.is_own {
+                let cause = Cause::NoLocator(packet.arrival);
+                return Err(Exception::Reject(
+                    DropReason::NoLocator,
+                    cause,
+                    packet.header.destination.into(),
+                ));
+            }
             return Err(packet.reject(DropReason::NoLocator, icmp::Error::HostUnreachable));
         };
 
@@ -121,15 +131,29 @@ impl<'a, B: Buffer> Pass<'a, B> {
         )
     }
 
+    /// The packet waits on the control thread while its mapping is asked for, if anyone can be asked.
+    fn miss<A: Address>(&self, packet: &Packet<A>) -> Exception {
+        if !self.router.resolves {
+            return DropReason::MapCacheMiss.into();
+        }
+        Exception::Punt(
+            Cause::Miss { arrival: packet.arrival, is_own: packet.is_own },
+            packet.header.destination.into(),
+        )
+    }
+
     fn follow_negative<A: Address>(
         &mut self,
         frame: &mut B,
         packet: Packet<A>,
         action: NegativeAction,
     ) -> Outcome {
-        // An RTR that forwarded natively would relay into the underlay for anyone.
-        if action == NegativeAction::Drop || packet.is_in_transit() {
-            return Err(packet.reject(DropReason::NegativeMapping, icmp::Error::Prohibited));
+        match action {
+            NegativeAction::SendRequest => return Err(self.miss(&packet)),
+            NegativeAction::NoAction => return Err(DropReason::NegativeMapping.into()),
+            // An RTR that forwarded natively would relay into the underlay for anyone.
+            NegativeAction::Native if !packet.is_in_transit() => {}
+            _ => return Err(packet.reject(DropReason::NegativeMapping, icmp::Error::Prohibited)),
         }
         // The addresses of other instances mean nothing in the underlay; they use their own routes.
         let scope = match packet.arrival.scope {

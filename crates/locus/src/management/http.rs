@@ -1,11 +1,9 @@
 //! The HTTP server.
 
 use std::convert::Infallible;
-use std::net::{SocketAddr, TcpListener};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
 use http_body_util::Full;
 use hyper::body::Bytes;
 use hyper::header::{CONTENT_TYPE, HeaderValue};
@@ -14,43 +12,26 @@ use hyper::service::service_fn;
 use hyper::{Method, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use prometheus::{TEXT_FORMAT, TextEncoder};
-use tokio::sync::Semaphore;
+use tokio::net::TcpStream;
 
 use super::health::{self, Watchdog};
 use super::{Scrape, Status};
 
-const MAX_CONNECTIONS: usize = 64;
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 /// A connection serves one request, and must be done in this time.
 const CONNECTION_TIME: Duration = Duration::from_secs(10);
 
-/// Takes the port early, so that a clash is reported before any device is touched.
-pub(crate) fn bind(address: SocketAddr) -> Result<TcpListener> {
-    TcpListener::bind(address).map_err(|error| {
-        anyhow!("cannot serve metrics on {address}: {error}\n  fix: set `metrics.listen` to a free port on an address of this machine")
-    })
-}
-
-/// Starts the management thread, which runs until the process ends.
-pub(crate) fn serve(listener: TcpListener, status: Arc<impl Status>) -> Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    listener.set_nonblocking(true)?;
-    let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
-    let server = Arc::new(Server { status, watchdog: Mutex::default() });
-    runtime.spawn(Arc::clone(&server).watch());
-    std::thread::Builder::new()
-        .name("management".into())
-        .spawn(move || runtime.block_on(server.accept(listener)))?;
-    Ok(())
-}
-
-struct Server {
+pub(super) struct Server {
     status: Arc<dyn Status>,
     watchdog: Mutex<Watchdog>,
 }
 
 impl Server {
-    async fn watch(self: Arc<Self>) {
+    pub(super) fn new(status: Arc<impl Status>) -> Arc<Self> {
+        Arc::new(Self { status, watchdog: Mutex::default() })
+    }
+
+    pub(super) async fn watch(self: Arc<Self>) {
         loop {
             self.stalled();
             tokio::time::sleep(health::INTERVAL).await;
@@ -62,30 +43,18 @@ impl Server {
         watchdog.stalled(Instant::now(), self.status.heartbeats())
     }
 
-    async fn accept(self: Arc<Self>, listener: tokio::net::TcpListener) {
-        let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        while let Ok(place) = Arc::clone(&places).acquire_owned().await {
-            let Ok((stream, _)) = listener.accept().await else {
-                // Most likely the process is out of file descriptors for the moment.
-                tokio::time::sleep(health::INTERVAL).await;
-                continue;
-            };
-            let server = Arc::clone(&self);
-            let service = service_fn(move |request| {
-                std::future::ready(Ok::<_, Infallible>(
-                    server.respond(request.method(), request.uri().path()),
-                ))
-            });
-            let connection = http1::Builder::new()
-                .keep_alive(false)
-                .half_close(true)
-                .max_buf_size(MAX_REQUEST_BYTES)
-                .serve_connection(TokioIo::new(stream), service);
-            tokio::spawn(async move {
-                let _ = tokio::time::timeout(CONNECTION_TIME, connection).await;
-                drop(place);
-            });
-        }
+    pub(super) async fn converse(self: Arc<Self>, stream: TcpStream) {
+        let service = service_fn(|request| {
+            std::future::ready(Ok::<_, Infallible>(
+                self.respond(request.method(), request.uri().path()),
+            ))
+        });
+        let connection = http1::Builder::new()
+            .keep_alive(false)
+            .half_close(true)
+            .max_buf_size(MAX_REQUEST_BYTES)
+            .serve_connection(TokioIo::new(stream), service);
+        let _ = tokio::time::timeout(CONNECTION_TIME, connection).await;
     }
 
     fn respond(&self, method: &Method, path: &str) -> Response<Full<Bytes>> {

@@ -1,16 +1,26 @@
-//! The management thread: `/metrics` and `/healthz`.
+//! The management thread: `/metrics`, `/healthz` and the socket of `locus show`.
 //!
-//! It only reads what other threads publish, so no client can delay them.
+//! It reads what other threads publish, or asks them through a queue, so no client can delay them.
 
 mod health;
 mod http;
-mod router_status;
 mod scrape;
+mod socket;
 
-pub(crate) use health::Heartbeat;
-pub(crate) use http::{bind, serve};
-pub(crate) use router_status::{RouterStatus, WorkerStatus};
-pub(crate) use scrape::Scrape;
+use std::net::TcpListener;
+use std::os::unix::net::UnixListener;
+use std::sync::Arc;
+
+use anyhow::{Result, anyhow};
+use locus_config::Management;
+use tokio::sync::{Semaphore, mpsc};
+
+pub(crate) use self::health::Heartbeat;
+pub(crate) use self::scrape::Scrape;
+pub(crate) use self::socket::{Cursor, PAGE, Page, Queries, Request, Response, Table};
+
+/// On each of the two sockets.
+const MAX_CONNECTIONS: usize = 64;
 
 /// What the management thread reports on.
 pub(crate) trait Status: Send + Sync + 'static {
@@ -19,4 +29,77 @@ pub(crate) trait Status: Send + Sync + 'static {
 
     /// The threads that must keep running, by name.
     fn heartbeats(&self) -> Vec<(String, &Heartbeat)>;
+}
+
+/// The sockets, which are taken early so that a clash is reported before any device is touched.
+pub(crate) struct Listeners {
+    http: TcpListener,
+    socket: Option<UnixListener>,
+    queries: mpsc::Sender<socket::Query>,
+}
+
+impl Listeners {
+    pub(crate) fn bind(config: &Management) -> Result<(Self, Queries)> {
+        let (address, path) = (config.metrics_listen, &config.control_socket);
+        let http = TcpListener::bind(address).map_err(|error| {
+            anyhow!("cannot serve metrics on {address}: {error}\n  fix: set `metrics.listen` to a free port on an address of this machine")
+        })?;
+        http.set_nonblocking(true)?;
+        let socket = socket::bind(path).inspect_err(|error| {
+            tracing::warn!(
+                "`locus show` will not work: cannot listen on {}: {error}; set `control_socket`",
+                path.display()
+            );
+        });
+        let (queries, waiting) = mpsc::channel(MAX_CONNECTIONS);
+        let file = socket.is_ok().then(|| path.clone());
+        Ok((Self { http, socket: socket.ok(), queries }, Queries { waiting, file }))
+    }
+
+    /// Starts the management thread, which runs until the process ends.
+    pub(crate) fn serve(self, status: Arc<impl Status>) -> Result<()> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let context = runtime.enter();
+        let (server, listener) =
+            (http::Server::new(status), tokio::net::TcpListener::from_std(self.http)?);
+        runtime.spawn(Arc::clone(&server).watch());
+        let listeners =
+            (listener, self.socket.map(tokio::net::UnixListener::from_std).transpose()?);
+        drop(context);
+        let run = async move {
+            let http =
+                accept(|| listeners.0.accept(), |(stream, _)| Arc::clone(&server).converse(stream));
+            let Some(listener) = &listeners.1 else { return http.await };
+            let socket = accept(
+                || listener.accept(),
+                |(stream, _)| socket::converse(stream, self.queries.clone()),
+            );
+            tokio::join!(http, socket).0
+        };
+        std::thread::Builder::new()
+            .name("management".into())
+            .spawn(move || runtime.block_on(run))?;
+        Ok(())
+    }
+}
+
+/// Serves a bounded number of connections at a time.
+async fn accept<C, Next, Served>(next: impl Fn() -> Next, serve: impl Fn(C) -> Served)
+where
+    Next: Future<Output = std::io::Result<C>>,
+    Served: Future + Send + 'static,
+{
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(place) = Arc::clone(&places).acquire_owned().await {
+        let Ok(connection) = next().await else {
+            // Most likely the process is out of file descriptors for the moment.
+            tokio::time::sleep(health::INTERVAL).await;
+            continue;
+        };
+        let served = serve(connection);
+        tokio::spawn(async move {
+            served.await;
+            drop(place);
+        });
+    }
 }

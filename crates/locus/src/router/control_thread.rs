@@ -10,13 +10,15 @@ use locus_forward::{Buffer, DropReason, PortId};
 use super::frame::Frame;
 use super::idle::Backoff;
 use super::ports::RunningPort;
+use super::status::RouterStatus;
 use super::worker::Wiring;
-use crate::management::RouterStatus;
+use crate::management::{Cursor, PAGE, Page, Queries, Table};
+use crate::rows;
 use crate::signals::Flag;
 
 /// Workers cannot wake this thread, since that takes a system call. So it polls.
 const LONGEST_SLEEP: Duration = Duration::from_millis(1);
-const LINK_POLL: Duration = Duration::from_millis(100);
+const HOUSEKEEPING: Duration = Duration::from_millis(100);
 
 pub(super) struct ControlThread<'eal> {
     control: Control,
@@ -26,7 +28,7 @@ pub(super) struct ControlThread<'eal> {
     wiring: Wiring<'eal>,
     status: Arc<RouterStatus>,
     started: Instant,
-    next_link_poll: Instant,
+    next_housekeeping: Instant,
 }
 
 impl<'eal> ControlThread<'eal> {
@@ -44,7 +46,7 @@ impl<'eal> ControlThread<'eal> {
             wiring,
             status,
             started: now,
-            next_link_poll: now,
+            next_housekeeping: now,
         }
     }
 
@@ -52,7 +54,12 @@ impl<'eal> ControlThread<'eal> {
         Arc::clone(&self.status)
     }
 
-    pub(super) fn run(mut self, hang_up: &Flag, should_stop: impl Fn() -> bool) {
+    pub(super) fn run(
+        mut self,
+        mut queries: Queries,
+        hang_up: &Flag,
+        should_stop: impl Fn() -> bool,
+    ) {
         let mut backoff = Backoff::new(Some(0), LONGEST_SLEEP);
         while !should_stop() {
             if hang_up.take() {
@@ -60,15 +67,18 @@ impl<'eal> ControlThread<'eal> {
                     "this release cannot reload its configuration; restart to apply changes"
                 );
             }
-            backoff.pace(self.poll(Instant::now()));
+            let now = Instant::now();
+            let was_asked = queries.answer(|table, after| self.page(now, table, after));
+            backoff.pace(self.poll(now) || was_asked);
         }
     }
 
     /// Does one round of work. Returns whether there was any.
     pub(super) fn poll(&mut self, now: Instant) -> bool {
-        if now >= self.next_link_poll {
-            self.next_link_poll = now + LINK_POLL;
+        if now >= self.next_housekeeping {
+            self.next_housekeeping = now + HOUSEKEEPING;
             self.poll_links(now);
+            self.status.set_summary(self.control.summary(now));
         }
         let mut was_busy = false;
         for worker in &self.wiring.punts {
@@ -85,6 +95,34 @@ impl<'eal> ControlThread<'eal> {
         locus_tables::reclaim();
         self.status.control_heartbeat.beat();
         was_busy
+    }
+
+    fn page(&self, now: Instant, table: Table, after: Cursor) -> Result<Page, &'static str> {
+        Ok(match table {
+            Table::MapCache => Page::by_eid(
+                &self.control.map_cache(now, after.eid, PAGE),
+                |entry| entry.mapping.eid,
+                rows::cached,
+            ),
+            Table::Locators => {
+                let locators: Vec<_> = self.control.locators(after.rloc).take(PAGE).collect();
+                let next = locators.last().map(|last| Cursor { eid: None, rloc: Some(last.rloc) });
+                Page { rows: locators.iter().map(rows::locator_status).collect(), next }
+            }
+            Table::Registrations => Page {
+                rows: self
+                    .control
+                    .summary(now)
+                    .registrations
+                    .iter()
+                    .map(rows::registration_status)
+                    .collect(),
+                next: None,
+            },
+            Table::Subscriptions => {
+                return Err("that is a router; `show map-cache` says what it has subscribed to");
+            }
+        })
     }
 
     fn poll_links(&mut self, now: Instant) {

@@ -7,6 +7,7 @@ mod idle;
 mod memory;
 mod ports;
 mod preflight;
+mod status;
 mod worker;
 
 use std::sync::Arc;
@@ -18,33 +19,35 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use dpdk::Eal;
 use locus_config::Config;
-use locus_control::Control;
+use locus_control::{Control, Seeds};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use self::control_thread::ControlThread;
 use self::memory::{Memory, Pools};
 use self::ports::Ports;
+use self::status::RouterStatus;
 use self::worker::Worker;
-use crate::management::{self, RouterStatus};
+use crate::management::Listeners;
 use crate::signals::Flag;
+use crate::state;
 
 pub(crate) fn run(config: Config) -> Result<()> {
-    abort_on_panic();
     let (terminate, hang_up) = (Flag::on(&[SIGTERM, SIGINT])?, Flag::on(&[SIGHUP])?);
     preflight::check(&config)?;
     let memory = Memory::plan(&config)?;
-    let listener = management::bind(config.metrics_listen)?;
+    let (listeners, queries) = Listeners::bind(&config.management)?;
 
     let eal = start_dpdk(&config, memory)?;
     let mut pools = Pools::new(&eal, memory);
     let (workers, control) = assemble(&config, &eal, &mut pools)?;
-    management::serve(listener, control.status())?;
+    listeners.serve(control.status())?;
     tracing::info!(
         dpdk = eal.version(),
         workers = workers.len(),
         hugepages = memory.uses_hugepages,
         "forwarding"
     );
+    let keeps_buffers = config.devices.iter().any(|device| device.name.contains("_af_xdp"));
     drop(config);
 
     let stop = AtomicBool::new(false);
@@ -54,7 +57,7 @@ pub(crate) fn run(config: Config) -> Result<()> {
             thread.spawn_scoped(scope, || worker.run(&stop)).expect("a thread can be started")
         });
         let threads: Vec<_> = threads.collect();
-        control.run(&hang_up, || {
+        control.run(queries, &hang_up, || {
             terminate.is_raised() || threads.iter().any(|thread| thread.is_finished())
         });
         stop.store(true, Relaxed);
@@ -63,18 +66,15 @@ pub(crate) fn run(config: Config) -> Result<()> {
 
     // The queues have gone with their threads, and the ports have closed with the last of those.
     let leaked = pools.in_use();
+    if keeps_buffers {
+        tracing::info!(
+            "stopped; net_af_xdp never gives back its fill ring, and {leaked} mbufs are out"
+        );
+        return Ok(());
+    }
     ensure!(leaked == 0, "{leaked} mbufs were not returned to their pools");
     tracing::info!("stopped, with every mbuf back in its pool");
     Ok(())
-}
-
-/// A router that has lost a thread would look alive and forward nothing.
-fn abort_on_panic() {
-    let report = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
-        std::process::abort();
-    }));
 }
 
 fn start_dpdk(config: &Config, memory: Memory) -> Result<Eal> {
@@ -113,7 +113,16 @@ fn assemble<'eal>(
     pools: &mut Pools<'eal>,
 ) -> Result<(Vec<Worker<'eal>>, ControlThread<'eal>)> {
     let Ports { running, queues, facts } = Ports::start(config, eal, pools)?;
-    let control = Control::new(Instant::now(), config, &facts);
+    let system = &config.mapping_system;
+    let has_rising_nonces = !system.servers.is_empty() || system.subscribe.is_some();
+    let epoch_millis =
+        if has_rising_nonces { state::reserve_nonces(&config.management.state_dir)? } else { 0 };
+    let control = Control::new(
+        Instant::now(),
+        config,
+        &facts,
+        Seeds { random: rand::random(), epoch_millis },
+    );
     let pool = running.first().context("there is no device")?.pool;
     let (workers, wiring) = worker::wire(config, control.forwarder(), queues, pool);
     let status =

@@ -14,7 +14,8 @@ use locus_tables::Guard;
 use super::egress::{Egress, Inbox, Outlet};
 use super::frame::Frame;
 use super::idle::Backoff;
-use crate::management::{Heartbeat, WorkerStatus};
+use super::status::WorkerStatus;
+use crate::management::Heartbeat;
 
 /// Some tens of microseconds.
 const EMPTY_POLLS_BEFORE_SLEEP: u32 = 1024;

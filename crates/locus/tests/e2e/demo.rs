@@ -20,7 +20,7 @@ impl Demo {
         command
     }
 
-    /// The namespaces and the running routers that carry the lab's name.
+    /// The namespaces and the running programs that carry the lab's name.
     fn remains(&self) -> (usize, usize) {
         let entries = |folder| fs::read_dir(folder).into_iter().flatten().flatten();
         let namespaces = entries("/run/netns").filter(|entry| {
@@ -31,7 +31,9 @@ impl Demo {
         (
             namespaces.count(),
             command_lines
-                .filter(|line| line.contains("\0run\0") && line.contains(&format!("/{}/", self.0)))
+                .filter(|line| {
+                    line.contains("\0--config\0") && line.contains(&format!("/{}/", self.0))
+                })
                 .count(),
         )
     }
@@ -53,6 +55,7 @@ fn the_demo_shows_traffic_and_counters_and_leaves_nothing() -> Result<()> {
         "from 10.2.0.2: icmp_seq=1 ttl=60",
         "from fd00:2::2: icmp_seq=1 ttl=60",
         "SHA-256",
+        "2001:db8::12 > 192.0.2.2 (1/100)",
         "\nrtr-2 ",
     ] {
         assert!(printed.contains(expected), "no {expected:?} in {printed}");
@@ -78,7 +81,7 @@ fn a_kept_lab_works_until_it_is_removed() -> Result<()> {
     let printed_by = |arguments| demo.command(arguments).output().map(|output| printed(&output));
     let kept = printed_by(&["--keep"])?;
     assert!(printed_by(&[])?.contains("already up"));
-    assert_eq!(demo.remains(), (7, 4));
+    assert_eq!(demo.remains(), (8, 5));
 
     let suggestion =
         kept.lines().find(|line| line.contains("netns exec") && line.contains("ping")).unwrap();

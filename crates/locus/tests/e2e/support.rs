@@ -74,7 +74,7 @@ impl Sites {
         for ((host, xtr), site) in hosts.iter().zip(&xtrs).zip(1..) {
             xtr.silence()?;
             xtr.connect("site", host, "eth0")?;
-            host.configure("eth0", &[&format!("10.{site}.0.2/24")], &[&format!("10.{site}.0.1")])?;
+            host.configure("eth0", &[format!("10.{site}.0.2/24")], &[format!("10.{site}.0.1")])?;
         }
         xtrs[0].connect("core", &xtrs[1], "core")?;
         Ok(Self { hosts, xtrs })

@@ -35,7 +35,9 @@ interfaces:
 
 /// `base` with these static mappings.
 pub(crate) fn router(base: &str, mappings: &str) -> Router {
-    Router::new(&format!("{base}map_cache: {{static: [{mappings}]}}"))
+    Router::new(&format!(
+        "{base}reachability: {{probing: false}}\nmap_cache: {{static: [{mappings}]}}"
+    ))
 }
 
 /// Both of the remote site's prefixes, with these locators.

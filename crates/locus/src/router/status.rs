@@ -1,38 +1,40 @@
 //! What a running router publishes about itself.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 
 use locus_config::Config;
-use locus_control::Control;
+use locus_control::{Control, Summary};
 use locus_forward::{Counters, DropReason, Forwarder, Link, Operation, PortId, Totals};
 use strum::VariantArray;
 
-use super::{Heartbeat, Scrape, Status};
+use crate::management::{Heartbeat, Scrape, Status};
 
-pub(crate) struct WorkerStatus {
-    pub(crate) core: usize,
-    pub(crate) counters: Arc<Counters>,
-    pub(crate) heartbeat: Arc<Heartbeat>,
+pub(super) struct WorkerStatus {
+    pub(super) core: usize,
+    pub(super) counters: Arc<Counters>,
+    pub(super) heartbeat: Arc<Heartbeat>,
 }
 
-pub(crate) struct RouterStatus {
-    pub(crate) control_heartbeat: Heartbeat,
+pub(super) struct RouterStatus {
+    pub(super) control_heartbeat: Heartbeat,
     control_counters: Arc<Counters>,
     workers: Vec<WorkerStatus>,
     forwarder: Forwarder,
     interfaces: Vec<(String, Link)>,
     links_up: Vec<AtomicBool>,
+    summary: Mutex<Summary>,
 }
 
 impl RouterStatus {
-    pub(crate) fn new(config: &Config, control: &Control, workers: Vec<WorkerStatus>) -> Self {
+    pub(super) fn new(config: &Config, control: &Control, workers: Vec<WorkerStatus>) -> Self {
         let names = config.interfaces.iter().map(|interface| interface.name.clone());
         Self {
             control_heartbeat: Heartbeat::default(),
             control_counters: Arc::clone(control.counters()),
             workers,
+            summary: Mutex::default(),
             forwarder: control.forwarder().clone(),
             interfaces: names
                 .zip(control.forwarder().interfaces.all().iter().map(|interface| interface.link))
@@ -41,8 +43,41 @@ impl RouterStatus {
         }
     }
 
-    pub(crate) fn set_link(&self, port: PortId, is_up: bool) {
+    pub(super) fn set_link(&self, port: PortId, is_up: bool) {
         self.links_up[port.index()].store(is_up, Relaxed);
+    }
+
+    /// Never waits for a scrape; the next summary is not far off.
+    pub(super) fn set_summary(&self, summary: Summary) {
+        if let Ok(mut published) = self.summary.try_lock() {
+            *published = summary;
+        }
+    }
+
+    fn collect_control(&self, scrape: &Scrape) -> prometheus::Result<()> {
+        let summary = self.summary.lock().expect("a panic aborts").clone();
+        scrape.single(
+            "locus_map_requests_total",
+            "Map-Requests sent, probes aside.",
+            summary.requests_sent,
+        )?;
+        scrape.single(
+            "locus_map_requests_outstanding",
+            "Map-Requests that await an answer.",
+            summary.requests_outstanding as u64,
+        )?;
+        let locators = [("up", summary.locators_up as u64), ("down", summary.locators_down as u64)];
+        scrape.labelled("locus_locators", "RLOCs that are probed.", "state", locators)?;
+        let registered = summary
+            .registrations
+            .iter()
+            .map(|status| (status.server.to_string(), status.registered as u64));
+        scrape.labelled(
+            "locus_registered_prefixes",
+            "Prefixes that each Map-Server has acknowledged.",
+            "server",
+            registered,
+        )
     }
 
     fn collect_packets(&self, scrape: &Scrape, totals: Totals<'_>) -> prometheus::Result<()> {
@@ -115,6 +150,7 @@ impl Status for RouterStatus {
         let counters: Vec<_> = workers.chain([&*self.control_counters]).collect();
         self.collect_packets(scrape, Totals(&counters))?;
         self.collect_interfaces(scrape, Totals(&counters))?;
+        self.collect_control(scrape)?;
         scrape.single(
             "locus_map_cache_entries",
             "Mappings in the Map-Cache.",

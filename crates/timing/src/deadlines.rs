@@ -7,7 +7,7 @@ use std::time::Instant;
 use hashbrown::HashMap;
 
 /// At most one deadline for each key.
-pub(crate) struct Deadlines<K> {
+pub struct Deadlines<K> {
     by_key: HashMap<K, Instant>,
     by_time: BTreeSet<(Instant, K)>,
 }
@@ -19,32 +19,41 @@ impl<K> Default for Deadlines<K> {
 }
 
 impl<K: Copy + Ord + Hash> Deadlines<K> {
-    pub(crate) fn set(&mut self, key: K, deadline: Instant) {
+    /// Replaces any deadline that the key had.
+    pub fn set(&mut self, key: K, deadline: Instant) {
         if let Some(old) = self.by_key.insert(key, deadline) {
             self.by_time.remove(&(old, key));
         }
         self.by_time.insert((deadline, key));
     }
 
-    pub(crate) fn cancel(&mut self, key: K) {
+    /// Removes any deadline that the key has.
+    pub fn cancel(&mut self, key: K) {
         if let Some(old) = self.by_key.remove(&key) {
             self.by_time.remove(&(old, key));
         }
     }
 
-    pub(crate) fn next(&self) -> Option<Instant> {
+    /// How many keys have a deadline.
+    #[allow(clippy::len_without_is_empty)]
+    pub fn len(&self) -> usize {
+        self.by_key.len()
+    }
+
+    /// The earliest deadline.
+    pub fn next(&self) -> Option<Instant> {
         self.by_time.first().map(|&(deadline, _)| deadline)
     }
 
     /// Takes the key with the earliest deadline.
-    pub(crate) fn pop(&mut self) -> Option<K> {
+    pub fn pop(&mut self) -> Option<K> {
         let (_, key) = self.by_time.pop_first()?;
         self.by_key.remove(&key);
         Some(key)
     }
 
     /// Takes a key whose deadline has come.
-    pub(crate) fn pop_due(&mut self, now: Instant) -> Option<K> {
+    pub fn pop_due(&mut self, now: Instant) -> Option<K> {
         self.next().filter(|&deadline| deadline <= now).and_then(|_| self.pop())
     }
 }

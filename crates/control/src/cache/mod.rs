@@ -1,0 +1,368 @@
+//! The life of Map-Cache entries: learning, refreshing, expiry and eviction.
+//!
+//! A learned prefix must never be cached without the more-specifics inside it, or their traffic would
+//! follow its locators (RFC 9301 section 5.5). So a cover expires no later than they do, and whenever
+//! one of them goes without having been withdrawn, its covers go with it.
+
+mod table;
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use locus_config::{Config, RFC_REQUEST_INTERVAL};
+use locus_forward::CacheEntry;
+use locus_tables::{MapCacheReader, PrefixMap};
+use locus_timing::Deadlines;
+use locus_wire::{EidPrefix, Mapping, NegativeAction, Rloc};
+
+use self::table::{Stored, Table, TunnelTo};
+use crate::requests::Reason;
+
+/// Some routers send TTLs of years.
+const MAX_TTL: Duration = Duration::from_hours(7 * 24);
+/// An entry in use is asked for again this long before it expires, or a quarter of its TTL.
+const REFRESH_LEAD: Duration = Duration::from_mins(1);
+/// How long after its last packet an entry counts as active (RFC 9301 section 6.1).
+const ACTIVE_TIME: Duration = Duration::from_mins(1);
+const SMR_INTERVAL: Duration = Duration::from_secs(3);
+/// How many entries one eviction looks at.
+const EVICTION_STEPS: usize = 256;
+
+/// What the cache wants done.
+pub(crate) enum Action {
+    /// Ask for a cached prefix again, from one time until another.
+    Ask(EidPrefix, Reason, Instant, Instant),
+    /// A mapping has begun to use a next hop that may be probed.
+    Watch(Rloc, EidPrefix),
+    /// It has ceased to.
+    Unwatch(Rloc, EidPrefix),
+}
+
+/// A mapping in the Map-Cache.
+#[derive(Clone, Debug)]
+pub struct CachedMapping {
+    /// The mapping. The TTL of a learned one is what is left of it.
+    pub mapping: Mapping,
+    /// Whether it came from the mapping system.
+    pub is_learned: bool,
+    /// Whether the Map-Server will tell of changes to it.
+    pub is_subscribed: bool,
+}
+
+struct Learned {
+    stored: Stored,
+    learned_at: Instant,
+    expires: Instant,
+    last_used: Option<Instant>,
+    /// The earliest times at which an SMR, and a packet that meets Send-Map-Request, may ask.
+    next_smr: Instant,
+    next_trigger: Instant,
+    /// The last nonce of the subscription to it.
+    subscription: Option<u64>,
+}
+
+impl Learned {
+    fn refresh_at(&self) -> Instant {
+        self.expires - (self.expires.duration_since(self.learned_at) / 4).min(REFRESH_LEAD)
+    }
+
+    fn is_active(&self, now: Instant) -> bool {
+        self.last_used.is_some_and(|used| now < used + ACTIVE_TIME)
+    }
+}
+
+pub(crate) struct Cache {
+    table: Table,
+    statics: PrefixMap<Stored>,
+    statics_by_source: Vec<Mapping>,
+    learned: PrefixMap<Learned>,
+    deadlines: Deadlines<EidPrefix>,
+    capacity: usize,
+    /// Where the search for an idle entry goes on.
+    hand: Option<EidPrefix>,
+    pub(crate) actions: VecDeque<Action>,
+}
+
+impl Cache {
+    pub(crate) fn new(config: &Config, own_rlocs: Vec<Rloc>) -> Self {
+        Self {
+            table: Table::new(own_rlocs, config.trusted_underlay),
+            statics: PrefixMap::default(),
+            statics_by_source: Vec::new(),
+            learned: PrefixMap::default(),
+            deadlines: Deadlines::default(),
+            capacity: config.map_cache_capacity,
+            hand: None,
+            actions: VecDeque::new(),
+        }
+    }
+
+    pub(crate) fn reader(&self) -> &MapCacheReader<CacheEntry> {
+        self.table.reader()
+    }
+
+    pub(crate) fn add_static(&mut self, mapping: &Mapping, tunnel_to: TunnelTo<'_>) {
+        let stored = self.table.insert(mapping, false, tunnel_to);
+        self.actions.extend(stored.probed().iter().map(|&rloc| Action::Watch(rloc, mapping.eid)));
+        match mapping.source {
+            None => drop(self.statics.insert(mapping.eid, stored)),
+            Some(_) => self.statics_by_source.push(mapping.clone()),
+        }
+    }
+
+    /// Takes the mappings of one answer, in order of their prefixes. Each replaces what was learned
+    /// inside it before, and one with a TTL of zero just removes that. Nothing is learned inside a
+    /// static entry.
+    pub(crate) fn learn(
+        &mut self,
+        now: Instant,
+        mut mappings: Vec<Mapping>,
+        tunnel_to: TunnelTo<'_>,
+    ) {
+        mappings.retain(|mapping| {
+            mapping.source.is_none() && self.statics.cover(mapping.eid).is_none()
+        });
+        let mut outdated: PrefixMap<()> = PrefixMap::default();
+        for mapping in &mappings {
+            outdated.extend(self.learned.inside(mapping.eid).map(|(eid, _)| (eid, ())));
+        }
+        // More-specifics go in before their covers, and old entries out after, so that no packet
+        // meets a gap or a wrong cover.
+        mappings.retain(|mapping| !mapping.ttl.is_zero());
+        for mapping in mappings.iter().rev() {
+            outdated.remove(&mapping.eid);
+            self.insert(now, mapping, tunnel_to);
+        }
+        outdated.keys().for_each(|&eid| self.remove(eid));
+        mappings.iter().for_each(|mapping| self.limit_covers(mapping.eid));
+    }
+
+    fn insert(&mut self, now: Instant, mapping: &Mapping, tunnel_to: TunnelTo<'_>) {
+        let eid = mapping.eid;
+        self.note_use(now, eid);
+        let stored = self.table.insert(mapping, true, tunnel_to);
+        self.actions.extend(stored.probed().iter().map(|&rloc| Action::Watch(rloc, eid)));
+        let old = self.learned.remove(&eid);
+        let entry = Learned {
+            stored,
+            learned_at: now,
+            expires: now + mapping.ttl.min(MAX_TTL),
+            last_used: old.as_ref().and_then(|old| old.last_used),
+            next_smr: old.as_ref().map_or(now, |old| old.next_smr),
+            next_trigger: now,
+            subscription: old.as_ref().and_then(|old| old.subscription),
+        };
+        old.inspect(|old| self.unwatch(eid, old));
+        self.deadlines.set(eid, entry.refresh_at());
+        self.learned.insert(eid, entry);
+        self.ask_if_stranded(now, eid);
+    }
+
+    /// Makes the covers of an entry expire no later than it does.
+    fn limit_covers(&mut self, eid: EidPrefix) {
+        let expires = self.learned[&eid].expires;
+        let later: Vec<_> = self
+            .learned
+            .covers(eid)
+            .filter(|(_, cover)| cover.expires > expires)
+            .map(|(eid, _)| eid)
+            .collect();
+        for eid in later {
+            if let Some(cover) = self.learned.get_mut(&eid) {
+                cover.expires = expires;
+                self.deadlines.set(eid, cover.refresh_at());
+            }
+        }
+    }
+
+    fn remove(&mut self, eid: EidPrefix) {
+        if let Some(old) = self.learned.remove(&eid) {
+            self.table.remove(eid);
+            self.deadlines.cancel(eid);
+            self.unwatch(eid, &old);
+        }
+    }
+
+    fn unwatch(&mut self, eid: EidPrefix, old: &Learned) {
+        self.actions.extend(old.stored.probed().iter().map(|&rloc| Action::Unwatch(rloc, eid)));
+    }
+
+    /// Removes a learned entry that may still be true, and so its covers too.
+    pub(crate) fn forget(&mut self, eid: EidPrefix) {
+        if self.learned.contains_key(&eid) {
+            let covers: Vec<_> = self.learned.covers(eid).map(|(eid, _)| eid).collect();
+            covers.into_iter().rev().for_each(|eid| self.remove(eid));
+        }
+    }
+
+    /// Evicts down to the capacity. A hand goes round the entries and takes one that no packet has
+    /// used since it last came by. It passes over what is inside a cover: the cover has to go first.
+    pub(crate) fn trim(&mut self, now: Instant) {
+        let mut steps = 0;
+        while self.learned.len() > self.capacity {
+            let Some((eid, _)) =
+                self.learned.after(self.hand).chain(self.learned.after(None)).next()
+            else {
+                return;
+            };
+            self.hand = Some(eid);
+            let is_idle = !self.note_use(now, eid) && self.learned.covers(eid).nth(1).is_none();
+            steps += 1;
+            if is_idle || steps == EVICTION_STEPS {
+                self.forget(eid);
+                steps = 0;
+            }
+        }
+    }
+
+    /// Collects what the workers have marked. Returns whether the entry was used since the last time.
+    pub(crate) fn note_use(&mut self, now: Instant, eid: EidPrefix) -> bool {
+        let entry = self.learned.get_mut(&eid).filter(|_| self.table.take_used(eid));
+        entry.map(|entry| entry.last_used = Some(now)).is_some()
+    }
+
+    pub(crate) fn next_deadline(&self) -> Option<Instant> {
+        self.deadlines.next()
+    }
+
+    pub(crate) fn handle_timeout(&mut self, now: Instant) {
+        while let Some(eid) = self.deadlines.pop_due(now) {
+            self.note_use(now, eid);
+            let Learned { learned_at, expires, last_used, .. } = self.learned[&eid];
+            if now >= expires {
+                self.forget(eid);
+            } else if last_used.is_some_and(|used| used > learned_at) {
+                self.actions.push_back(Action::Ask(eid, Reason::Refresh, now, expires));
+                self.deadlines.set(eid, expires);
+            } else {
+                // Traffic may yet come. Look again, more and more often.
+                self.deadlines
+                    .set(eid, expires.min(now + ((expires - now) / 2).max(RFC_REQUEST_INTERVAL)));
+            }
+        }
+    }
+
+    /// A packet for `host` found no locator that works.
+    pub(crate) fn report_stranded(&mut self, now: Instant, host: EidPrefix) {
+        if let Some((eid, _)) = self.learned.cover(host) {
+            self.note_use(now, eid);
+            self.ask_if_stranded(now, eid);
+        }
+    }
+
+    /// Rather than wait out the TTL of an entry that cannot be used, ask for as long as it is wanted.
+    fn ask_if_stranded(&mut self, now: Instant, eid: EidPrefix) {
+        let entry = &self.learned[&eid];
+        if entry.is_active(now) && entry.stored.is_stranded() {
+            let from = entry.learned_at + RFC_REQUEST_INTERVAL;
+            self.actions.push_back(Action::Ask(eid, Reason::Refresh, from, now + ACTIVE_TIME));
+        }
+    }
+
+    /// Acts on an SMR for `host`. Returns whether anything learned covers it.
+    pub(crate) fn solicit(&mut self, now: Instant, host: EidPrefix) -> bool {
+        // An address does not say which of the prefixes around it has changed.
+        let covers: Vec<_> = self.learned.covers(host).map(|(eid, _)| eid).collect();
+        for &eid in &covers {
+            let Some(entry) = self.learned.get_mut(&eid) else { continue };
+            // An SMR that comes too soon is put off, not lost; one that is already waiting serves both.
+            if entry.next_smr <= now + SMR_INTERVAL {
+                let from = now.max(entry.next_smr).max(entry.learned_at + RFC_REQUEST_INTERVAL);
+                entry.next_smr = from + SMR_INTERVAL;
+                self.actions.push_back(Action::Ask(
+                    eid,
+                    Reason::Smr,
+                    from,
+                    entry.expires.min(from + ACTIVE_TIME),
+                ));
+            }
+        }
+        !covers.is_empty()
+    }
+
+    /// Whether a packet for `host` can now do something other than wait for a mapping.
+    pub(crate) fn decides(&self, host: EidPrefix) -> bool {
+        let learned = self.learned.cover(host).map(|(_, entry)| &entry.stored);
+        self.statics.cover(host).is_some()
+            || learned.is_some_and(|stored| stored.action != NegativeAction::SendRequest)
+    }
+
+    /// When a packet for `host` may first cause a request, if that is soon enough to wait for. All
+    /// the addresses in an entry that says Send-Map-Request share that prefix's pace.
+    pub(crate) fn next_trigger(
+        &mut self,
+        now: Instant,
+        host: EidPrefix,
+        patience: Duration,
+    ) -> Option<Instant> {
+        let cover = self.learned.cover(host).map(|(eid, _)| eid);
+        let Some(entry) = cover.and_then(|eid| self.learned.get_mut(&eid)) else {
+            return Some(now);
+        };
+        let from = now.max(entry.next_trigger).max(entry.learned_at + RFC_REQUEST_INTERVAL);
+        (from < now + patience).then(|| {
+            entry.next_trigger = from + RFC_REQUEST_INTERVAL;
+            from
+        })
+    }
+
+    /// The subscriptions that cover `eid` with their last nonces, longest first.
+    pub(crate) fn subscriptions(&self, eid: EidPrefix) -> impl Iterator<Item = (EidPrefix, u64)> {
+        self.learned.covers(eid).filter_map(|(eid, entry)| Some((eid, entry.subscription?)))
+    }
+
+    pub(crate) fn set_subscription(&mut self, eid: EidPrefix, nonce: u64) {
+        if let Some(entry) = self.learned.get_mut(&eid) {
+            entry.subscription = Some(nonce);
+        }
+    }
+
+    /// The ETRs of the learned mappings that are active, each with a prefix of its own.
+    pub(crate) fn active_peers(&self, now: Instant) -> Vec<(Rloc, EidPrefix)> {
+        let mut peers = Vec::new();
+        for (&eid, entry) in self.learned.iter() {
+            if entry.is_active(now) || self.table.is_used(eid) {
+                peers.extend(
+                    entry
+                        .stored
+                        .locators()
+                        .iter()
+                        .filter_map(|locator| Some((locator.target.etr()?, eid))),
+                );
+            }
+        }
+        peers
+    }
+
+    /// At least `count` of the entries after `last`, if there are so many, in order of prefix.
+    pub(crate) fn page(
+        &self,
+        now: Instant,
+        last: Option<EidPrefix>,
+        count: usize,
+    ) -> Vec<CachedMapping> {
+        let fixed = |mapping| CachedMapping { mapping, is_learned: false, is_subscribed: false };
+        let statics = self
+            .statics
+            .after(last)
+            .take(count)
+            .map(|(eid, stored)| fixed(stored.to_mapping(eid, None, Duration::ZERO)));
+        let learned = self.learned.after(last).take(count).map(|(eid, entry)| CachedMapping {
+            mapping: entry.stored.to_mapping(eid, None, entry.expires.duration_since(now)),
+            is_learned: true,
+            is_subscribed: entry.subscription.is_some(),
+        });
+        let by_source = self
+            .statics_by_source
+            .iter()
+            .filter(|mapping| Some(mapping.eid) > last)
+            .cloned()
+            .map(fixed);
+        let mut page: Vec<_> = statics.chain(learned).chain(by_source).collect();
+        page.sort_by_key(|entry| (entry.mapping.eid, entry.mapping.source));
+        if let Some(end) = page.get(count - 1).map(|entry| entry.mapping.eid) {
+            page.retain(|entry| entry.mapping.eid <= end);
+        }
+        page
+    }
+}

@@ -1,0 +1,152 @@
+//! From mappings to the workers' Map-Cache: each locator becomes this router's next hop.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use locus_forward::{CacheEntry, Choice, Handling, LocatorSet, Tunnel};
+use locus_tables::{Guard, MapCache, MapCacheReader};
+use locus_wire::{
+    EidPrefix, Hop, Locator, MapVersion, Mapping, NegativeAction, Rloc, Target, lisp,
+};
+
+use crate::interner::Interner;
+
+/// Gives the one tunnel to an RLOC.
+pub(crate) type TunnelTo<'a> = &'a mut dyn FnMut(Rloc) -> Arc<Tunnel>;
+
+/// What the control thread keeps of a mapping. It is small, because there may be millions.
+#[derive(Clone)]
+pub(super) struct Stored {
+    locators: Option<Arc<Locators>>,
+    version: MapVersion,
+    pub(super) action: NegativeAction,
+}
+
+/// Shared by all mappings that have the same.
+struct Locators {
+    list: Vec<Locator>,
+    set: Arc<LocatorSet>,
+    /// The next hops that may be probed.
+    probed: Vec<Rloc>,
+}
+
+impl Stored {
+    pub(super) fn locators(&self) -> &[Locator] {
+        self.locators.as_ref().map_or(&[], |locators| &locators.list)
+    }
+
+    pub(super) fn probed(&self) -> &[Rloc] {
+        self.locators.as_ref().map_or(&[], |locators| &locators.probed)
+    }
+
+    /// Whether it has locators, and none of them works.
+    pub(super) fn is_stranded(&self) -> bool {
+        self.locators.as_ref().is_some_and(|locators| !locators.set.is_usable(&Guard::pin()))
+    }
+
+    pub(super) fn to_mapping(
+        &self,
+        eid: EidPrefix,
+        source: Option<IpNet>,
+        ttl: Duration,
+    ) -> Mapping {
+        Mapping {
+            eid,
+            source,
+            version: self.version,
+            ttl,
+            locators: self.locators().into(),
+            action: self.action,
+        }
+    }
+}
+
+pub(super) struct Table {
+    entries: MapCache<CacheEntry>,
+    locators: Interner<Vec<Locator>, Locators>,
+    own_rlocs: Vec<Rloc>,
+    uses_versions: bool,
+}
+
+impl Table {
+    pub(super) fn new(own_rlocs: Vec<Rloc>, uses_versions: bool) -> Self {
+        Self {
+            entries: MapCache::default(),
+            locators: Interner::default(),
+            own_rlocs,
+            uses_versions,
+        }
+    }
+
+    pub(super) fn reader(&self) -> &MapCacheReader<CacheEntry> {
+        self.entries.reader()
+    }
+
+    pub(super) fn insert(
+        &mut self,
+        mapping: &Mapping,
+        is_learned: bool,
+        tunnel_to: TunnelTo<'_>,
+    ) -> Stored {
+        let locators = (!mapping.locators.is_empty()).then(|| {
+            self.locators.get(&mapping.locators).unwrap_or_else(|| {
+                let compiled = self.compile(&mapping.locators, tunnel_to);
+                self.locators.insert(mapping.locators.clone(), compiled)
+            })
+        });
+        let version = if self.uses_versions { mapping.version } else { MapVersion::NULL };
+        let handling = locators.as_ref().map_or(Handling::Negative(mapping.action), |locators| {
+            Handling::Tunnelled {
+                locators: Arc::clone(&locators.set),
+                header: lisp::Header::new(mapping.eid.instance, version),
+            }
+        });
+        self.entries.set(mapping.eid, mapping.source, Some(CacheEntry::new(handling, is_learned)));
+        Stored { locators, version: mapping.version, action: mapping.action }
+    }
+
+    pub(super) fn remove(&mut self, eid: EidPrefix) {
+        self.entries.set(eid, None, None);
+    }
+
+    /// Whether a packet has used the entry since the last call.
+    pub(super) fn take_used(&self, eid: EidPrefix) -> bool {
+        self.reader().get(eid, &Guard::pin()).is_some_and(CacheEntry::take_used)
+    }
+
+    pub(super) fn is_used(&self, eid: EidPrefix) -> bool {
+        self.reader().get(eid, &Guard::pin()).is_some_and(CacheEntry::is_used)
+    }
+
+    /// An ITR may take any locator. An RTR takes the paths that it is on (LISP-TE section 5), and
+    /// where there is none, does as an ITR.
+    fn compile(&self, list: &[Locator], tunnel_to: TunnelTo<'_>) -> Locators {
+        let (mut ingress, mut transit, mut probed) = (Vec::new(), Vec::new(), Vec::new());
+        for locator in list.iter().filter(|locator| locator.is_usable()) {
+            let Some((hop, is_on_path)) = self.next_hop(&locator.target) else { continue };
+            let choice = Choice {
+                tunnel: tunnel_to(hop.rloc),
+                priority: locator.priority,
+                weight: locator.weight,
+            };
+            transit.extend(is_on_path.then(|| choice.clone()));
+            ingress.push(choice);
+            probed.extend(hop.probe.then_some(hop.rloc));
+        }
+        let differs = !transit.is_empty() && transit.len() != ingress.len();
+        Locators {
+            list: list.into(),
+            set: Arc::new(LocatorSet::new(ingress, differs.then_some(transit))),
+            probed,
+        }
+    }
+
+    /// The hop after this router if it is on the path, or else the first. `None` if it is the last.
+    fn next_hop(&self, target: &Target) -> Option<(Hop, bool)> {
+        // A path may name the router once for each family. The last mention counts.
+        let next =
+            target.hops().rev().take_while(|hop| !self.own_rlocs.contains(&hop.rloc)).last()?;
+        Some((next, target.hops().next() != Some(next)))
+    }
+}

@@ -1,0 +1,290 @@
+//! Pacing Map-Requests (RFC 9301 section 5.3), and matching their answers.
+//!
+//! Each prefix that is asked for has a record of its pace, which outlives the question. A request
+//! that its own pace allows joins a queue for the overall rate. Those for cached prefixes have a queue
+//! that goes first, so that a scan cannot starve established traffic.
+
+use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use hashbrown::HashMap;
+use locus_config::{MappingSystem, RFC_REQUEST_INTERVAL};
+use locus_tables::PrefixMap;
+use locus_timing::{Deadlines, RateLimit};
+use locus_wire::EidPrefix;
+
+use crate::holding::HOLD_TIME;
+use crate::nonces::Nonces;
+use crate::resolvers::Resolvers;
+
+const TRIES_BEFORE_PAUSE: u32 = 10;
+const PAUSE: Duration = Duration::from_secs(30);
+/// The most records that misses can cause.
+const MAX_RECORDS: usize = 131_072;
+/// How long after a refusal the router asks without subscribing.
+const REFUSAL_TIME: Duration = Duration::from_mins(10);
+
+/// Why a prefix is asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Reason {
+    /// A packet from this host missed.
+    Miss(EidPrefix),
+    Refresh,
+    Smr,
+}
+
+/// A request that is to go out now.
+pub(crate) struct Question {
+    pub(crate) eid: EidPrefix,
+    pub(crate) reason: Reason,
+    pub(crate) nonce: u64,
+    pub(crate) resolver: IpAddr,
+    pub(crate) subscribes: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Wish {
+    reason: Reason,
+    from: Instant,
+    until: Instant,
+}
+
+#[derive(Default)]
+struct Record {
+    wish: Option<Wish>,
+    is_queued: bool,
+    /// When the next request or probe may go.
+    free_at: Option<Instant>,
+    paused_until: Option<Instant>,
+    unanswered: u32,
+    /// Retries repeat it, so that a late answer counts.
+    nonce: Option<u64>,
+    /// This one must rise with each try.
+    subscription_nonce: Option<u64>,
+    resolver: Option<usize>,
+    /// When the last request went, until the resolver has been blamed for it.
+    sent_at: Option<Instant>,
+}
+
+pub(crate) struct Requests {
+    records: PrefixMap<Record>,
+    by_nonce: HashMap<u64, EidPrefix>,
+    deadlines: Deadlines<EidPrefix>,
+    /// Prefixes that are cached, and those that missed.
+    queues: [VecDeque<EidPrefix>; 2],
+    max_queued_misses: usize,
+    limit: RateLimit,
+    resolvers: Resolvers,
+    /// From when on requests subscribe, if they do.
+    subscribes_from: Option<Instant>,
+    pub(crate) sent: u64,
+}
+
+impl Requests {
+    pub(crate) fn new(now: Instant, config: &MappingSystem) -> Self {
+        Self {
+            records: PrefixMap::default(),
+            by_nonce: HashMap::new(),
+            deadlines: Deadlines::default(),
+            queues: Default::default(),
+            // Any more would wait longer than their packets do.
+            max_queued_misses: config.request_rate as usize * (HOLD_TIME.as_secs() as usize - 1),
+            limit: RateLimit::per_second(config.request_rate, config.request_rate.div_ceil(10)),
+            resolvers: Resolvers::new(&config.resolvers),
+            subscribes_from: config.subscribe.as_ref().map(|_| now),
+            sent: 0,
+        }
+    }
+
+    pub(crate) fn is_wanted(&self, eid: EidPrefix) -> bool {
+        self.records.get(&eid).is_some_and(|record| record.wish.is_some())
+    }
+
+    pub(crate) fn is_wanted_inside(&self, eid: EidPrefix) -> bool {
+        self.records.inside(eid).any(|(_, record)| record.wish.is_some())
+    }
+
+    /// Whether a miss for a new destination can be taken on.
+    pub(crate) fn has_room(&self) -> bool {
+        self.records.len() < MAX_RECORDS && self.queues[1].len() < self.max_queued_misses
+    }
+
+    /// Asks for `eid`, and goes on asking, between two times.
+    pub(crate) fn want(
+        &mut self,
+        now: Instant,
+        eid: EidPrefix,
+        reason: Reason,
+        from: Instant,
+        until: Instant,
+    ) {
+        let record = self.records.entry(eid).or_default();
+        let wish = record.wish.get_or_insert(Wish { reason, from, until });
+        wish.until = wish.until.max(until);
+        if reason == Reason::Smr {
+            // An answer that is already on its way may be from before the change.
+            (wish.reason, wish.from) = (reason, wish.from.min(from));
+            Self::void_nonces(record, &mut self.by_nonce);
+        }
+        self.review(now, eid);
+    }
+
+    /// Takes the next turn of `eid` for a probe, and returns when that is.
+    pub(crate) fn reserve(&mut self, now: Instant, eid: EidPrefix) -> Instant {
+        let record = self.records.entry(eid).or_default();
+        let turn = record.free_at.map_or(now, |free_at| free_at.max(now));
+        record.free_at = Some(turn + RFC_REQUEST_INTERVAL);
+        self.review(now, eid);
+        turn
+    }
+
+    /// Queues the prefix, sets its timer or forgets it.
+    fn review(&mut self, now: Instant, eid: EidPrefix) {
+        let Some(record) = self.records.get_mut(&eid).filter(|record| !record.is_queued) else {
+            return;
+        };
+        if let Some(sent) = record.sent_at.take_if(|&mut sent| now >= sent + RFC_REQUEST_INTERVAL) {
+            self.resolvers.missed(now, record.resolver.unwrap_or_default(), sent);
+        }
+        record.wish.take_if(|wish| now >= wish.until);
+        let free_at = record.free_at.max(record.paused_until).unwrap_or(now);
+        let next = match record.wish {
+            Some(wish) if now >= free_at.max(wish.from) => {
+                record.is_queued = true;
+                return self.queues[usize::from(matches!(wish.reason, Reason::Miss(_)))]
+                    .push_back(eid);
+            }
+            Some(wish) => free_at.max(wish.from),
+            // The count of unanswered requests must survive a lull in the traffic.
+            None if record.unanswered > 0 => record.free_at.unwrap_or(now) + PAUSE,
+            None => free_at,
+        };
+        if next > now {
+            self.deadlines.set(
+                eid,
+                record.sent_at.map_or(next, |sent| next.min(sent + RFC_REQUEST_INTERVAL)),
+            );
+        } else {
+            Self::void_nonces(record, &mut self.by_nonce);
+            self.deadlines.cancel(eid);
+            self.records.remove(&eid);
+        }
+    }
+
+    pub(crate) fn next_deadline(&self) -> Option<Instant> {
+        let waits_for_rate = self.queues.iter().any(|queue| !queue.is_empty());
+        self.limit
+            .ready_at()
+            .filter(|_| waits_for_rate)
+            .into_iter()
+            .chain(self.deadlines.next())
+            .min()
+    }
+
+    /// The next request to send.
+    pub(crate) fn poll(&mut self, now: Instant, nonces: &mut Nonces) -> Option<Question> {
+        while let Some(eid) = self.deadlines.pop_due(now) {
+            self.review(now, eid);
+        }
+        while self.limit.ready_at().is_none_or(|ready| ready <= now) {
+            let eid = self.queues.iter_mut().find_map(VecDeque::pop_front)?;
+            let question = self.take_turn(now, eid, nonces);
+            self.review(now, eid);
+            if question.is_some() {
+                return question;
+            }
+        }
+        None
+    }
+
+    /// The request for a prefix that has come off a queue, unless things have changed meanwhile.
+    fn take_turn(&mut self, now: Instant, eid: EidPrefix, nonces: &mut Nonces) -> Option<Question> {
+        let record = self.records.get_mut(&eid)?;
+        record.is_queued = false;
+        let wish = record
+            .wish
+            .filter(|wish| now < wish.until && Some(now) >= record.free_at.max(Some(wish.from)))?;
+        let Some((index, resolver)) = self.resolvers.choose(now, record.resolver) else {
+            return record.wish.take().and(None);
+        };
+
+        // A subscription that goes unanswered may be what the resolver ignores, so every other try
+        // does without.
+        let subscribes = self.subscribes_from.is_some_and(|from| now >= from)
+            && record.unanswered.is_multiple_of(2);
+        let nonce = if subscribes {
+            record.subscription_nonce.take().and_then(|old| self.by_nonce.remove(&old));
+            *record.subscription_nonce.insert(nonces.rising(now))
+        } else {
+            *record.nonce.get_or_insert_with(|| nonces.random())
+        };
+        self.by_nonce.insert(nonce, eid);
+        record.unanswered += 1;
+        record.paused_until =
+            record.unanswered.is_multiple_of(TRIES_BEFORE_PAUSE).then(|| now + PAUSE);
+        (record.free_at, record.sent_at, record.resolver) =
+            (Some(now + RFC_REQUEST_INTERVAL), Some(now), Some(index));
+        self.limit.allow(now);
+        self.sent += 1;
+        Some(Question { eid, reason: wish.reason, nonce, resolver, subscribes })
+    }
+
+    /// What the request with this nonce asked for, and whether it subscribed, if it is outstanding.
+    pub(crate) fn asked(&self, nonce: u64) -> Option<(EidPrefix, bool)> {
+        let eid = *self.by_nonce.get(&nonce)?;
+        Some((eid, self.records.get(&eid)?.subscription_nonce == Some(nonce)))
+    }
+
+    pub(crate) fn outstanding(&self) -> usize {
+        self.by_nonce.len()
+    }
+
+    /// The subscription was refused. The request goes on without it.
+    pub(crate) fn refused(&mut self, now: Instant, eid: EidPrefix) {
+        self.subscribes_from = Some(now + REFUSAL_TIME);
+        self.credit_resolver(now, eid);
+        if let Some(record) = self.records.get_mut(&eid) {
+            Self::void_nonces(record, &mut self.by_nonce);
+        }
+    }
+
+    /// The request for `asked` has been answered with `cover`. That also settles the misses inside it
+    /// that the cache now `decides`.
+    pub(crate) fn answered(
+        &mut self,
+        now: Instant,
+        asked: EidPrefix,
+        cover: EidPrefix,
+        decides: impl Fn(EidPrefix) -> bool,
+    ) {
+        self.credit_resolver(now, asked);
+        let is_miss =
+            |record: &Record| matches!(record.wish, Some(Wish { reason: Reason::Miss(_), .. }));
+        let others =
+            self.records.inside(cover).filter(|&(eid, record)| is_miss(record) && decides(eid));
+        for eid in others.map(|(eid, _)| eid).chain([asked]).collect::<Vec<_>>() {
+            if let Some(record) = self.records.get_mut(&eid) {
+                Self::void_nonces(record, &mut self.by_nonce);
+                *record = Record {
+                    is_queued: record.is_queued,
+                    free_at: record.free_at,
+                    ..Record::default()
+                };
+                self.review(now, eid);
+            }
+        }
+    }
+
+    fn credit_resolver(&mut self, now: Instant, eid: EidPrefix) {
+        if let Some(index) = self.records.get(&eid).and_then(|record| record.resolver) {
+            self.resolvers.answered(now, index);
+        }
+    }
+
+    fn void_nonces(record: &mut Record, by_nonce: &mut HashMap<u64, EidPrefix>) {
+        for nonce in [record.nonce.take(), record.subscription_nonce.take()].into_iter().flatten() {
+            by_nonce.remove(&nonce);
+        }
+    }
+}

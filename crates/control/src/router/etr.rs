@@ -1,0 +1,159 @@
+//! What an ETR says about its site, and how any router answers probes.
+
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use locus_forward::{DropReason, PortId, Scope};
+use locus_timing::{KeyedRateLimit, RateLimit};
+use locus_wire::control::{self, MapReply, MapRequest, Record};
+use locus_wire::{EidPrefix, Locator, Mapping, NegativeAction, Rloc, Target};
+
+use super::Control;
+use super::messages::Envelope;
+use crate::interfaces::routable_addresses;
+use crate::solicitation::Smr;
+
+/// Lets one peer probe ten of our RLOCs at the shortest interval.
+const PROBE_REPLIES_PER_SECOND: u32 = 250;
+const REPLIES_PER_SECOND_IN_ALL: u32 = 100_000;
+/// A new registration gets this long to reach the Map-Server before ITRs are sent to ask it.
+const SMR_DELAY: Duration = Duration::from_millis(100);
+
+/// Probes have limits of their own, so that no flood of requests makes a locator look dead.
+pub(super) struct ReplyLimits {
+    pub(super) requests: KeyedRateLimit,
+    all_requests: RateLimit,
+    probes: KeyedRateLimit,
+}
+
+impl ReplyLimits {
+    pub(super) fn new(per_rloc: u32) -> Self {
+        let second_of = |rate| RateLimit::per_second(rate, rate);
+        Self {
+            requests: KeyedRateLimit::new(second_of(per_rloc)),
+            all_requests: second_of(REPLIES_PER_SECOND_IN_ALL),
+            probes: KeyedRateLimit::new(second_of(PROBE_REPLIES_PER_SECOND)),
+        }
+    }
+
+    fn allow(&mut self, now: Instant, rloc: IpAddr, is_probe: bool) -> bool {
+        if is_probe {
+            self.probes.allow(now, rloc)
+        } else {
+            self.requests.allow(now, rloc) && self.all_requests.allow(now)
+        }
+    }
+}
+
+impl Control {
+    /// Answers a Map-Request or a probe, at one of its ITR-RLOCs.
+    pub(super) fn answer(
+        &mut self,
+        now: Instant,
+        request: &MapRequest,
+        Envelope { sender, own }: Envelope,
+    ) -> Result<(), DropReason> {
+        let reachable = request
+            .itr_rlocs
+            .iter()
+            .filter_map(|rloc| Some((self.routing.source_toward(rloc.0)?, rloc.0)));
+        let (facing, itr) = reachable
+            .min_by_key(|(_, itr)| itr.is_ipv4() != own.is_ipv4())
+            .ok_or(DropReason::NoRoute)?;
+        let mut room = control::size_limit(itr) - MapReply::OVERHEAD;
+        let mut records = Vec::new();
+        for query in &request.queries {
+            let answer = match request.is_probe {
+                true => self.probed_record(query.eid, Rloc(own)).map(|record| vec![record]),
+                false => self.database.answer(query.eid, room).filter(|_| self.forwarder.roles.etr),
+            };
+            let size: usize = answer.iter().flatten().map(Record::size).sum();
+            if size > room && !records.is_empty() {
+                break;
+            }
+            room = room.saturating_sub(size);
+            records.extend(answer.into_iter().flatten());
+        }
+        if records.is_empty() {
+            return Err(DropReason::UnknownEid);
+        }
+        if request.dont_reply {
+            return Ok(());
+        }
+        if !self.reply_limits.allow(now, itr, request.is_probe) {
+            return Err(DropReason::ReplyLimit);
+        }
+        // Some peers tell by the source which locator has answered.
+        let source = if request.is_probe && own.is_ipv4() == itr.is_ipv4() { own } else { facing };
+        let reply = MapReply { nonce: request.nonce, is_probe: request.is_probe, records };
+        self.send_message_from(source, (itr, sender.port()).into(), &reply.to_bytes());
+        Ok(())
+    }
+
+    /// The record for exactly the prefix that a probe of `own` names. An RTR has no mapping of its own
+    /// to state, and names just itself.
+    fn probed_record(&self, eid: EidPrefix, own: Rloc) -> Option<Record> {
+        let roles = self.forwarder.roles;
+        let of_rtr = || {
+            let locators = vec![Locator { is_local: true, ..Target::Rloc(own).into() }];
+            let mapping = Mapping {
+                locators,
+                ..Mapping::negative(eid, NegativeAction::NoAction, Duration::from_mins(1))
+            };
+            roles.rtr.then_some(Record { mapping, authoritative: true })
+        };
+        let mut record = self.database.record(eid).filter(|_| roles.etr).or_else(of_rtr)?;
+        record.mapping.eid = eid;
+        if let Some(probed) =
+            record.mapping.locators.iter_mut().find(|locator| locator.target.etr() == Some(own))
+        {
+            probed.is_probed = true;
+        }
+        Some(record)
+    }
+
+    /// An RLOC whose link is down loses its R bit. The Map-Servers are told, and so are the sites that
+    /// we talk to and the RTRs that lead to us.
+    pub(super) fn restate_database(&mut self, now: Instant, port: PortId, is_up: bool) {
+        let cores = self
+            .forwarder
+            .interfaces
+            .all()
+            .iter()
+            .filter(|core| core.link.port == port && core.scope == Scope::Underlay);
+        let (mut changed, mut rtrs) = (Vec::new(), Vec::new());
+        for rloc in cores.flat_map(routable_addresses) {
+            for mapping in self.database.set_link(Rloc(rloc), is_up) {
+                changed.push(mapping.eid);
+                rtrs.extend(
+                    mapping
+                        .locators
+                        .iter()
+                        .flat_map(|locator| locator.target.hops().rev().skip(1))
+                        .map(|hop| (hop.rloc, mapping.eid)),
+                );
+            }
+        }
+        if changed.is_empty() || !self.forwarder.roles.etr {
+            return;
+        }
+        self.registration.restart(now);
+        let peers: std::collections::BTreeMap<_, _> =
+            rtrs.into_iter().chain(self.cache.active_peers(now)).collect();
+        for (peer, theirs) in peers {
+            self.solicitations.add(now + SMR_DELAY, peer, theirs, &changed);
+        }
+    }
+
+    /// As deployed routers want it: the changed EID as the source, and one of the receiver's as the record.
+    pub(super) fn solicit_request(&mut self, Smr { peer, theirs, changed }: Smr) {
+        let request = MapRequest::new(self.nonces.random(), theirs, self.itr_rlocs(peer.0));
+        let smr = MapRequest {
+            is_smr: true,
+            dont_reply: true,
+            source_eid: Some(changed.first()),
+            ..request
+        };
+        self.send_message(peer.0, &smr.to_bytes());
+    }
+}

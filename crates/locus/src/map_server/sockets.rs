@@ -1,0 +1,147 @@
+//! The Map-Server's UDP sockets, read and written in batches.
+
+use std::io::{IoSlice, IoSliceMut};
+use std::net::{SocketAddr, SocketAddrV4, SocketAddrV6};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use locus_map_server::MapServer;
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::socket::{
+    self, AddressFamily, MsgFlags, MultiHeaders, SockFlag, SockType, SockaddrStorage, sockopt,
+};
+
+const BATCH: usize = 64;
+const MAX_DATAGRAM: usize = 1 << 16;
+/// Absorbs the registrations of many sites that start together, as far as the kernel allows.
+const RECEIVE_BUFFER: usize = 8 << 20;
+
+pub(super) struct Sockets {
+    all: Vec<(OwnedFd, SocketAddr)>,
+    buffers: Vec<u8>,
+    /// Datagrams that the kernel would not take.
+    pub(super) unsent: u64,
+}
+
+impl Sockets {
+    pub(super) fn bind(addresses: &[SocketAddr]) -> Result<Self> {
+        let mut all = Vec::new();
+        for &address in addresses {
+            match open(address) {
+                Ok(socket) => all.push((socket, address)),
+                // The default is to listen on both families, and a machine may have only one.
+                Err(Errno::EAFNOSUPPORT) if address.ip().is_unspecified() && !all.is_empty() => {}
+                Err(error) => {
+                    return Err(anyhow!(
+                        "cannot listen on {address}: {}\n  fix: set `listen` to free addresses of this machine",
+                        error.desc()
+                    ));
+                }
+            }
+        }
+        Ok(Self { all, buffers: vec![0; BATCH * MAX_DATAGRAM], unsent: 0 })
+    }
+
+    /// Waits up to `patience` for datagrams, and answers a batch from each socket that has some.
+    pub(super) fn serve(&mut self, server: &mut MapServer, patience: Duration) -> Result<()> {
+        let mut waits: Vec<_> = self
+            .all
+            .iter()
+            .map(|(socket, _)| PollFd::new(socket.as_fd(), PollFlags::POLLIN))
+            .collect();
+        match poll(&mut waits, PollTimeout::from(patience.as_micros().div_ceil(1000) as u16)) {
+            Ok(_) | Err(Errno::EINTR) => {}
+            Err(error) => return Err(error.into()),
+        }
+        let ready: Vec<_> =
+            (0..waits.len()).filter(|&index| waits[index].any() == Some(true)).collect();
+        for index in ready {
+            self.receive(index, server);
+            self.send(server, Some(index));
+        }
+        Ok(())
+    }
+
+    fn receive(&mut self, index: usize, server: &mut MapServer) {
+        let mut headers = MultiHeaders::<SockaddrStorage>::preallocate(BATCH, None);
+        let mut slices: Vec<_> =
+            self.buffers.chunks_mut(MAX_DATAGRAM).map(|buffer| [IoSliceMut::new(buffer)]).collect();
+        let Ok(datagrams) = socket::recvmmsg(
+            self.all[index].0.as_raw_fd(),
+            &mut headers,
+            &mut slices,
+            MsgFlags::MSG_DONTWAIT,
+            None,
+        ) else {
+            return;
+        };
+        let now = Instant::now();
+        for datagram in datagrams {
+            if let Some(sender) = datagram.address.as_ref().and_then(to_std) {
+                server.handle_datagram(now, sender, datagram.iovs().next().unwrap_or_default());
+            }
+        }
+    }
+
+    /// Sends what the server has ready: from the `preferred` socket, or else the first of the family.
+    pub(super) fn send(&mut self, server: &mut MapServer, preferred: Option<usize>) {
+        let socket_for = |to: &SocketAddr| {
+            preferred
+                .into_iter()
+                .chain(0..self.all.len())
+                .find(|&index| self.all[index].1.is_ipv4() == to.is_ipv4())
+        };
+        let datagrams: Vec<_> = std::iter::from_fn(|| server.poll_transmit()).collect();
+        for run in datagrams.chunk_by(|a, b| a.0.is_ipv4() == b.0.is_ipv4()) {
+            let sent = socket_for(&run[0].0).map_or(0, |index| send_all(&self.all[index].0, run));
+            self.unsent += (run.len() - sent) as u64;
+        }
+    }
+}
+
+fn open(address: SocketAddr) -> nix::Result<OwnedFd> {
+    let family = if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
+    let socket = socket::socket(
+        family,
+        SockType::Datagram,
+        SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK,
+        None,
+    )?;
+    if address.is_ipv6() {
+        socket::setsockopt(&socket, sockopt::Ipv6V6Only, &true)?;
+    }
+    socket::setsockopt(&socket, sockopt::RcvBuf, &RECEIVE_BUFFER)?;
+    socket::bind(socket.as_raw_fd(), &SockaddrStorage::from(address))?;
+    Ok(socket)
+}
+
+/// Returns how many the kernel took. A call stops at a datagram that fails, which is then skipped.
+fn send_all(socket: &OwnedFd, mut datagrams: &[(SocketAddr, Vec<u8>)]) -> usize {
+    let mut sent = 0;
+    while !datagrams.is_empty() {
+        let batch = &datagrams[..datagrams.len().min(BATCH)];
+        let slices: Vec<_> = batch.iter().map(|(_, bytes)| [IoSlice::new(bytes)]).collect();
+        let addresses: Vec<_> =
+            batch.iter().map(|(to, _)| Some(SockaddrStorage::from(*to))).collect();
+        let mut headers = MultiHeaders::preallocate(batch.len(), None);
+        let taken = socket::sendmmsg(
+            socket.as_raw_fd(),
+            &mut headers,
+            &slices,
+            addresses,
+            [],
+            MsgFlags::empty(),
+        )
+        .map_or(0, Iterator::count);
+        sent += taken;
+        datagrams = &datagrams[taken.max(1)..];
+    }
+    sent
+}
+
+fn to_std(address: &SockaddrStorage) -> Option<SocketAddr> {
+    let v4 = address.as_sockaddr_in().map(|&address| SocketAddrV4::from(address).into());
+    v4.or_else(|| address.as_sockaddr_in6().map(|&address| SocketAddrV6::from(address).into()))
+}

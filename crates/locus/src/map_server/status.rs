@@ -1,0 +1,62 @@
+//! What a running Map-Server publishes about itself.
+
+use std::sync::Mutex;
+
+use locus_map_server::{MapServer, Outcome};
+use strum::VariantArray;
+
+use crate::management::{Heartbeat, Scrape, Status};
+
+#[derive(Clone, Default)]
+struct Figures {
+    outcomes: Vec<(&'static str, u64)>,
+    prefixes: usize,
+    subscriptions: usize,
+    unsent: u64,
+}
+
+#[derive(Default)]
+pub(super) struct ServerStatus {
+    pub(super) heartbeat: Heartbeat,
+    figures: Mutex<Figures>,
+}
+
+impl ServerStatus {
+    pub(super) fn publish(&self, server: &MapServer, unsent: u64) {
+        let outcomes = Outcome::VARIANTS
+            .iter()
+            .map(|&outcome| (outcome.into(), server.count(outcome)))
+            .collect();
+        let (prefixes, subscriptions) = server.sizes();
+        *self.figures.lock().expect("a panic aborts") =
+            Figures { outcomes, prefixes, subscriptions, unsent };
+    }
+}
+
+impl Status for ServerStatus {
+    fn collect(&self, scrape: &Scrape) -> prometheus::Result<()> {
+        let Figures { outcomes, prefixes, subscriptions, unsent } =
+            self.figures.lock().expect("a panic aborts").clone();
+        scrape.labelled(
+            "locus_map_server_messages_total",
+            "Datagrams received.",
+            "outcome",
+            outcomes,
+        )?;
+        scrape.single(
+            "locus_map_server_unsent_total",
+            "Datagrams that could not be sent.",
+            unsent,
+        )?;
+        scrape.single(
+            "locus_map_server_prefixes",
+            "Prefixes that have a mapping.",
+            prefixes as u64,
+        )?;
+        scrape.single("locus_map_server_subscriptions", "Subscriptions held.", subscriptions as u64)
+    }
+
+    fn heartbeats(&self) -> Vec<(String, &Heartbeat)> {
+        vec![("the server's thread".into(), &self.heartbeat)]
+    }
+}

@@ -1,0 +1,145 @@
+//! Files in `state_dir`: JSON with a format number, replaced atomically.
+
+use std::fs::{self, File};
+use std::io::{ErrorKind, Write};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Context, Result, ensure};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+const FORMAT: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Envelope<T> {
+    format: u32,
+    state: T,
+}
+
+/// One file of state.
+pub(crate) struct StateFile(PathBuf);
+
+impl StateFile {
+    pub(crate) fn new(folder: &Path, name: &str) -> Self {
+        Self(folder.join(name))
+    }
+
+    /// The state, or its default if there is none. A damaged file is set aside. One of a later format
+    /// is an error, since going on would overwrite it.
+    pub(crate) fn load<T: DeserializeOwned + Default>(&self) -> Result<T> {
+        let path = self.0.display();
+        let bytes = match fs::read(&self.0) {
+            Ok(bytes) => bytes,
+            Err(error) => {
+                if error.kind() != ErrorKind::NotFound {
+                    tracing::warn!("cannot read {path}: {error}");
+                }
+                return Ok(T::default());
+            }
+        };
+        if let Ok(Envelope::<serde::de::IgnoredAny> { format, .. }) = serde_json::from_slice(&bytes)
+        {
+            ensure!(
+                format <= FORMAT,
+                "{path} has format {format}, from a later release\n  fix: upgrade, or remove the file"
+            );
+        }
+        serde_json::from_slice(&bytes).map(|Envelope { state, .. }| state).or_else(|error| {
+            let aside = self.0.with_extension(format!("damaged-{}", unix_time().as_secs()));
+            fs::rename(&self.0, &aside)
+                .with_context(|| format!("{path} is damaged, and cannot be set aside"))?;
+            tracing::warn!("{path} is damaged ({error}); it is now {}", aside.display());
+            Ok(T::default())
+        })
+    }
+
+    /// Saves the state, or warns. Without the file the program still works, and forgets on a restart.
+    pub(crate) fn save(&self, state: &impl Serialize) -> bool {
+        let write = || {
+            let (folder, new) = (self.0.parent().unwrap_or(&self.0), self.0.with_extension("new"));
+            fs::create_dir_all(folder)?;
+            let mut file = File::create(&new)?;
+            file.write_all(&serde_json::to_vec(&Envelope { format: FORMAT, state })?)?;
+            file.sync_all()?;
+            fs::rename(&new, &self.0)?;
+            File::open(folder)?.sync_all()
+        };
+        let failure = write().err();
+        failure
+            .inspect(|error| {
+                tracing::warn!(
+                    "cannot save {}: {error}; set `state_dir` to a writable folder",
+                    self.0.display()
+                )
+            })
+            .is_none()
+    }
+}
+
+fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+/// How far ahead the router's nonces are reserved, and how often that is renewed.
+const RESERVED: Duration = Duration::from_hours(24);
+const RENEWAL: Duration = Duration::from_hours(1);
+
+#[derive(Default, Serialize, Deserialize)]
+struct Nonces {
+    reserved_millis: u64,
+}
+
+/// The time that this run's rising nonces count from. The file holds a time that the run has not
+/// reached, so the next run starts higher even if the clock has gone back.
+pub(crate) fn reserve_nonces(folder: &Path) -> Result<u64> {
+    let file = StateFile::new(folder, "nonces.json");
+    let epoch = file.load::<Nonces>()?.reserved_millis.max(unix_time().as_millis() as u64);
+    let started = Instant::now();
+    let reserve = move || {
+        file.save(&Nonces {
+            reserved_millis: epoch
+                .saturating_add((started.elapsed() + RESERVED).as_millis() as u64),
+        })
+    };
+    reserve();
+    std::thread::Builder::new().name("state".into()).spawn(move || {
+        loop {
+            std::thread::sleep(RENEWAL);
+            reserve();
+        }
+    })?;
+    Ok(epoch)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn folder_with(text: &str) -> tempfile::TempDir {
+        let folder = tempfile::tempdir().unwrap();
+        fs::write(folder.path().join("nonces.json"), text).unwrap();
+        folder
+    }
+
+    #[test]
+    fn nonces_rise_across_restarts_though_the_clock_is_behind() {
+        let folder = folder_with(r#"{"format":1,"state":{"reserved_millis":9000000000000}}"#);
+        assert_eq!(reserve_nonces(folder.path()).unwrap(), 9_000_000_000_000);
+        assert!(reserve_nonces(folder.path()).unwrap() >= 9_000_086_400_000);
+    }
+
+    #[test]
+    fn a_damaged_file_is_set_aside_and_a_later_format_is_left_alone() {
+        let folder = folder_with("{\"form");
+        reserve_nonces(folder.path()).unwrap();
+        let contents: Vec<_> = fs::read_dir(folder.path())
+            .unwrap()
+            .map(|entry| fs::read(entry.unwrap().path()).unwrap())
+            .collect();
+        assert!(contents.len() == 2 && contents.contains(&b"{\"form".to_vec()));
+
+        let folder = folder_with(r#"{"format":2,"state":[]}"#);
+        assert!(reserve_nonces(folder.path()).unwrap_err().to_string().contains("later release"));
+    }
+}

@@ -1,0 +1,161 @@
+//! A Map-Server and Map-Resolver (RFC 9301 section 8) with publish/subscribe (RFC 9437).
+//!
+//! Like the router's control logic it does no I/O and reads no clock. [`MapServer`] takes the time
+//! and a datagram, and gives back datagrams and its next deadline.
+
+mod outcome;
+mod register;
+mod registry;
+mod resolve;
+mod sites;
+mod subscriptions;
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use locus_config::{ServerConfig, Subscriber};
+use locus_timing::{KeyedRateLimit, RateLimit};
+use locus_wire::EidPrefix;
+use locus_wire::control::{Ecm, Message};
+use strum::EnumCount;
+
+pub use self::outcome::Outcome;
+pub use self::register::LastNonces;
+pub use self::registry::Listing;
+use self::registry::Registry;
+use self::sites::Sites;
+pub use self::subscriptions::SubscriptionListing;
+use self::subscriptions::Subscriptions;
+
+/// The server's whole state.
+pub struct MapServer {
+    sites: Sites,
+    subscribers: Vec<Subscriber>,
+    registry: Registry,
+    subscriptions: Subscriptions,
+    last_nonces: LastNonces,
+    has_new_nonces: bool,
+    reply_limit: KeyedRateLimit,
+    /// For log lines that the network can cause.
+    log_limit: RateLimit,
+    outcomes: [u64; Outcome::COUNT],
+    outbox: VecDeque<(SocketAddr, Vec<u8>)>,
+}
+
+impl MapServer {
+    /// A server that nobody has registered with. `last_nonces` is what an earlier run remembered.
+    pub fn new(now: Instant, config: &ServerConfig, last_nonces: LastNonces) -> Self {
+        let mut server = Self {
+            sites: Sites::default(),
+            subscribers: Vec::new(),
+            registry: Registry::default(),
+            subscriptions: Subscriptions::default(),
+            last_nonces,
+            has_new_nonces: false,
+            reply_limit: reply_limit(config),
+            log_limit: RateLimit::per_second(1, 20),
+            outcomes: [0; _],
+            outbox: VecDeque::new(),
+        };
+        server.reconfigure(now, config);
+        server
+    }
+
+    /// Takes other sites, static mappings and subscribers. Registrations and subscriptions that they
+    /// no longer allow are dropped, and subscribers hear of what has changed.
+    pub fn reconfigure(&mut self, now: Instant, config: &ServerConfig) {
+        self.sites = Sites::new(&config.sites);
+        self.subscribers.clone_from(&config.subscribers);
+        self.reply_limit = reply_limit(config);
+        self.registry.reconfigure(&config.static_mappings, &self.sites);
+        self.review_subscribers();
+        self.handle_timeout(now);
+    }
+
+    /// Takes a datagram.
+    pub fn handle_datagram(&mut self, now: Instant, sender: SocketAddr, bytes: &[u8]) {
+        let outcome = match Message::parse(bytes) {
+            Ok(Message::Encapsulated(ecm)) => self.resolve(now, sender, &ecm, Some(bytes)),
+            Ok(Message::Request(request)) => {
+                self.resolve(now, sender, &Ecm { reply_port: sender.port(), request }, None)
+            }
+            Ok(Message::Register(register)) => self.register(now, sender, register, bytes),
+            Ok(Message::NotifyAck(ack)) => self.subscriptions.acknowledge(now, &ack, bytes),
+            Ok(Message::Reply(_) | Message::Notify(_)) => Outcome::Ignored,
+            Err(error) => self.complain(now, sender, Outcome::Malformed, format_args!("{error}")),
+        };
+        self.outcomes[outcome as usize] += 1;
+        self.publish(now);
+    }
+
+    /// When [`handle_timeout`](Self::handle_timeout) next has work.
+    pub fn next_deadline(&self) -> Option<Instant> {
+        self.registry.next_deadline().into_iter().chain(self.subscriptions.next_deadline()).min()
+    }
+
+    /// Does what has become due.
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.registry.expire(now);
+        self.publish(now);
+        self.notify_subscribers(now);
+    }
+
+    /// The next datagram to send.
+    pub fn poll_transmit(&mut self) -> Option<(SocketAddr, Vec<u8>)> {
+        self.outbox.pop_front()
+    }
+
+    /// The nonces that must outlive the process, if they have changed since the last call.
+    pub fn take_last_nonces(&mut self) -> Option<LastNonces> {
+        std::mem::take(&mut self.has_new_nonces).then(|| self.last_nonces.clone())
+    }
+
+    /// How many datagrams have had this outcome.
+    pub fn count(&self, outcome: Outcome) -> u64 {
+        self.outcomes[outcome as usize]
+    }
+
+    /// How many prefixes have a mapping, and how many subscriptions there are.
+    pub fn sizes(&self) -> (usize, usize) {
+        (self.registry.len(), self.subscriptions.len())
+    }
+
+    /// The mappings of the next `count` prefixes after `last`.
+    pub fn registrations(
+        &self,
+        now: Instant,
+        last: Option<EidPrefix>,
+        count: usize,
+    ) -> Vec<Listing> {
+        self.registry.page(now, last, count)
+    }
+
+    /// The subscriptions to the next `count` prefixes after `last`.
+    pub fn subscriptions(&self, last: Option<EidPrefix>, count: usize) -> Vec<SubscriptionListing> {
+        self.subscriptions.page(last, count)
+    }
+
+    fn publish(&mut self, now: Instant) {
+        while let Some((eid, is_withdrawn)) = self.registry.changes.pop() {
+            self.subscriptions.changed(now, eid, is_withdrawn);
+        }
+    }
+
+    fn complain(
+        &mut self,
+        now: Instant,
+        sender: SocketAddr,
+        outcome: Outcome,
+        why: std::fmt::Arguments<'_>,
+    ) -> Outcome {
+        if self.log_limit.allow(now) {
+            tracing::warn!(%sender, outcome = <&str>::from(outcome), "{why}");
+        }
+        outcome
+    }
+}
+
+fn reply_limit(config: &ServerConfig) -> KeyedRateLimit {
+    KeyedRateLimit::new(RateLimit::per_second(config.reply_rate, config.reply_rate))
+}

@@ -1,0 +1,126 @@
+//! Map-Registers (RFC 9301 section 8.2).
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use locus_config::Site;
+use locus_wire::control::{MapNotify, MapRegister, Record};
+
+use crate::registry::Registration;
+use crate::{MapServer, Outcome};
+
+const LIFETIME: Duration = Duration::from_mins(3);
+/// The longest that a registration can ask to last.
+const MAX_LIFETIME: Duration = Duration::from_hours(7 * 24);
+/// The most ETRs of one site whose nonces are remembered.
+const MAX_REGISTRANTS: usize = 4096;
+
+/// The last nonce of each ETR, by site.
+pub type LastNonces = BTreeMap<String, BTreeMap<String, u64>>;
+
+impl MapServer {
+    pub(crate) fn register(
+        &mut self,
+        now: Instant,
+        sender: SocketAddr,
+        register: MapRegister,
+        bytes: &[u8],
+    ) -> Outcome {
+        let owner = |record: &Record| {
+            self.sites
+                .owner(record.mapping.eid)
+                .filter(|_| record.mapping.source.is_none())
+                .cloned()
+        };
+        let owners: Vec<_> = register.records.iter().map(owner).collect();
+        // One message speaks for one site: the first of those it names whose key it has.
+        let mut named: Vec<_> = owners.iter().flatten().collect();
+        named.dedup_by(|a, b| Arc::ptr_eq(a, b));
+        let verify = |site: &&Arc<Site>| {
+            Some((Arc::clone(site), site.keys.iter().find_map(|key| key.verify(bytes))?))
+        };
+        let Some((site, key)) = named.iter().take(4).find_map(verify) else {
+            return match (named.first(), register.records.first()) {
+                (Some(site), _) => self.complain(
+                    now,
+                    sender,
+                    Outcome::Unauthenticated,
+                    format_args!("wrong key for site {}", site.name),
+                ),
+                (None, Some(record)) => self.complain(
+                    now,
+                    sender,
+                    Outcome::Refused,
+                    format_args!("no site may register {}", record.mapping.eid),
+                ),
+                (None, None) => Outcome::Ignored,
+            };
+        };
+        let registrant = registrant(&register, sender);
+        if site.replay_check && !self.is_fresh(&site, &registrant, register.nonce) {
+            return self.complain(
+                now,
+                sender,
+                Outcome::Replayed,
+                format_args!("an old nonce for site {}", site.name),
+            );
+        }
+
+        let MapRegister { nonce, proxy_reply, use_ttl, merge, want_notify, records, xtr_id } =
+            register;
+        let mut accepted = Vec::new();
+        for (record, owner) in records.into_iter().zip(owners) {
+            let (mapping, eid) = (record.mapping.clone(), record.mapping.eid);
+            let expires = now + if use_ttl { mapping.ttl.min(MAX_LIFETIME) } else { LIFETIME };
+            let (site, registrant) = (Arc::clone(&site), Arc::clone(&registrant));
+            let is_allowed = owner.is_some_and(|owner| Arc::ptr_eq(&owner, &site));
+            if is_allowed
+                && self.registry.register(Registration {
+                    site,
+                    registrant,
+                    sender: sender.ip(),
+                    mapping,
+                    proxy_reply,
+                    merge,
+                    expires,
+                })
+            {
+                accepted.push(record);
+            } else {
+                self.complain(
+                    now,
+                    sender,
+                    Outcome::Refused,
+                    format_args!("{eid} is not the site's, or is over its limit"),
+                );
+            }
+        }
+        if want_notify {
+            self.outbox
+                .push_back((sender, MapNotify { nonce, records: accepted, xtr_id }.sign(&key)));
+        }
+        Outcome::Registered
+    }
+
+    /// Remembers a nonce, if it is higher than the ETR's last.
+    fn is_fresh(&mut self, site: &Site, registrant: &str, nonce: u64) -> bool {
+        let nonces = self.last_nonces.entry(site.name.clone()).or_default();
+        let is_fresh =
+            nonces.get(registrant).map_or(nonces.len() < MAX_REGISTRANTS, |&last| nonce > last);
+        if is_fresh {
+            nonces.insert(registrant.into(), nonce);
+            self.has_new_nonces = true;
+        }
+        is_fresh
+    }
+}
+
+/// Names an ETR by what the MAC covers if it can: its xTR-ID, or else its first own locator.
+fn registrant(register: &MapRegister, sender: SocketAddr) -> Arc<str> {
+    let locators = register.records.iter().flat_map(|record| &record.mapping.locators);
+    let own = locators.filter(|locator| locator.is_local).find_map(|locator| locator.target.etr());
+    let by_address = || own.map_or(sender.ip(), |rloc| rloc.0).to_string();
+    register.xtr_id.map_or_else(by_address, |id| id.to_string()).into()
+}

@@ -1,0 +1,154 @@
+//! Who has subscribed to what, and when each must next be told (RFC 9437).
+
+mod protocol;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use locus_tables::PrefixMap;
+use locus_timing::Deadlines;
+use locus_wire::EidPrefix;
+use locus_wire::control::{Key, MapNotify};
+
+use crate::Outcome;
+
+/// The most prefixes that a subscription remembers as withdrawn, and as muted.
+const MAX_REMEMBERED: usize = 16;
+
+/// A prefix and an xTR-ID.
+type Id = (EidPrefix, u128);
+
+/// One subscription.
+#[derive(Clone, Debug)]
+pub struct SubscriptionListing {
+    /// What it is to.
+    pub eid: EidPrefix,
+    /// Whose it is.
+    pub xtr_id: u128,
+    /// Where its notifications go.
+    pub subscriber: SocketAddr,
+    /// Whether the last of them has been acknowledged.
+    pub is_current: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    /// The subscriber has acknowledged everything.
+    Current,
+    /// Something has changed since the last Map-Notify.
+    Behind,
+    /// A Map-Notify has been sent this often without an Ack.
+    Sent(usize),
+    /// It has ended, and only its nonce is kept.
+    Ended,
+}
+
+struct Subscription {
+    /// The ITR-RLOCs, in the order in which they are tried.
+    addresses: Vec<SocketAddr>,
+    key: Key,
+    nonce: u64,
+    state: State,
+    /// The TTL of what was last sent. An ITR that still cares asks again before that has run out.
+    lifetime: Duration,
+    /// Whether the prefix had no mapping when it began.
+    is_negative: bool,
+    /// Prefixes inside that have gone since the last Ack.
+    withdrawn: Vec<EidPrefix>,
+    /// Prefixes inside that the subscriber wants no news of.
+    muted: Vec<EidPrefix>,
+}
+
+#[derive(Default)]
+pub(crate) struct Subscriptions {
+    all: PrefixMap<BTreeMap<u128, Subscription>>,
+    /// Has every subscription, and so also counts them.
+    deadlines: Deadlines<Id>,
+}
+
+impl Subscriptions {
+    pub(crate) fn len(&self) -> usize {
+        self.deadlines.len()
+    }
+
+    fn get(&mut self, (eid, xtr): Id) -> Option<&mut Subscription> {
+        self.all.get_mut(&eid)?.get_mut(&xtr)
+    }
+
+    fn remove(&mut self, id @ (eid, xtr): Id) {
+        self.deadlines.cancel(id);
+        if self.all.get_mut(&eid).is_some_and(|all| all.remove(&xtr).is_some() && all.is_empty()) {
+            self.all.remove(&eid);
+        }
+    }
+
+    pub(crate) fn next_deadline(&self) -> Option<Instant> {
+        self.deadlines.next()
+    }
+
+    /// Marks the subscriptions that overlap a prefix whose mapping has changed.
+    pub(crate) fn changed(&mut self, now: Instant, eid: EidPrefix, is_withdrawn: bool) {
+        let overlapping: Vec<_> = self
+            .all
+            .covers(eid)
+            .chain(self.all.inside(eid))
+            .map(|(subscribed, _)| subscribed)
+            .collect();
+        for subscribed in overlapping {
+            for (&xtr, subscription) in self.all.get_mut(&subscribed).into_iter().flatten() {
+                if subscription.state == State::Ended
+                    || subscription.muted.iter().any(|muted| muted.covers(eid))
+                {
+                    continue;
+                }
+                subscription.withdrawn.retain(|&gone| gone != eid);
+                if is_withdrawn
+                    && !eid.covers(subscribed)
+                    && subscription.withdrawn.len() < MAX_REMEMBERED
+                {
+                    subscription.withdrawn.push(eid);
+                }
+                subscription.state = State::Behind;
+                self.deadlines.set((subscribed, xtr), now);
+            }
+        }
+    }
+
+    pub(crate) fn acknowledge(&mut self, now: Instant, ack: &MapNotify, bytes: &[u8]) -> Outcome {
+        let Some(first) = ack.records.first() else { return Outcome::Ignored };
+        let awaits = |subscription: &Subscription| {
+            subscription.nonce == ack.nonce && matches!(subscription.state, State::Sent(_))
+        };
+        let found = self
+            .all
+            .covers(first.mapping.eid)
+            .find_map(|(eid, all)| Some((eid, *all.iter().find(|(_, other)| awaits(other))?.0)));
+        let Some((id, subscription)) = found.and_then(|id| Some((id, self.get(id)?))) else {
+            return Outcome::Ignored;
+        };
+        if subscription.key.verify(bytes).is_none() {
+            return Outcome::Unauthenticated;
+        }
+        subscription.withdrawn.clear();
+        subscription.state =
+            if subscription.lifetime.is_zero() { State::Ended } else { State::Current };
+        let expires = now + subscription.lifetime + protocol::GRACE;
+        self.deadlines.set(id, expires);
+        Outcome::Acknowledged
+    }
+
+    pub(crate) fn page(&self, last: Option<EidPrefix>, count: usize) -> Vec<SubscriptionListing> {
+        let live = |(eid, all): (EidPrefix, &BTreeMap<u128, Subscription>)| {
+            let live = all.iter().filter(|(_, subscription)| subscription.state != State::Ended);
+            let listing = |(&xtr_id, subscription): (&u128, &Subscription)| SubscriptionListing {
+                eid,
+                xtr_id,
+                subscriber: subscription.addresses[0],
+                is_current: subscription.state == State::Current,
+            };
+            Some(live.map(listing).collect::<Vec<_>>()).filter(|listings| !listings.is_empty())
+        };
+        self.all.after(last).filter_map(live).take(count).flatten().collect()
+    }
+}

@@ -1,0 +1,239 @@
+//! The messages of publish/subscribe.
+//!
+//! Every Map-Notify carries the whole state of the subscribed prefix, so a newer one can take the
+//! place of one that was never acknowledged.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use locus_config::Subscriber;
+use locus_wire::control::{self, Ecm, Key, MapNotify, MapReply, Record};
+use locus_wire::{EidPrefix, Mapping, NegativeAction};
+
+use super::{Id, MAX_REMEMBERED, State, Subscription};
+use crate::resolve::Answer;
+use crate::{MapServer, Outcome};
+
+/// The waits after each try of a Map-Notify (RFC 9301 section 5.7), in seconds.
+const RETRIES: [u64; 7] = [3, 3, 3, 6, 12, 24, 3];
+/// How long a subscription outlives its mapping's TTL, and its nonce outlives it.
+pub(super) const GRACE: Duration = Duration::from_mins(1);
+const MAX_LIFETIME: Duration = Duration::from_hours(7 * 24);
+const MAX_SUBSCRIPTIONS: usize = 1_000_000;
+/// How long a notification waits when its subscriber is at the limit on replies.
+const THROTTLE: Duration = Duration::from_millis(100);
+
+impl MapServer {
+    /// Returns `None` for a request that is to get an ordinary answer.
+    pub(crate) fn handle_subscription(
+        &mut self,
+        now: Instant,
+        sender: SocketAddr,
+        ecm: &Ecm,
+        itr: Option<IpAddr>,
+    ) -> Option<Outcome> {
+        let request = &ecm.request;
+        let (query, xtr) =
+            (request.queries.iter().find(|query| query.subscribe)?, request.xtr_id?.xtr);
+        let others =
+            request.itr_rlocs.iter().map(|rloc| rloc.0).filter(|&other| Some(other) != itr);
+        let mut addresses = [itr.unwrap_or(sender.ip())]
+            .into_iter()
+            .chain(others)
+            .map(|ip| SocketAddr::new(ip, ecm.reply_port));
+        let first = addresses.next()?;
+        if self.subscribers.is_empty() {
+            return None;
+        }
+        let Some(subscriber) = allowed(&self.subscribers, xtr, first) else {
+            let records = vec![negative(query.eid, NegativeAction::PolicyDenied, GRACE)];
+            self.outbox.push_back((
+                first,
+                MapReply { nonce: request.nonce, is_probe: false, records }.to_bytes(),
+            ));
+            return Some(self.complain(
+                now,
+                sender,
+                Outcome::Refused,
+                format_args!("{} may not subscribe", first.ip()),
+            ));
+        };
+        let key = subscriber.key.clone();
+        let addresses = [first]
+            .into_iter()
+            .chain(addresses.filter(|other| is_within(subscriber, *other)))
+            .collect();
+        if itr.is_none() {
+            return Some(self.unsubscribe(now, (query.eid, xtr), request.nonce, first, &key));
+        }
+
+        // Only what the server answers for itself can be subscribed to.
+        let Answer::Records(records) = self.look_up(query.eid, room(first)) else { return None };
+        let Mapping { eid, locators, .. } = &records.first()?.mapping;
+        let (id, is_full) = ((*eid, xtr), self.subscriptions.len() >= MAX_SUBSCRIPTIONS);
+        match self.subscriptions.get(id) {
+            Some(old) if request.nonce <= old.nonce => {
+                return Some(self.complain(
+                    now,
+                    sender,
+                    Outcome::Replayed,
+                    format_args!("an old nonce for a subscription to {eid}"),
+                ));
+            }
+            None if is_full => return None,
+            _ => {}
+        }
+        let (nonce, state, lifetime, is_negative) =
+            (request.nonce, State::Sent(0), Duration::ZERO, locators.is_empty());
+        let subscription = Subscription {
+            addresses,
+            key,
+            nonce,
+            state,
+            lifetime,
+            is_negative,
+            withdrawn: Vec::new(),
+            muted: Vec::new(),
+        };
+        self.subscriptions.all.entry(*eid).or_default().insert(xtr, subscription);
+        self.notify(now, id, 0, records);
+        Some(Outcome::Subscribed)
+    }
+
+    /// Ends a subscription, or mutes a part of a wider one.
+    fn unsubscribe(
+        &mut self,
+        now: Instant,
+        (eid, xtr): Id,
+        nonce: u64,
+        sender: SocketAddr,
+        key: &Key,
+    ) -> Outcome {
+        let subscribed = self
+            .subscriptions
+            .all
+            .covers(eid)
+            .find(|(_, all)| all.contains_key(&xtr))
+            .map(|(subscribed, _)| subscribed);
+        if let Some((subscribed, subscription)) =
+            subscribed.and_then(|eid| Some((eid, self.subscriptions.get((eid, xtr))?)))
+        {
+            if nonce <= subscription.nonce {
+                return Outcome::Replayed;
+            } else if subscribed == eid {
+                (subscription.state, subscription.nonce) = (State::Ended, nonce);
+                self.subscriptions.deadlines.set((eid, xtr), now + GRACE);
+            } else if subscription.muted.len() < MAX_REMEMBERED {
+                subscription.muted.push(eid);
+            }
+        }
+        let records = vec![negative(eid, NegativeAction::NoAction, Duration::ZERO)];
+        self.outbox.push_back((sender, MapNotify { nonce, records, xtr_id: None }.sign(key)));
+        Outcome::Subscribed
+    }
+
+    /// Sends the notifications that are due, and forgets subscriptions that have run out.
+    pub(crate) fn notify_subscribers(&mut self, now: Instant) {
+        while let Some(id) = self.subscriptions.deadlines.pop_due(now) {
+            let Some(subscription) = self.subscriptions.get(id) else { continue };
+            let tries = match subscription.state {
+                State::Behind => 0,
+                State::Sent(tries) if tries < RETRIES.len() => tries,
+                State::Sent(_) => {
+                    let records = vec![negative(id.0, NegativeAction::AuthFailure, Duration::ZERO)];
+                    let farewell = MapNotify { nonce: subscription.nonce, records, xtr_id: None }
+                        .sign(&subscription.key);
+                    self.outbox.push_back((subscription.addresses[0], farewell));
+                    self.subscriptions.remove(id);
+                    continue;
+                }
+                State::Current | State::Ended => {
+                    self.subscriptions.remove(id);
+                    continue;
+                }
+            };
+            if !self.reply_limit.allow(now, subscription.addresses[0].ip()) {
+                self.subscriptions.deadlines.set(id, now + THROTTLE);
+                continue;
+            }
+            subscription.nonce =
+                subscription.nonce.saturating_add((subscription.state == State::Behind).into());
+            let withdrawal = || vec![negative(id.0, NegativeAction::NoAction, Duration::ZERO)];
+            self.notify(now, id, tries, self.snapshot(id).unwrap_or_else(withdrawal));
+        }
+    }
+
+    /// The first three tries go to the first ITR-RLOC, and later ones to each in turn.
+    fn notify(&mut self, now: Instant, id: Id, tries: usize, records: Vec<Record>) {
+        let Some(subscription) = self.subscriptions.get(id) else { return };
+        subscription.state = State::Sent(tries + 1);
+        subscription.lifetime = records[0].mapping.ttl.min(MAX_LIFETIME);
+        let address =
+            subscription.addresses[tries.saturating_sub(2) % subscription.addresses.len()];
+        self.outbox.push_back((
+            address,
+            MapNotify { nonce: subscription.nonce, records, xtr_id: None }.sign(&subscription.key),
+        ));
+        self.subscriptions.deadlines.set(id, now + Duration::from_secs(RETRIES[tries]));
+    }
+
+    /// The records for a subscribed prefix and all inside it. `None` if it has lost its mapping, or
+    /// they do not fit or are not the server's to give: then the subscriber must ask afresh.
+    fn snapshot(&self, (eid, xtr): Id) -> Option<Vec<Record>> {
+        let (subscription, served) =
+            (self.subscriptions.all.get(&eid)?.get(&xtr)?, &self.registry.served);
+        let mut cover = match served.cover(eid) {
+            Some((_, cover)) => cover.record()?,
+            None if subscription.is_negative => {
+                Record { mapping: self.sites.negative(eid.first(), eid), authoritative: false }
+            }
+            None => return None,
+        };
+        cover.mapping.eid = eid;
+        let inner =
+            served.inside(eid).filter(|&(inner, _)| inner != eid).map(|(_, inner)| inner.record());
+        let gone = subscription
+            .withdrawn
+            .iter()
+            .map(|&gone| Some(negative(gone, NegativeAction::NoAction, Duration::ZERO)));
+        let (mut room, mut records) =
+            (room(subscription.addresses[0]).saturating_sub(cover.size()), vec![cover]);
+        for record in inner.chain(gone) {
+            room = room.checked_sub(record.as_ref()?.size())?;
+            records.extend(record);
+        }
+        Some(records)
+    }
+
+    /// Drops the subscriptions that the configuration no longer allows, and gives the rest its keys.
+    pub(crate) fn review_subscribers(&mut self) {
+        let mut barred = Vec::new();
+        for (&eid, all) in self.subscriptions.all.iter_mut() {
+            for (&xtr, subscription) in all {
+                match allowed(&self.subscribers, xtr, subscription.addresses[0]) {
+                    Some(subscriber) => subscription.key = subscriber.key.clone(),
+                    None => barred.push((eid, xtr)),
+                }
+            }
+        }
+        barred.into_iter().for_each(|id| self.subscriptions.remove(id));
+    }
+}
+
+fn allowed(subscribers: &[Subscriber], xtr: u128, address: SocketAddr) -> Option<&Subscriber> {
+    subscribers.iter().find(|subscriber| {
+        subscriber.xtr_id.is_none_or(|id| id == xtr) && is_within(subscriber, address)
+    })
+}
+
+fn is_within(subscriber: &Subscriber, address: SocketAddr) -> bool {
+    subscriber.rlocs.iter().any(|rlocs| rlocs.contains(&address.ip()))
+}
+
+fn room(subscriber: SocketAddr) -> usize {
+    control::size_limit(subscriber.ip()) - MapNotify::OVERHEAD
+}
+
+fn negative(eid: EidPrefix, action: NegativeAction, ttl: Duration) -> Record {
+    Record { mapping: Mapping::negative(eid, action, ttl), authoritative: false }
+}

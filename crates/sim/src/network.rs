@@ -1,0 +1,204 @@
+//! Routers and Map-Servers on one underlay, which can be made unreliable.
+
+use std::collections::{BTreeMap, HashSet};
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use locus_config::ServerConfig;
+use locus_map_server::{LastNonces, MapServer};
+use locus_wire::control::{Message, PORT};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+
+use crate::router::Sent;
+use crate::{Ip, Router, address};
+
+/// How long a packet takes to cross the underlay.
+pub const LATENCY: Duration = Duration::from_millis(1);
+
+/// What the underlay does to control messages. Data always arrives, and in order.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Weather {
+    /// The share that is lost.
+    pub loss: f64,
+    /// The share that arrives twice.
+    pub duplication: f64,
+    /// Each is late by up to this much, and so may be overtaken.
+    pub jitter: Duration,
+}
+
+/// A packet that was put on the underlay.
+#[derive(Clone, Debug)]
+pub struct Carried {
+    /// When, since the network began.
+    pub at: Duration,
+    /// The packet.
+    pub packet: Ip,
+}
+
+impl Carried {
+    /// The control message in it, if it has one.
+    pub fn message(&self) -> Option<Message> {
+        let (source, destination, data) = self.packet.udp_parts()?;
+        [source.port(), destination.port()].contains(&PORT).then(|| Message::parse(data).unwrap())
+    }
+}
+
+/// Every address on it reaches every other. A router's site is its interface `site`.
+pub struct Network {
+    /// It starts fine.
+    pub weather: Weather,
+    /// Addresses that nothing reaches or leaves.
+    pub cut_off: HashSet<IpAddr>,
+    /// What has been put on the underlay, whether or not it arrived.
+    pub carried: Vec<Carried>,
+    /// What routers have sent into their sites.
+    pub delivered: Vec<Ip>,
+    routers: Vec<Router>,
+    servers: BTreeMap<IpAddr, MapServer>,
+    /// By the time of arrival.
+    in_flight: BTreeMap<Instant, Vec<Ip>>,
+    random: StdRng,
+    started: Instant,
+    now: Instant,
+}
+
+impl Network {
+    /// An empty network. The seed decides its weather and its routers' nonces.
+    pub fn new(seed: u64) -> Self {
+        let now = Instant::now();
+        Self {
+            weather: Weather::default(),
+            cut_off: HashSet::new(),
+            carried: Vec::new(),
+            delivered: Vec::new(),
+            routers: Vec::new(),
+            servers: BTreeMap::new(),
+            in_flight: BTreeMap::new(),
+            random: StdRng::seed_from_u64(seed),
+            started: now,
+            now,
+        }
+    }
+
+    /// The time.
+    pub fn now(&self) -> Instant {
+        self.now
+    }
+
+    /// Starts a router, in place of any that has its first RLOC.
+    pub fn start_router(&mut self, yaml: &str) {
+        let epoch_millis = (self.now - self.started).as_millis() as u64 + 1;
+        let seeds = locus_control::Seeds { random: self.random.random(), epoch_millis };
+        let router = Router::start(self.now, yaml, seeds);
+        self.routers.retain(|old| old.core_with(router.first_rloc()).is_none());
+        self.routers.push(router);
+    }
+
+    /// Starts a Map-Server, or reloads the one that is there.
+    pub fn start_server(&mut self, at: &str, yaml: &str) {
+        let (config, now) = (server_config(yaml), self.now);
+        self.servers
+            .entry(address(at))
+            .and_modify(|server| server.reconfigure(now, &config))
+            .or_insert_with(|| MapServer::new(now, &config, LastNonces::new()));
+    }
+
+    /// The router with this RLOC.
+    pub fn router(&mut self, rloc: &str) -> &mut Router {
+        self.routers.iter_mut().find(|router| router.core_with(address(rloc)).is_some()).unwrap()
+    }
+
+    /// The Map-Server at this address.
+    pub fn server(&mut self, at: &str) -> &mut MapServer {
+        self.servers.get_mut(&address(at)).unwrap()
+    }
+
+    /// Does something to a router, and carries what it sends.
+    pub fn act(&mut self, rloc: &str, action: impl FnOnce(&mut Router) -> Vec<Sent>) {
+        let sent = action(self.router(rloc));
+        self.take_from_router(sent);
+    }
+
+    /// Hands a router a packet from its site.
+    pub fn send(&mut self, rloc: &str, packet: &Ip) {
+        self.act(rloc, |router| router.receive("site", packet));
+    }
+
+    /// Delivers a control message at once, as if from a peer that the test plays.
+    pub fn inject(&mut self, from: &str, to: &str, message: &[u8]) {
+        let packet = Ip::datagram(address(from), address(to), (PORT, PORT), message);
+        self.deliver(&packet.with_udp_checksum());
+    }
+
+    /// Lets time pass.
+    pub fn run(&mut self, time: Duration) {
+        let end = self.now + time;
+        loop {
+            let deadlines = (self.routers.iter().map(Router::next_deadline))
+                .chain(self.servers.values().map(MapServer::next_deadline))
+                .chain([self.in_flight.keys().next().copied(), Some(end)]);
+            let next = deadlines.flatten().min().unwrap().max(self.now);
+            let step = next - std::mem::replace(&mut self.now, next);
+            let sent = self.routers.iter_mut().flat_map(|router| router.advance(step)).collect();
+            self.take_from_router(sent);
+            for at in self.servers.keys().copied().collect::<Vec<_>>() {
+                self.serve(at, |server| server.handle_timeout(next));
+            }
+            match self.in_flight.remove(&next) {
+                Some(packets) => packets.iter().for_each(|packet| self.deliver(packet)),
+                None if next == end => return,
+                None => {}
+            }
+        }
+    }
+
+    fn deliver(&mut self, packet: &Ip) {
+        let (now, to) = (self.now, packet.destination);
+        if let Some((sender, _, data)) = packet.udp_parts() {
+            self.serve(to, |server| server.handle_datagram(now, sender, data));
+        }
+        let receive = |router: &mut Router| Some(router.receive(&router.core_with(to)?, packet));
+        let sent = self.routers.iter_mut().find_map(receive);
+        self.take_from_router(sent.unwrap_or_default());
+    }
+
+    fn serve(&mut self, at: IpAddr, event: impl FnOnce(&mut MapServer)) {
+        let Some(server) = self.servers.get_mut(&at) else { return };
+        event(server);
+        let datagrams: Vec<(SocketAddr, _)> =
+            std::iter::from_fn(|| server.poll_transmit()).collect();
+        for (to, data) in datagrams {
+            self.carry(Ip::datagram(at, to.ip(), (PORT, to.port()), &data).with_udp_checksum());
+        }
+    }
+
+    fn take_from_router(&mut self, sent: Vec<Sent>) {
+        for (interface, frame) in sent {
+            match &*interface {
+                "site" => self.delivered.push(frame.ip()),
+                _ => self.carry(frame.ip()),
+            }
+        }
+    }
+
+    fn carry(&mut self, packet: Ip) {
+        let carried = Carried { at: self.now - self.started, packet };
+        let (packet, random) = (&carried.packet, &mut self.random);
+        let weather = carried.message().map_or_else(Weather::default, |_| self.weather);
+        let is_cut =
+            [packet.source, packet.destination].iter().any(|end| self.cut_off.contains(end));
+        if !is_cut && !random.random_bool(weather.loss) {
+            for _ in 0..=u8::from(random.random_bool(weather.duplication)) {
+                let arrival = self.now + LATENCY + weather.jitter.mul_f64(random.random());
+                self.in_flight.entry(arrival).or_default().push(packet.clone());
+            }
+        }
+        self.carried.push(carried);
+    }
+}
+
+/// Reads a Map-Server's configuration.
+pub fn server_config(yaml: &str) -> ServerConfig {
+    ServerConfig::parse(yaml, "test.yaml".as_ref()).unwrap_or_else(|error| panic!("{error}")).config
+}

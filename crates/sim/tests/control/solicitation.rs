@@ -1,0 +1,72 @@
+//! Solicit-Map-Requests.
+
+use locus_forward::DropReason;
+use locus_sim::{Ip, address};
+use locus_wire::control::{MapRequest, Message};
+
+use crate::fixtures::*;
+
+fn smr(changed: &str) -> Vec<u8> {
+    MapRequest { is_smr: true, source_eid: Some(eid(changed)), ..request("10.1.0.0/16") }.to_bytes()
+}
+
+#[test]
+fn an_smr_is_followed_up_through_the_mapping_system() {
+    let mut network = lone_itr("");
+    network.teach("10.2.0.2", &[at("10.2.0.0/16", B, 60 * MINUTE)]);
+    network.run(MINUTE);
+    network.carried.clear();
+    network.inject(PEER, A, &smr("10.2.0.0"));
+    let [(carried, request)] = &network.requests(A)[..] else { panic!("not one request") };
+    assert!(request.is_smr_invoked && carried.packet.destination == address(SERVER));
+    assert_eq!((request.queries[0].eid, network.carried.len()), (eid("10.2.0.0/16"), 1));
+
+    assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some(B));
+    network.answer(&[at("10.2.0.0/16", "192.0.2.3", MINUTE)]);
+    assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some("192.0.2.3"));
+}
+
+#[test]
+fn a_flood_of_smrs_causes_few_requests_and_none_for_unknown_prefixes() {
+    let mut network = network(SITES, &[&xtr(1), &xtr(2)]);
+    network.send(A, &to("10.2.0.2"));
+    network.run(MINUTE);
+    network.carried.clear();
+    for _ in 0..300 {
+        network.inject(PEER, A, &smr("10.2.0.0"));
+        network.inject(PEER, A, &smr("10.9.0.0"));
+        network.run(SECOND / 10);
+    }
+    assert!(network.requests(A).len() >= 9 && shortest_gap(&network.requests(A)) >= 3 * SECOND);
+    assert_eq!(network.drops(A), [(DropReason::UnknownEid, 300)]);
+}
+
+#[test]
+fn an_etr_that_loses_a_link_solicits_its_peers() {
+    let etr = xtr(2)
+        .replace(
+            "routes:",
+            "  - {name: spare, side: core, device: net_null2, addresses: 198.51.100.2/24}\nroutes:",
+        )
+        .replace("{rloc: 192.0.2.2}", "{rloc: 192.0.2.2, priority: 2}, {rloc: 198.51.100.2}");
+    let mut network = network(SITES, &[&xtr(1), &etr]);
+    network.send(A, &to("10.2.0.2"));
+    network.send(B, &Ip::udp("10.2.0.2", "10.1.0.2"));
+    network.run(10 * SECOND);
+    assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some("198.51.100.2"));
+
+    network.act(B, |router| router.set_link("spare", false));
+    network.run(SECOND / 5);
+    assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some(B));
+
+    for is_up in [true, false].repeat(10) {
+        network.act(B, |router| router.set_link("spare", is_up));
+        network.run(SECOND / 2);
+    }
+    network.run(MINUTE);
+    let smrs = network.messages(|message| {
+        matches!(message, Message::Request(request) if request.is_smr).then_some(())
+    });
+    assert!(smrs.len() <= 6 && shortest_gap(&smrs) >= 3 * SECOND);
+    assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some(B));
+}

@@ -1,0 +1,7 @@
+//! Timers and rate limits that read no clock: every call is given the time.
+
+mod deadlines;
+mod rate;
+
+pub use deadlines::Deadlines;
+pub use rate::{KeyedRateLimit, RateLimit};

@@ -1,0 +1,54 @@
+//! Rate limits.
+
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
+use std::time::{Duration, Instant};
+
+/// Lets events through at a steady rate, after an initial burst.
+#[derive(Clone, Copy, Debug)]
+pub struct RateLimit {
+    interval: Duration,
+    /// How far ahead of the steady rate a burst may run.
+    lead: Duration,
+    /// When the events so far would have ended, had they come at the steady rate.
+    caught_up: Option<Instant>,
+}
+
+impl RateLimit {
+    /// Neither number may be zero.
+    pub fn per_second(rate: u32, burst: u32) -> Self {
+        let interval = Duration::from_secs(1) / rate;
+        Self { interval, lead: interval * (burst - 1), caught_up: None }
+    }
+
+    /// When the next event will be allowed. `None` means at any time.
+    pub fn ready_at(&self) -> Option<Instant> {
+        self.caught_up?.checked_sub(self.lead)
+    }
+
+    /// Counts an event, if it is allowed.
+    pub fn allow(&mut self, now: Instant) -> bool {
+        let start = self.caught_up.map_or(now, |caught_up| caught_up.max(now));
+        let is_allowed = start <= now + self.lead;
+        if is_allowed {
+            self.caught_up = Some(start + self.interval);
+        }
+        is_allowed
+    }
+}
+
+/// A [`RateLimit`] for each of any number of keys, in fixed memory. A few keys share one.
+#[derive(Debug)]
+pub struct KeyedRateLimit(Box<[RateLimit]>);
+
+impl KeyedRateLimit {
+    /// Each key starts with `limit`.
+    pub fn new(limit: RateLimit) -> Self {
+        Self(vec![limit; 4096].into())
+    }
+
+    /// Counts an event for a key, if it is allowed.
+    pub fn allow(&mut self, now: Instant, key: impl Hash) -> bool {
+        let hash = BuildHasherDefault::<DefaultHasher>::default().hash_one(key);
+        self.0[hash as usize % self.0.len()].allow(now)
+    }
+}
