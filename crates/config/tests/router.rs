@@ -95,6 +95,21 @@ fn an_error_has_a_file_a_line_a_cause_and_a_remedy() {
             "`instance`",
         ),
         ("eid: 10.1.0.0/24", "eid: 10.1.0.1/24", 17, "host bits", "write 10.1.0.0/24"),
+        ("state_dir: state", "reachability: {probe_interval: 49ms}", 27, "49ms", "from 50ms"),
+        (
+            "state_dir: state",
+            "trusted_underlay: false\nreachability: {probe_interval: 50ms}",
+            28,
+            "RFC 9301",
+            "1s or more",
+        ),
+        (
+            "state_dir: state",
+            "mapping_system: {resolvers: ['2001:db8::9']}",
+            27,
+            "no RLOC of the family",
+            "core interface",
+        ),
         ("version: 69", "version: 4096", 18, "4096", "1 to 4095"),
         ("ttl: 15m", "ttl: 15", 19, "with a unit", "15m"),
         ("{rloc: 192.0.2.1}", "{rloc: 127.0.0.1}", 20, "loopback", "unicast"),
@@ -150,4 +165,12 @@ fn a_file_reads_the_same_however_it_was_saved() {
     ] {
         assert_eq!(load(&variant), load(FILE.as_bytes()));
     }
+}
+
+#[test]
+fn aliases_that_would_fill_the_memory_are_refused() {
+    let level = |n: usize| format!("a{}: &a{0} [{}]\n", n + 1, format!("*a{n}, ").repeat(100));
+    let text = format!("a0: &a0 [{}]\n{}{}", "x, ".repeat(10_000), level(0), level(1));
+    let error = Config::parse(&text, "a.yaml".as_ref()).unwrap_err().to_string();
+    assert!(error.contains("fewer or smaller anchors"), "{error}");
 }

@@ -36,6 +36,10 @@ impl Database {
         self.mappings.cover(eid).map(|(_, mapping)| self.state(mapping))
     }
 
+    pub(crate) fn first_inside(&self, eid: EidPrefix) -> Option<Record> {
+        self.mappings.inside(eid).next().map(|(_, mapping)| self.state(mapping))
+    }
+
     /// The records that answer a request, in at most `room` bytes if that can be done.
     pub(crate) fn answer(&self, asked: EidPrefix, room: usize) -> Option<Vec<Record>> {
         self.mappings.answer(asked, room, |mapping| Some(self.state(mapping)))

@@ -29,8 +29,9 @@ const IDLE_TIME: Duration = Duration::from_mins(5);
 const MAX_ENTRIES: usize = 65_536;
 /// A scan of a subnet fills only this much of the cache.
 const MAX_RESOLVING: usize = 1024;
-const MAX_HELD_EACH: usize = 16;
-const MAX_HELD: usize = 2048;
+/// Room for what several hosts have had waiting for one mapping.
+const MAX_HELD_EACH: usize = 256;
+const MAX_HELD: usize = 8192;
 
 /// A frame that lacks only its destination.
 pub(crate) struct Held {

@@ -1,8 +1,8 @@
 //! Pacing Map-Requests (RFC 9301 section 5.3), and matching their answers.
 //!
 //! Each prefix that is asked for has a record of its pace, which outlives the question. A request
-//! that its own pace allows joins a queue for the overall rate. Those for cached prefixes have a queue
-//! that goes first, so that a scan cannot starve established traffic.
+//! that its own pace allows joins a queue for the overall rate. Cached prefixes and misses have a queue
+//! each and take turns, so that neither a scan nor a dead locator can starve the other.
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
@@ -56,6 +56,8 @@ struct Record {
     is_queued: bool,
     /// When the next request or probe may go.
     free_at: Option<Instant>,
+    /// A turn before `free_at` that probes have left for the request.
+    turn: Option<Instant>,
     paused_until: Option<Instant>,
     unanswered: u32,
     /// Retries repeat it, so that a late answer counts.
@@ -73,6 +75,7 @@ pub(crate) struct Requests {
     deadlines: Deadlines<EidPrefix>,
     /// Prefixes that are cached, and those that missed.
     queues: [VecDeque<EidPrefix>; 2],
+    next_queue: usize,
     max_queued_misses: usize,
     limit: RateLimit,
     resolvers: Resolvers,
@@ -88,6 +91,7 @@ impl Requests {
             by_nonce: HashMap::new(),
             deadlines: Deadlines::default(),
             queues: Default::default(),
+            next_queue: 0,
             // Any more would wait longer than their packets do.
             max_queued_misses: config.request_rate as usize * (HOLD_TIME.as_secs() as usize - 1),
             limit: RateLimit::per_second(config.request_rate, config.request_rate.div_ceil(10)),
@@ -133,7 +137,12 @@ impl Requests {
     /// Takes the next turn of `eid` for a probe, and returns when that is.
     pub(crate) fn reserve(&mut self, now: Instant, eid: EidPrefix) -> Instant {
         let record = self.records.entry(eid).or_default();
-        let turn = record.free_at.map_or(now, |free_at| free_at.max(now));
+        let mut turn = record.free_at.map_or(now, |free_at| free_at.max(now));
+        let is_waiting = |wish: Wish| Some(turn) >= record.paused_until.max(Some(wish.from));
+        if record.turn.is_none() && record.wish.is_some_and(is_waiting) {
+            record.turn = Some(turn);
+            turn += RFC_REQUEST_INTERVAL;
+        }
         record.free_at = Some(turn + RFC_REQUEST_INTERVAL);
         self.review(now, eid);
         turn
@@ -148,7 +157,8 @@ impl Requests {
             self.resolvers.missed(now, record.resolver.unwrap_or_default(), sent);
         }
         record.wish.take_if(|wish| now >= wish.until);
-        let free_at = record.free_at.max(record.paused_until).unwrap_or(now);
+        record.turn = record.wish.and(record.turn);
+        let free_at = record.turn.or(record.free_at).max(record.paused_until).unwrap_or(now);
         let next = match record.wish {
             Some(wish) if now >= free_at.max(wish.from) => {
                 record.is_queued = true;
@@ -188,7 +198,9 @@ impl Requests {
             self.review(now, eid);
         }
         while self.limit.ready_at().is_none_or(|ready| ready <= now) {
-            let eid = self.queues.iter_mut().find_map(VecDeque::pop_front)?;
+            self.next_queue ^= 1;
+            let order = [self.next_queue, self.next_queue ^ 1];
+            let eid = order.into_iter().find_map(|queue| self.queues[queue].pop_front())?;
             let question = self.take_turn(now, eid, nonces);
             self.review(now, eid);
             if question.is_some() {
@@ -202,9 +214,10 @@ impl Requests {
     fn take_turn(&mut self, now: Instant, eid: EidPrefix, nonces: &mut Nonces) -> Option<Question> {
         let record = self.records.get_mut(&eid)?;
         record.is_queued = false;
+        let turn = record.turn.or(record.free_at);
         let wish = record
             .wish
-            .filter(|wish| now < wish.until && Some(now) >= record.free_at.max(Some(wish.from)))?;
+            .filter(|wish| now < wish.until && Some(now) >= turn.max(Some(wish.from)))?;
         let Some((index, resolver)) = self.resolvers.choose(now, record.resolver) else {
             return record.wish.take().and(None);
         };
@@ -223,8 +236,8 @@ impl Requests {
         record.unanswered += 1;
         record.paused_until =
             record.unanswered.is_multiple_of(TRIES_BEFORE_PAUSE).then(|| now + PAUSE);
-        (record.free_at, record.sent_at, record.resolver) =
-            (Some(now + RFC_REQUEST_INTERVAL), Some(now), Some(index));
+        record.free_at = record.free_at.max(Some(now + RFC_REQUEST_INTERVAL));
+        (record.turn, record.sent_at, record.resolver) = (None, Some(now), Some(index));
         self.limit.allow(now);
         self.sent += 1;
         Some(Question { eid, reason: wish.reason, nonce, resolver, subscribes })

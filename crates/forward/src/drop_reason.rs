@@ -81,7 +81,7 @@ pub enum DropReason {
     UnsolicitedAnswer,
     /// A Map-Reply has no record that covers what was asked for, or a probe's is not authoritative.
     IrrelevantAnswer,
-    /// A Map-Notify fails authentication.
+    /// A Map-Notify fails authentication, or a subscription is answered without any.
     Unauthenticated,
     /// A Map-Request or SMR is about a prefix that the router does not hold.
     UnknownEid,

@@ -81,9 +81,10 @@ fn unix_time() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
-/// How far ahead the router's nonces are reserved, and how often that is renewed.
-const RESERVED: Duration = Duration::from_hours(24);
-const RENEWAL: Duration = Duration::from_hours(1);
+/// How far ahead the router's nonces are reserved, and how often that is renewed. Each restart moves
+/// them this far ahead of the clock, and a router that loses the file has to wait that out.
+const RESERVED: Duration = Duration::from_mins(10);
+const RENEWAL: Duration = Duration::from_mins(5);
 
 #[derive(Default, Serialize, Deserialize)]
 struct Nonces {
@@ -126,7 +127,7 @@ mod tests {
     fn nonces_rise_across_restarts_though_the_clock_is_behind() {
         let folder = folder_with(r#"{"format":1,"state":{"reserved_millis":9000000000000}}"#);
         assert_eq!(reserve_nonces(folder.path()).unwrap(), 9_000_000_000_000);
-        assert!(reserve_nonces(folder.path()).unwrap() >= 9_000_086_400_000);
+        assert!(reserve_nonces(folder.path()).unwrap() >= 9_000_000_600_000);
     }
 
     #[test]

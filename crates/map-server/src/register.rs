@@ -17,7 +17,7 @@ const MAX_LIFETIME: Duration = Duration::from_hours(7 * 24);
 /// The most ETRs of one site whose nonces are remembered.
 const MAX_REGISTRANTS: usize = 4096;
 
-/// The last nonce of each ETR, by site.
+/// The last nonce of each ETR and key ID, by site.
 pub type LastNonces = BTreeMap<String, BTreeMap<String, u64>>;
 
 impl MapServer {
@@ -47,7 +47,7 @@ impl MapServer {
                     now,
                     sender,
                     Outcome::Unauthenticated,
-                    format_args!("wrong key for site {}", site.name),
+                    format_args!("wrong key, key_id or algorithm for site {}", site.name),
                 ),
                 (None, Some(record)) => self.complain(
                     now,
@@ -59,7 +59,9 @@ impl MapServer {
             };
         };
         let registrant = registrant(&register, sender);
-        if site.replay_check && !self.is_fresh(&site, &registrant, register.nonce) {
+        if site.replay_check
+            && !self.is_fresh(&site, &format!("{registrant} key {}", key.id), register.nonce)
+        {
             return self.complain(
                 now,
                 sender,

@@ -51,7 +51,11 @@ pub(crate) struct Served {
 impl Served {
     /// Its record in a proxy reply, if the server may give one.
     pub(crate) fn record(&self) -> Option<Record> {
-        self.etr.is_none().then(|| Record { mapping: self.mapping.clone(), authoritative: false })
+        self.etr.is_none().then(|| self.proxy_record())
+    }
+
+    pub(crate) fn proxy_record(&self) -> Record {
+        Record { mapping: self.mapping.clone(), authoritative: false }
     }
 }
 

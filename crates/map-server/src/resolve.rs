@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
-use locus_wire::control::{self, Ecm, MapReply, MapRequest, PORT, Record};
+use locus_wire::control::{self, Ecm, MAX_COUNT, MapReply, MapRequest, PORT, Record};
 use locus_wire::{EidPrefix, ip};
 
 use crate::registry::Served;
@@ -39,10 +39,12 @@ impl MapServer {
         let (mut records, mut room, mut outcome) =
             (Vec::new(), control::size_limit(itr) - MapReply::OVERHEAD, Outcome::Ignored);
         for query in &request.queries {
-            match self.look_up(query.eid, room) {
-                // One forwarding is all that a request gets, and none if it is going round in a circle.
-                Answer::AskEtr(etr)
-                    if outcome == Outcome::Forwarded || (etr == sender.ip() && etr != itr) => {}
+            // An ETR cannot answer to this machine's loopback, and one that is the sender would start a loop.
+            let may_forward =
+                |etr: IpAddr| etr != sender.ip() && (etr.is_loopback() || !itr.is_loopback());
+            match self.look_up(query.eid, room, may_forward) {
+                // One forwarding is all that a request gets.
+                Answer::AskEtr(_) if outcome == Outcome::Forwarded => {}
                 Answer::AskEtr(etr) => {
                     self.outbox.push_back((
                         (etr, PORT).into(),
@@ -70,19 +72,46 @@ impl MapServer {
         outcome
     }
 
-    pub(crate) fn look_up(&self, asked: EidPrefix, room: usize) -> Answer {
+    pub(crate) fn look_up(
+        &self,
+        asked: EidPrefix,
+        room: usize,
+        may_forward: impl Fn(IpAddr) -> bool,
+    ) -> Answer {
         let (served, host) = (&self.registry.served, asked.first());
-        if let Some(records) = served.answer(asked, room, Served::record) {
-            return Answer::Records(records);
-        }
-        match served.cover(host).and_then(|(_, served)| served.etr) {
-            Some(etr) => Answer::AskEtr(etr),
-            None => Answer::Records(vec![Record {
-                mapping: self.sites.negative(host, served.gap(host)),
-                authoritative: false,
-            }]),
-        }
+        let Some((cover, entry)) = served.cover(asked).or_else(|| served.cover(host)) else {
+            return Answer::Records(vec![self.narrow_record(host)]);
+        };
+        // No answer may hide a site that has yet to register, or a mapping that its sender does not know.
+        let has_all_sites = all_of_few(self.sites.inside(cover), |site| served.contains_key(&site));
+        let knows_all = |etr| all_of_few(served.inside(cover), |(_, inner)| inner.etr == Some(etr));
+        let whole = match entry.etr {
+            _ if !has_all_sites => None,
+            Some(etr) => (may_forward(etr) && knows_all(etr)).then_some(Answer::AskEtr(etr)),
+            None => served.answer(asked, room, Served::record).map(Answer::Records),
+        };
+        whole.unwrap_or_else(|| Answer::Records(vec![self.narrow_record(host)]))
     }
+
+    /// The record for as much around `host` as has no other mapping or site in it.
+    fn narrow_record(&self, host: EidPrefix) -> Record {
+        let served = &self.registry.served;
+        let negative = self.sites.negative(host, served.gap(host));
+        let Some((cover, entry)) = served.cover(host) else {
+            return Record { mapping: negative, authoritative: false };
+        };
+        let mut record = entry.proxy_record();
+        record.mapping.eid = negative.eid;
+        if self.sites.has_between(cover, host) {
+            record.mapping.ttl = record.mapping.ttl.min(negative.ttl);
+        }
+        record
+    }
+}
+
+/// Whether all items pass. More than a message could hold are not looked at, and count as failing.
+fn all_of_few<T>(items: impl Iterator<Item = T>, passes: impl Fn(T) -> bool) -> bool {
+    items.enumerate().all(|(index, item)| index < MAX_COUNT && passes(item))
 }
 
 /// Where the answer goes: an ITR-RLOC, of the sender's family if there is one. Loopback counts only

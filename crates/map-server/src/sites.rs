@@ -34,6 +34,16 @@ impl Sites {
         (configured == eid || *more_specifics).then_some(site)
     }
 
+    /// The configured prefixes that `eid` covers.
+    pub(crate) fn inside(&self, eid: EidPrefix) -> impl Iterator<Item = EidPrefix> {
+        self.0.inside(eid).map(|(configured, _)| configured)
+    }
+
+    /// Whether `host` is in a configured prefix that is longer than `cover`.
+    pub(crate) fn has_between(&self, cover: EidPrefix, host: EidPrefix) -> bool {
+        self.0.cover(host).is_some_and(|(configured, _)| !configured.covers(cover))
+    }
+
     /// The negative mapping for `host`: as wide as `gap`, which has no mappings, but not so wide as to
     /// hide a site that may register soon.
     pub(crate) fn negative(&self, host: EidPrefix, gap: EidPrefix) -> Mapping {

@@ -102,6 +102,7 @@ impl Network {
             .entry(address(at))
             .and_modify(|server| server.reconfigure(now, &config))
             .or_insert_with(|| MapServer::new(now, &config, LastNonces::new()));
+        self.serve(address(at), |_| ());
     }
 
     /// The router with this RLOC.

@@ -60,7 +60,9 @@ impl<'a> Node<'a> {
         for key in entries.keys().map(Node) {
             let name = key.text()?;
             if !keys.contains(&&*name) {
-                return key.fail("unknown key", suggest(&name, keys));
+                // Next to a secret, what looks like a key may be a part of the secret, and so is not named.
+                let blamed = if keys.contains(&"key") { self } else { key };
+                return blamed.fail("unknown key", suggest(&name, keys));
             }
         }
         Ok(Section(self))

@@ -81,11 +81,12 @@ impl<'a> Node<'a> {
         Ok(duration.into())
     }
 
-    /// Text whose every character counts. YAML would rewrite `0x10` or `1e3`, so those are refused.
+    /// Text whose every character counts. YAML would rewrite `0x10` or `!a b`, so those are refused.
     pub(crate) fn verbatim(self) -> Result<'a, &'a str> {
-        self.0
-            .as_str()
-            .ok_or_else(|| self.problem("YAML does not read this as text", "put it in quotes"))
+        match self.0 {
+            serde_yaml::Value::String(text) => Ok(text),
+            _ => self.fail("YAML does not read this as text", "put it in quotes"),
+        }
     }
 
     /// A name for tables and labels that is not yet among the `taken`.

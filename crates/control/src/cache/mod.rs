@@ -24,6 +24,8 @@ const MAX_TTL: Duration = Duration::from_hours(7 * 24);
 const REFRESH_LEAD: Duration = Duration::from_mins(1);
 /// How long after its last packet an entry counts as active (RFC 9301 section 6.1).
 const ACTIVE_TIME: Duration = Duration::from_mins(1);
+/// A Map-Server that restarts forgets its subscriptions, so those in use are renewed this often.
+const RENEWAL: Duration = Duration::from_mins(3);
 const SMR_INTERVAL: Duration = Duration::from_secs(3);
 /// How many entries one eviction looks at.
 const EVICTION_STEPS: usize = 256;
@@ -62,8 +64,9 @@ struct Learned {
 }
 
 impl Learned {
-    fn refresh_at(&self) -> Instant {
-        self.expires - (self.expires.duration_since(self.learned_at) / 4).min(REFRESH_LEAD)
+    fn refresh_at(&self, longest_wait: Duration) -> Instant {
+        let lead = (self.expires.duration_since(self.learned_at) / 4).min(REFRESH_LEAD);
+        (self.expires - lead).min(self.learned_at + longest_wait)
     }
 
     fn is_active(&self, now: Instant) -> bool {
@@ -74,9 +77,13 @@ impl Learned {
 pub(crate) struct Cache {
     table: Table,
     statics: PrefixMap<Stored>,
-    statics_by_source: Vec<Mapping>,
+    statics_by_source: PrefixMap<Vec<Mapping>>,
     learned: PrefixMap<Learned>,
     deadlines: Deadlines<EidPrefix>,
+    /// Entries that an SMR has named, and when each may be asked for.
+    solicited: Deadlines<EidPrefix>,
+    /// The longest that an entry in use goes without being asked for.
+    longest_wait: Duration,
     capacity: usize,
     /// Where the search for an idle entry goes on.
     hand: Option<EidPrefix>,
@@ -88,9 +95,11 @@ impl Cache {
         Self {
             table: Table::new(own_rlocs, config.trusted_underlay),
             statics: PrefixMap::default(),
-            statics_by_source: Vec::new(),
+            statics_by_source: PrefixMap::default(),
             learned: PrefixMap::default(),
             deadlines: Deadlines::default(),
+            solicited: Deadlines::default(),
+            longest_wait: if config.mapping_system.subscribe.is_some() { RENEWAL } else { MAX_TTL },
             capacity: config.map_cache_capacity,
             hand: None,
             actions: VecDeque::new(),
@@ -106,7 +115,7 @@ impl Cache {
         self.actions.extend(stored.probed().iter().map(|&rloc| Action::Watch(rloc, mapping.eid)));
         match mapping.source {
             None => drop(self.statics.insert(mapping.eid, stored)),
-            Some(_) => self.statics_by_source.push(mapping.clone()),
+            Some(_) => self.statics_by_source.entry(mapping.eid).or_default().push(mapping.clone()),
         }
     }
 
@@ -140,6 +149,9 @@ impl Cache {
     fn insert(&mut self, now: Instant, mapping: &Mapping, tunnel_to: TunnelTo<'_>) {
         let eid = mapping.eid;
         self.note_use(now, eid);
+        for hidden in self.hidden_by(eid) {
+            self.table.insert(&Mapping { eid, ..hidden }, false, tunnel_to);
+        }
         let stored = self.table.insert(mapping, true, tunnel_to);
         self.actions.extend(stored.probed().iter().map(|&rloc| Action::Watch(rloc, eid)));
         let old = self.learned.remove(&eid);
@@ -149,13 +161,28 @@ impl Cache {
             expires: now + mapping.ttl.min(MAX_TTL),
             last_used: old.as_ref().and_then(|old| old.last_used),
             next_smr: old.as_ref().map_or(now, |old| old.next_smr),
-            next_trigger: now,
+            next_trigger: old.as_ref().map_or(now, |old| old.next_trigger),
             subscription: old.as_ref().and_then(|old| old.subscription),
         };
         old.inspect(|old| self.unwatch(eid, old));
-        self.deadlines.set(eid, entry.refresh_at());
+        self.deadlines.set(eid, entry.refresh_at(self.longest_wait));
         self.learned.insert(eid, entry);
         self.ask_if_stranded(now, eid);
+    }
+
+    /// The static entries by source that a longer destination would hide. They are repeated there.
+    fn hidden_by(&self, eid: EidPrefix) -> Vec<Mapping> {
+        let mut winners: Vec<&Mapping> = Vec::new();
+        for mapping in self.statics_by_source.covers(eid).flat_map(|(_, mappings)| mappings) {
+            let beats = |longer: &&Mapping| {
+                longer.eid != mapping.eid
+                    && longer.source.zip(mapping.source).is_some_and(|(a, b)| a.contains(&b))
+            };
+            if !winners.iter().any(beats) {
+                winners.push(mapping);
+            }
+        }
+        winners.into_iter().filter(|mapping| mapping.eid != eid).cloned().collect()
     }
 
     /// Makes the covers of an entry expire no later than it does.
@@ -170,15 +197,17 @@ impl Cache {
         for eid in later {
             if let Some(cover) = self.learned.get_mut(&eid) {
                 cover.expires = expires;
-                self.deadlines.set(eid, cover.refresh_at());
+                self.deadlines.set(eid, cover.refresh_at(self.longest_wait));
             }
         }
     }
 
     fn remove(&mut self, eid: EidPrefix) {
         if let Some(old) = self.learned.remove(&eid) {
-            self.table.remove(eid);
+            self.table.remove(eid, None);
+            self.hidden_by(eid).iter().for_each(|hidden| self.table.remove(eid, hidden.source));
             self.deadlines.cancel(eid);
+            self.solicited.cancel(eid);
             self.unwatch(eid, &old);
         }
     }
@@ -197,9 +226,10 @@ impl Cache {
 
     /// Evicts down to the capacity. A hand goes round the entries and takes one that no packet has
     /// used since it last came by. It passes over what is inside a cover: the cover has to go first.
+    /// The search begins a little early, so that it can cross a long run of busy entries in stages.
     pub(crate) fn trim(&mut self, now: Instant) {
         let mut steps = 0;
-        while self.learned.len() > self.capacity {
+        while self.learned.len() > self.capacity - self.capacity / 64 {
             let Some((eid, _)) =
                 self.learned.after(self.hand).chain(self.learned.after(None)).next()
             else {
@@ -208,7 +238,9 @@ impl Cache {
             self.hand = Some(eid);
             let is_idle = !self.note_use(now, eid) && self.learned.covers(eid).nth(1).is_none();
             steps += 1;
-            if is_idle || steps == EVICTION_STEPS {
+            if !is_idle && steps == EVICTION_STEPS && self.learned.len() <= self.capacity {
+                return;
+            } else if is_idle || steps == EVICTION_STEPS {
                 self.forget(eid);
                 steps = 0;
             }
@@ -222,10 +254,11 @@ impl Cache {
     }
 
     pub(crate) fn next_deadline(&self) -> Option<Instant> {
-        self.deadlines.next()
+        self.deadlines.next().into_iter().chain(self.solicited.next()).min()
     }
 
     pub(crate) fn handle_timeout(&mut self, now: Instant) {
+        self.ask_for_solicited(now);
         while let Some(eid) = self.deadlines.pop_due(now) {
             self.note_use(now, eid);
             let Learned { learned_at, expires, last_used, .. } = self.learned[&eid];
@@ -236,8 +269,8 @@ impl Cache {
                 self.deadlines.set(eid, expires);
             } else {
                 // Traffic may yet come. Look again, more and more often.
-                self.deadlines
-                    .set(eid, expires.min(now + ((expires - now) / 2).max(RFC_REQUEST_INTERVAL)));
+                let wait = ((expires - now) / 2).clamp(RFC_REQUEST_INTERVAL, self.longest_wait);
+                self.deadlines.set(eid, expires.min(now + wait));
             }
         }
     }
@@ -262,22 +295,21 @@ impl Cache {
     /// Acts on an SMR for `host`. Returns whether anything learned covers it.
     pub(crate) fn solicit(&mut self, now: Instant, host: EidPrefix) -> bool {
         // An address does not say which of the prefixes around it has changed.
-        let covers: Vec<_> = self.learned.covers(host).map(|(eid, _)| eid).collect();
-        for &eid in &covers {
-            let Some(entry) = self.learned.get_mut(&eid) else { continue };
-            // An SMR that comes too soon is put off, not lost; one that is already waiting serves both.
-            if entry.next_smr <= now + SMR_INTERVAL {
-                let from = now.max(entry.next_smr).max(entry.learned_at + RFC_REQUEST_INTERVAL);
-                entry.next_smr = from + SMR_INTERVAL;
-                self.actions.push_back(Action::Ask(
-                    eid,
-                    Reason::Smr,
-                    from,
-                    entry.expires.min(from + ACTIVE_TIME),
-                ));
-            }
+        for (eid, entry) in self.learned.covers(host) {
+            // An SMR that comes too soon is put off, not lost.
+            self.solicited.set(eid, entry.next_smr.max(entry.learned_at + RFC_REQUEST_INTERVAL));
         }
-        !covers.is_empty()
+        self.ask_for_solicited(now);
+        self.learned.cover(host).is_some()
+    }
+
+    fn ask_for_solicited(&mut self, now: Instant) {
+        while let Some(eid) = self.solicited.pop_due(now) {
+            let Some(entry) = self.learned.get_mut(&eid) else { continue };
+            entry.next_smr = now + SMR_INTERVAL;
+            let until = entry.expires.min(now + ACTIVE_TIME);
+            self.actions.push_back(Action::Ask(eid, Reason::Smr, now, until));
+        }
     }
 
     /// Whether a packet for `host` can now do something other than wait for a mapping.
@@ -354,8 +386,9 @@ impl Cache {
         });
         let by_source = self
             .statics_by_source
-            .iter()
-            .filter(|mapping| Some(mapping.eid) > last)
+            .after(last)
+            .take(count)
+            .flat_map(|(_, mappings)| mappings)
             .cloned()
             .map(fixed);
         let mut page: Vec<_> = statics.chain(learned).chain(by_source).collect();

@@ -106,8 +106,8 @@ impl Table {
         Stored { locators, version: mapping.version, action: mapping.action }
     }
 
-    pub(super) fn remove(&mut self, eid: EidPrefix) {
-        self.entries.set(eid, None, None);
+    pub(super) fn remove(&mut self, eid: EidPrefix, source: Option<IpNet>) {
+        self.entries.set(eid, source, None);
     }
 
     /// Whether a packet has used the entry since the last call.

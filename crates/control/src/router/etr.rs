@@ -23,7 +23,8 @@ const SMR_DELAY: Duration = Duration::from_millis(100);
 pub(super) struct ReplyLimits {
     pub(super) requests: KeyedRateLimit,
     all_requests: RateLimit,
-    probes: KeyedRateLimit,
+    /// For probes that come from their ITR-RLOC, and for those that only name it.
+    probes: [KeyedRateLimit; 2],
 }
 
 impl ReplyLimits {
@@ -32,13 +33,13 @@ impl ReplyLimits {
         Self {
             requests: KeyedRateLimit::new(second_of(per_rloc)),
             all_requests: second_of(REPLIES_PER_SECOND_IN_ALL),
-            probes: KeyedRateLimit::new(second_of(PROBE_REPLIES_PER_SECOND)),
+            probes: [(); 2].map(|()| KeyedRateLimit::new(second_of(PROBE_REPLIES_PER_SECOND))),
         }
     }
 
-    fn allow(&mut self, now: Instant, rloc: IpAddr, is_probe: bool) -> bool {
+    fn allow(&mut self, now: Instant, sender: IpAddr, rloc: IpAddr, is_probe: bool) -> bool {
         if is_probe {
-            self.probes.allow(now, rloc)
+            self.probes[usize::from(sender != rloc)].allow(now, rloc)
         } else {
             self.requests.allow(now, rloc) && self.all_requests.allow(now)
         }
@@ -80,7 +81,7 @@ impl Control {
         if request.dont_reply {
             return Ok(());
         }
-        if !self.reply_limits.allow(now, itr, request.is_probe) {
+        if !self.reply_limits.allow(now, sender.ip(), itr, request.is_probe) {
             return Err(DropReason::ReplyLimit);
         }
         // Some peers tell by the source which locator has answered.
@@ -90,7 +91,7 @@ impl Control {
         Ok(())
     }
 
-    /// The record for exactly the prefix that a probe of `own` names. An RTR has no mapping of its own
+    /// The record for the prefix that a probe of `own` names. An RTR has no mapping of its own
     /// to state, and names just itself.
     fn probed_record(&self, eid: EidPrefix, own: Rloc) -> Option<Record> {
         let roles = self.forwarder.roles;
@@ -102,8 +103,12 @@ impl Control {
             };
             roles.rtr.then_some(Record { mapping, authoritative: true })
         };
-        let mut record = self.database.record(eid).filter(|_| roles.etr).or_else(of_rtr)?;
-        record.mapping.eid = eid;
+        // A peer's static mapping may be wider than any of ours.
+        let of_etr = self.database.record(eid).or_else(|| self.database.first_inside(eid));
+        let mut record = of_etr.filter(|_| roles.etr).or_else(of_rtr)?;
+        if record.mapping.eid.covers(eid) {
+            record.mapping.eid = eid;
+        }
         if let Some(probed) =
             record.mapping.locators.iter_mut().find(|locator| locator.target.etr() == Some(own))
         {

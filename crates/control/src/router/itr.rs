@@ -102,6 +102,10 @@ impl Control {
             self.requests.refused(now, asked);
             return Ok(());
         }
+        if subscribed && !self.subscriber.trusts_plain_replies {
+            // The next try has a random nonce.
+            return Err(DropReason::Unauthenticated);
+        }
         self.accept_answer(now, asked, reply.records).map(drop)
     }
 
@@ -140,9 +144,9 @@ impl Control {
                 self.resume(packet);
             }
         }
-        // The packets that caused an entry do not yet make it one that is in use.
-        self.cache.note_use(now, cover);
         self.cache.trim(now);
+        // The packets that caused an entry have kept it from eviction, but earn it no refresh.
+        self.cache.note_use(now, cover);
     }
 
     /// Deployed routers put the changed EID in the source field. Others may put it in the record.

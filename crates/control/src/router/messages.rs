@@ -42,7 +42,10 @@ impl Control {
             DropReason::BadControlMessage
         })?;
         match message {
-            Message::Request(request) if request.is_smr => self.receive_smr(now, &request),
+            Message::Request(request) if request.is_smr => {
+                let fate = self.receive_smr(now, &request);
+                if request.is_probe { self.answer(now, &request, envelope).or(fate) } else { fate }
+            }
             Message::Request(request) => self.answer(now, &request, envelope),
             // Probes do not go through the mapping system (RFC 9301 section 5.2).
             Message::Encapsulated(ecm) if !ecm.request.is_probe && !ecm.request.is_smr => {

@@ -109,7 +109,7 @@ impl Control {
         let system = &config.mapping_system;
         let servers = if config.is(Role::Etr) { &system.servers[..] } else { &[] };
         let (subscriber, cache) =
-            (Subscriber::new(system, &own_rlocs), Cache::new(config, own_rlocs));
+            (Subscriber::new(config, &own_rlocs), Cache::new(config, own_rlocs));
         let mut control = Self {
             counters: Arc::new(Counters::new(interfaces.all().len())),
             forwarder: Forwarder {

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use locus_config::MappingSystem;
+use locus_config::Config;
 use locus_forward::DropReason;
 use locus_wire::control::{Ecm, Key, MapNotify, MapRequest, PORT, XtrId};
 use locus_wire::{EidPrefix, NegativeAction, Rloc};
@@ -17,20 +17,23 @@ const FAREWELLS: usize = 256;
 
 pub(super) struct Subscriber {
     pub(super) id: XtrId,
+    /// Whether a Map-Reply may answer a subscription, whose rising nonce is easier to guess.
+    pub(super) trusts_plain_replies: bool,
     key: Option<Key>,
     farewells: VecDeque<u64>,
 }
 
 impl Subscriber {
     /// A router without an xTR-ID goes by its first RLOC.
-    pub(super) fn new(config: &MappingSystem, own_rlocs: &[Rloc]) -> Self {
+    pub(super) fn new(config: &Config, own_rlocs: &[Rloc]) -> Self {
         let bits = own_rlocs.first().map_or(0, |rloc| match rloc.0 {
             std::net::IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
             std::net::IpAddr::V6(address) => address.to_bits(),
         });
         Self {
-            id: config.xtr_id.unwrap_or(XtrId { xtr: bits, site: 0 }),
-            key: config.subscribe.clone(),
+            id: config.mapping_system.xtr_id.unwrap_or(XtrId { xtr: bits, site: 0 }),
+            trusts_plain_replies: config.trusted_underlay,
+            key: config.mapping_system.subscribe.clone(),
             farewells: VecDeque::new(),
         }
     }
@@ -76,9 +79,12 @@ impl Control {
             self.unsubscribe(now, first.eid, sender);
             return Ok(());
         }
-        // A nonce that is lower is a replay, and one that is far higher is another subscription's.
-        let follows = |&(_, last): &(EidPrefix, u64)| {
-            nonce.checked_sub(last).is_some_and(|ahead| ahead < 1 << RANDOM_BITS)
+        // A nonce that is lower is a replay, and one that is far higher is another subscription's. For
+        // the very same prefix, that is one which a second miss has put in the place of the first.
+        let follows = |&(eid, last): &(EidPrefix, u64)| {
+            nonce
+                .checked_sub(last)
+                .is_some_and(|ahead| eid == first.eid || ahead < 1 << RANDOM_BITS)
         };
         let (subscribed, last) =
             subscriptions.into_iter().find(follows).ok_or(DropReason::UnsolicitedAnswer)?;

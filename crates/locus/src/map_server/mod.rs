@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use locus_config::ServerConfig;
 use locus_map_server::{LastNonces, MapServer};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -33,7 +33,12 @@ pub(crate) fn run(file: &Path) -> Result<()> {
         file: Arc::new(StateFile::new(&config.management.state_dir, "replay.json")),
         writer: None,
     };
-    let mut server = MapServer::new(Instant::now(), &config, saver.file.load()?);
+    let last_nonces = saver.file.load()?;
+    ensure!(
+        !config.sites.iter().any(|site| site.replay_check) || saver.file.save(&last_nonces),
+        "`replay_check` needs its nonces saved\n  fix: set `state_dir` to a writable folder"
+    );
+    let mut server = MapServer::new(Instant::now(), &config, last_nonces);
     let status = Arc::new(ServerStatus::default());
     listeners.serve(Arc::clone(&status))?;
     tracing::info!(listen = ?config.listen, sites = config.sites.len(), "serving");

@@ -85,20 +85,24 @@ impl Sockets {
         }
     }
 
-    /// Sends what the server has ready: from the `preferred` socket, or else the first of the family.
+    /// Sends what the server has ready: from the `preferred` socket, or else the first that can.
     pub(super) fn send(&mut self, server: &mut MapServer, preferred: Option<usize>) {
         let socket_for = |to: &SocketAddr| {
             preferred
                 .into_iter()
                 .chain(0..self.all.len())
-                .find(|&index| self.all[index].1.is_ipv4() == to.is_ipv4())
+                .find(|&index| reaches(self.all[index].1, *to))
         };
         let datagrams: Vec<_> = std::iter::from_fn(|| server.poll_transmit()).collect();
-        for run in datagrams.chunk_by(|a, b| a.0.is_ipv4() == b.0.is_ipv4()) {
+        for run in datagrams.chunk_by(|a, b| socket_for(&a.0) == socket_for(&b.0)) {
             let sent = socket_for(&run[0].0).map_or(0, |index| send_all(&self.all[index].0, run));
             self.unsent += (run.len() - sent) as u64;
         }
     }
+}
+
+fn reaches(own: SocketAddr, to: SocketAddr) -> bool {
+    own.is_ipv4() == to.is_ipv4() && (to.ip().is_loopback() || !own.ip().is_loopback())
 }
 
 fn open(address: SocketAddr) -> nix::Result<OwnedFd> {

@@ -6,14 +6,15 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::Result;
-use locus_lab::Node;
+use locus_lab::{Node, Process, wait_for};
+use tempfile::TempDir;
 
 use crate::support::{dpdk, lab, locus, printed, start};
 
-/// Runs a copy of the program as a user without privileges.
-fn as_nobody(node: &Node, subcommand: &str, config: &str) -> Result<std::process::Output> {
+/// A copy of the program that runs as a user without privileges, and the folder that it is in.
+fn nobody(node: &Node, subcommand: &str, config: &str) -> Result<(Command, TempDir)> {
     let folder = tempfile::tempdir()?;
-    fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o755))?;
+    fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o777))?;
     fs::write(folder.path().join("a.yaml"), config)?;
     // By another process, so that no thread of this one holds the program open for writing.
     Command::new("cp").arg(locus()).arg(folder.path()).status()?;
@@ -27,7 +28,13 @@ fn as_nobody(node: &Node, subcommand: &str, config: &str) -> Result<std::process
         "--config",
         "a.yaml",
     ]);
-    Ok(command.current_dir(folder.path()).output()?)
+    command.current_dir(folder.path());
+    Ok((command, folder))
+}
+
+fn as_nobody(node: &Node, subcommand: &str, config: &str) -> Result<std::process::Output> {
+    let (mut command, _folder) = nobody(node, subcommand, config)?;
+    Ok(command.output()?)
 }
 
 fn rtr_on(device: &str) -> String {
@@ -41,7 +48,7 @@ fn every_example_passes_the_check_without_root_or_devices() -> Result<()> {
     let lab = lab()?;
     let (node, examples) =
         (lab.node("a")?, Path::new(env!("CARGO_MANIFEST_DIR")).join("../../configs"));
-    for role in ["itr", "etr", "xtr", "rtr"] {
+    for role in ["itr", "etr", "xtr", "rtr", "map-server"] {
         let output =
             as_nobody(&node, "check", &fs::read_to_string(examples.join(format!("{role}.yaml")))?)?;
         assert_eq!((output.status.code(), &*printed(&output)), (Some(0), "a.yaml: ok\n"), "{role}");
@@ -95,13 +102,46 @@ fn what_the_machine_lacks_gets_a_plain_message() -> Result<()> {
 fn the_manual_lists_every_metric_and_drop_reason() -> Result<()> {
     let lab = lab()?;
     let router = start(&lab.node("a")?, 1, &rtr_on("net_null0,no-rx=1"))?;
+    let server = Process::locus(&lab.node("b")?, locus(), "map-server", "")?;
+    let of_server = server.metrics()?;
     let (metrics, manual) = (router.metrics()?, include_str!("../../../../docs/metrics.md"));
     let reasons = metrics.series("locus_drops_total").map(|(reason, _)| reason);
     let missing: Vec<_> = metrics
         .names()
         .chain(reasons)
+        .chain(of_server.names())
+        .chain(of_server.series("locus_map_server_messages_total").map(|(outcome, _)| outcome))
         .filter(|name| !manual.contains(&format!("| `{name}` |")))
         .collect();
     assert_eq!(missing, [""; 0]);
+    Ok(())
+}
+
+#[test]
+fn a_map_server_needs_no_root_and_lig_prints_its_mappings() -> Result<()> {
+    let lab = lab()?;
+    let config = "control_socket: socket
+state_dir: state
+static: [{eid: 10.2.0.0/24, instance: 7, version: 69, ttl: 15m, locators: [{path: [192.0.2.10, '2001:db8::2']}]}]";
+    let node = lab.node("a")?;
+    let (mut command, _folder) = nobody(&node, "map-server", config)?;
+    let server = Process::spawn(&node, &mut command)?;
+    wait_for("it to serve", || Ok(server.health().ok().filter(|&status| status == 200)))?;
+
+    let lig = |arguments: &str| node.run(&format!("{} lig {arguments}", locus().display()));
+    let text = lig("10.2.0.9 --instance 7 --resolver 127.0.0.1")?;
+    for expected in ["[7]10.2.0.0/24  ttl 15m  version 69", "192.0.2.10 > 2001:db8::2"] {
+        assert!(text.contains(expected), "{text}");
+    }
+    assert!(
+        lig("10.2.0.9 --resolver ::1")?
+            .contains("0.0.0.0/0  ttl 15m  not authoritative\n  negative: native")
+    );
+
+    let json: serde_json::Value = lig("10.2.0.9 -i 7 -r ::1 --json")?.parse()?;
+    let record = &json["records"][0];
+    assert_eq!((&record["version"], &record["ttl_seconds"]), (&69.into(), &900.into()));
+    assert_eq!(record["locators"][0]["path"][1]["rloc"], "2001:db8::2");
+    assert!(!server.stop()?.contains("WARN"));
     Ok(())
 }

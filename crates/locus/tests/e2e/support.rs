@@ -55,7 +55,7 @@ pub(crate) fn stop(router: Process) -> Result<()> {
     scrape_until(&router, "the counters to add up", |metrics| {
         let ends = ["locus_packets_total", "locus_consumed_packets_total", "locus_drops_total"];
         metrics.sum("locus_interface_rx_packets_total")
-            == ends.into_iter().map(|name| metrics.sum(name)).sum()
+            == ends.into_iter().map(|name| metrics.sum(name)).sum::<u64>()
     })?;
     assert!(router.stop()?.contains("every mbuf back in its pool"));
     Ok(())

@@ -23,6 +23,9 @@ const MAX_SUBSCRIPTIONS: usize = 1_000_000;
 /// How long a notification waits when its subscriber is at the limit on replies.
 const THROTTLE: Duration = Duration::from_millis(100);
 
+/// Requests are served between batches of so many notifications.
+const MAX_AT_ONCE: usize = 64;
+
 impl MapServer {
     /// Returns `None` for a request that is to get an ordinary answer.
     pub(crate) fn handle_subscription(
@@ -45,7 +48,9 @@ impl MapServer {
         if self.subscribers.is_empty() {
             return None;
         }
-        let Some(subscriber) = allowed(&self.subscribers, xtr, first) else {
+        // A request has no MAC, so it must at least come from among the subscriber's own addresses.
+        let subscriber = allowed(&self.subscribers, xtr, first).filter(|it| is_within(it, sender));
+        let Some(subscriber) = subscriber else {
             let records = vec![negative(query.eid, NegativeAction::PolicyDenied, GRACE)];
             self.outbox.push_back((
                 first,
@@ -68,7 +73,9 @@ impl MapServer {
         }
 
         // Only what the server answers for itself can be subscribed to.
-        let Answer::Records(records) = self.look_up(query.eid, room(first)) else { return None };
+        let Answer::Records(records) = self.look_up(query.eid, room(first), |_| true) else {
+            return None;
+        };
         let Mapping { eid, locators, .. } = &records.first()?.mapping;
         let (id, is_full) = ((*eid, xtr), self.subscriptions.len() >= MAX_SUBSCRIPTIONS);
         match self.subscriptions.get(id) {
@@ -134,7 +141,8 @@ impl MapServer {
 
     /// Sends the notifications that are due, and forgets subscriptions that have run out.
     pub(crate) fn notify_subscribers(&mut self, now: Instant) {
-        while let Some(id) = self.subscriptions.deadlines.pop_due(now) {
+        for _ in 0..MAX_AT_ONCE {
+            let Some(id) = self.subscriptions.deadlines.pop_due(now) else { return };
             let Some(subscription) = self.subscriptions.get(id) else { continue };
             let tries = match subscription.state {
                 State::Behind => 0,

@@ -33,6 +33,7 @@ fn a_probe_is_answered_with_the_probed_locator_marked() {
     let mut network = network("", &[&xtr(2)]);
     let reply = network.ask(B, probe("10.2.0.0/16")).unwrap();
     assert!(reply.is_probe && reply.records[0].mapping.locators[0].is_probed);
+    assert!(network.ask(B, probe("10.0.0.0/8")).is_some());
 }
 
 #[test]

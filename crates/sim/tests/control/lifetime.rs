@@ -110,8 +110,8 @@ fn eviction_never_leaves_a_cover_without_its_more_specifics() {
     let mut network = lone_itr("map_cache: {capacity: 5}");
     let family = [at("10.2.0.0/16", B, 60 * MINUTE), at("10.2.7.0/24", "192.0.2.7", 60 * MINUTE)];
     network.teach("10.2.0.2", &family);
-    for site in 3..40 {
-        if site < 20 {
+    for site in (3..40).rev() {
+        if site > 20 {
             assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some(B));
         }
         network

@@ -74,6 +74,16 @@ fn without_proxy_reply_the_etr_answers() {
 }
 
 #[test]
+fn no_answer_hides_a_path_or_a_site_inside_it() {
+    let inner = "  - {name: c, key: key-3, prefixes: [10.2.64.0/24]}\n";
+    let path = "static: [{eid: 10.2.64.0/24, locators: [{path: [192.0.2.10, 192.0.2.3]}]}]";
+    for more in [inner, path] {
+        let mut network = network(&format!("{SITES}{more}"), &[&xtr(2)]);
+        assert_eq!(look_up(&mut network, "10.2.0.2"), ["10.2.0.0/18 192.0.2.2"]);
+    }
+}
+
+#[test]
 fn merged_registrations_add_up_and_expire_one_by_one() {
     let mut network = network(SITES, &[]);
     for rloc in ["192.0.2.3", B] {
@@ -84,7 +94,7 @@ fn merged_registrations_add_up_and_expire_one_by_one() {
         );
         network.run(MINUTE);
     }
-    for expected in ["192.0.2.2 192.0.2.3", "192.0.2.2", "natively-forward"] {
+    for expected in ["192.0.2.2 192.0.2.3", "192.0.2.2", "native"] {
         network.run(MINUTE / 2);
         assert_eq!(look_up(&mut network, "10.2.0.2"), [format!("10.2.0.0/16 {expected}")]);
         network.run(MINUTE / 2);
@@ -120,7 +130,7 @@ fn instances_are_kept_apart() {
     let mut request = request("10.2.0.2");
     request.queries[0].eid = EidPrefix::host(InstanceId::new(7).unwrap(), address("10.2.0.2"));
     assert_eq!(outline(&network.ask(SERVER, request).unwrap().records), ["10.2.0.0/16 192.0.2.2"]);
-    assert_eq!(look_up(&mut network, "10.2.0.2"), ["0.0.0.0/0 natively-forward"]);
+    assert_eq!(look_up(&mut network, "10.2.0.2"), ["0.0.0.0/0 native"]);
 }
 
 #[test]
@@ -161,7 +171,7 @@ fn a_site_has_a_limit_and_a_ttl_of_zero_makes_room() {
     let (mut first, second) = (register("10.2.1.0/24", B), register("10.2.2.0/24", B));
     submit(&mut network, &first, "key-2");
     submit(&mut network, &second, "key-2");
-    assert_eq!(look_up(&mut network, "10.2.2.2"), ["10.2.2.0/23 natively-forward"]);
+    assert_eq!(look_up(&mut network, "10.2.2.2"), ["10.2.2.0/23 native"]);
     first.records[0].mapping.ttl = Duration::ZERO;
     submit(&mut network, &first, "key-2");
     submit(&mut network, &second, "key-2");

@@ -73,6 +73,22 @@ fn probes_keep_to_one_a_second_for_a_prefix() {
 }
 
 #[test]
+fn probes_leave_a_prefix_the_turns_that_its_refresh_needs() {
+    let server =
+        "static: [{eid: 10.2.0.0/16, ttl: 1m, locators: [{rloc: 192.0.2.2}, {rloc: 192.0.2.3}]}]";
+    let itr = xtr(1).replace("probing: false", "probe_interval: 1s");
+    let mut network = network(server, &[&itr, &xtr(2), &xtr(3).replace("10.3.", "10.2.")]);
+    network.send(A, &to("10.2.0.2"));
+    for _ in 0..200 {
+        network.run(SECOND);
+        assert!(network.next_hop(&to("10.2.0.2")).is_some());
+    }
+    let mut all = [probes(&network, ""), network.requests(A).split_off(1)].concat();
+    all.sort_by_key(|(carried, _)| carried.at);
+    assert!(shortest_gap(&all) >= SECOND);
+}
+
+#[test]
 fn a_dead_rloc_leaves_every_mapping_at_once_and_other_flows_stay() {
     let mut network = multihomed("");
     let before = spread(&mut network);

@@ -25,7 +25,7 @@ fn each_server_gets_its_own_key_and_a_renewal_every_minute() {
         &[&xtr(2).replace("key: key-2", &servers)],
     );
     assert_eq!(registered(&mut network), [1, 0]);
-    network.start_server("192.0.2.101", &SITES.replace("key-2", "x"));
+    network.start_server("192.0.2.101", &SITES.replace("key-2", "x, algorithm: hmac-sha1"));
     network.run(10 * MINUTE);
     assert_eq!(registered(&mut network), [1, 1]);
     assert!((10..=12).contains(&network.server(SERVER).count(Outcome::Registered)));

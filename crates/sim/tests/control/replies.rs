@@ -64,13 +64,26 @@ fn static_entries_are_never_replaced() {
 }
 
 #[test]
+fn a_longer_learned_prefix_does_not_hide_a_static_entry_by_source() {
+    let mut network = lone_itr(
+        "map_cache: {static: [{eid: 10.2.0.0/16, source: 10.1.1.0/24, locators: [{rloc: 192.0.2.7}]}]}",
+    );
+    network.teach("10.2.5.5", &[at("10.2.5.0/24", B, MINUTE)]);
+    let special = Ip::udp("10.1.1.1", "10.2.5.5");
+    assert_eq!(
+        [to("10.2.5.5"), special].map(|packet| network.next_hop(&packet).unwrap()),
+        [B, "192.0.2.7"]
+    );
+}
+
+#[test]
 fn each_negative_action_has_its_effect() {
     use NegativeAction::*;
     let (packet, prohibited) = (to("10.9.0.1"), Some((3, 13)));
     for (action, is_forwarded, icmp) in [
         (NoAction, false, None),
         (Native, true, None),
-        (Drop, false, Some((3, 1))),
+        (Drop, false, prohibited),
         (PolicyDenied, false, prohibited),
         (AuthFailure, false, prohibited),
     ] {

@@ -118,3 +118,38 @@ fn news_of_what_is_no_longer_cached_ends_the_subscription() {
         network.cached(A).is_empty() && network.server(SERVER).subscriptions(None, 10).is_empty()
     );
 }
+
+#[test]
+fn two_misses_at_once_leave_one_subscription_that_works() {
+    let mut network = network(&serving("{rloc: 192.0.2.2}"), &[&(xtr(1) + SUBSCRIBE)]);
+    for host in ["10.2.0.2", "10.2.0.3"] {
+        network.send(A, &to(host));
+        network.run(3 * locus_sim::LATENCY / 2);
+    }
+    network.run(2 * MINUTE);
+    network.start_server(SERVER, &serving("{rloc: 192.0.2.3}"));
+    network.run(MOMENT);
+    assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some("192.0.2.3"));
+}
+
+#[test]
+fn a_subscription_that_the_server_has_lost_is_renewed() {
+    let mut network = subscribed();
+    network.start_server(SERVER, "static: []");
+    network.start_server(SERVER, &serving("{rloc: 192.0.2.3}"));
+    assert_eq!(network.server(SERVER).sizes().1, 0);
+    assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some(B));
+    network.run(3 * MINUTE);
+    assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some("192.0.2.3"));
+    assert_eq!(network.server(SERVER).sizes().1, 1);
+}
+
+#[test]
+fn on_an_untrusted_underlay_no_plain_reply_answers_a_subscription() {
+    let mut network = lone_itr(&format!("{SUBSCRIBE}trusted_underlay: false"));
+    network.teach("10.2.0.2", &[at("10.2.0.0/16", B, MINUTE)]);
+    assert_eq!(network.drops(A), [(DropReason::Unauthenticated, 1)]);
+    network.run(SECOND);
+    network.answer(&[at("10.2.0.0/16", B, MINUTE)]);
+    assert_eq!(network.cached(A), ["10.2.0.0/16"]);
+}

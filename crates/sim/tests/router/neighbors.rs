@@ -76,22 +76,26 @@ fn questions_for_other_addresses_are_not() {
 }
 
 #[test]
-fn a_few_packets_wait_for_one_question_and_then_leave_in_order() {
+fn packets_wait_for_one_question_and_then_leave_in_order() {
     for family @ [host, _, own] in FAMILIES {
         let (mut router, packets) =
-            (lonely(), (0..20).map(|port| to_host(family, port)).collect::<Vec<_>>());
+            (lonely(), (0..260).map(|port| to_host(family, port)).collect::<Vec<_>>());
         let question = Message {
             sender_mac: router.mac("site"),
             ..Message::question(address(own), address(host))
         };
-        let sent = router.receive_all("core", &packets);
+        let mut sent = Vec::new();
+        for burst in packets.chunks(60) {
+            sent.extend(router.receive_all("core", burst));
+            router.advance(SECOND / 10);
+        }
         assert_eq!(sent, [("site".into(), question.frame())]);
         assert_eq!(router.take_drops(), [(DropReason::NeighborOverflow, 4)]);
 
         let released = say(&mut router, question.answer(MOVED));
         let ports: Vec<_> =
             released.iter().map(|(_, frame)| (frame.destination, frame.ip().payload[1])).collect();
-        assert_eq!(ports, (0..16).map(|port| (MOVED, port)).collect::<Vec<_>>());
+        assert_eq!(ports, (0..=255).map(|port| (MOVED, port)).collect::<Vec<_>>());
     }
 }
 

@@ -41,9 +41,12 @@ impl Record {
         let [count, mask_len, flags, _] = reader.array()?;
         let version = MapVersion::new(reader.u16()? & MapVersion::MAX).unwrap_or_default();
         let (eid, source) = Address::read(reader)?.eid(mask_len)?;
-        let locators = reader.counted(count.into(), read_locator)?.into_iter().flatten().collect();
+        let locators: Vec<_> =
+            reader.counted(count.into(), read_locator)?.into_iter().flatten().collect();
         let action = match flags >> 5 {
-            _ if count != 0 => NegativeAction::NoAction,
+            _ if !locators.is_empty() => NegativeAction::NoAction,
+            // All its locators were left out, which is no reason to stop asking.
+            _ if count != 0 => NegativeAction::SendRequest,
             1 => NegativeAction::Native,
             2 => NegativeAction::SendRequest,
             3 => NegativeAction::Drop,

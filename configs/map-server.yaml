@@ -1,0 +1,28 @@
+# A Map-Server and Map-Resolver, for `locus map-server`. SIGHUP applies changes.
+listen: [192.0.2.100]
+
+# Who may register what. `key_file: PATH` can take the place of any `key`.
+sites:
+  - name: site-1
+    key: change-me-1
+    prefixes: [10.1.0.0/24, "fd00:1::/64"]
+    replay_check: true
+  - name: site-2
+    key: change-me-2
+    prefixes: [10.2.0.0/16]
+    more_specifics: true
+
+# Served in place of any registration. This is how a path is provisioned.
+static:
+  - eid: 10.2.7.0/24
+    locators:
+      - path: [192.0.2.10, 192.0.2.2]
+
+# Routers that may ask to be told of changes.
+subscribers:
+  - rlocs: [192.0.2.0/24]
+    key: change-me-3
+
+# The defaults are under /run and /var/lib. These suit a user without root.
+control_socket: map-server.sock
+state_dir: map-server-state
