@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use locus_lab::{Metrics, Node, Process, wait_for};
 use locus_sim::{Frame, pcap};
+use locus_wire::control;
 
 use crate::scenario::Scenario;
 
@@ -15,7 +16,7 @@ const ROUTER_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 const SINK: &str = "net_null0,no-rx=1";
 /// Both programs are measured over their second and third second.
 const WARM_UP: Duration = Duration::from_secs(1);
-const MEASURED: Duration = Duration::from_secs(2);
+pub(crate) const MEASURED: Duration = Duration::from_secs(2);
 
 pub(crate) struct Bench {
     pub(crate) node: Node,
@@ -49,10 +50,11 @@ impl Bench {
 
     /// Writes the replay file, sends it through once, and checks every packet that comes out.
     pub(crate) fn verify(&self, scenario: &Scenario) -> Result<()> {
-        let frames = scenario
-            .packets
-            .iter()
-            .map(|(packet, _)| Frame::new([2; 6], ROUTER_MAC, packet).to_bytes());
+        let mut misses = scenario.misses.iter();
+        let runs = scenario.packets.chunks(scenario.packets.len() / misses.len().max(1));
+        let packets =
+            runs.flat_map(|run| run.iter().map(|(packet, _)| packet).chain(misses.next()));
+        let frames = packets.map(|packet| Frame::new([2; 6], ROUTER_MAC, packet).to_bytes());
         pcap::write(&self.node.folder.join("in.pcap"), frames);
         let output = self.node.folder.join("out.pcap");
         let router = self.start_locus(
@@ -67,8 +69,11 @@ impl Bench {
         router.stop()?;
 
         let frames = pcap::read(&output).into_iter().map(|frame| Frame::parse(&frame));
-        let sent: Vec<_> =
+        let mut sent: Vec<_> =
             frames.filter(|frame| frame.destination[0] & 1 == 0).map(|frame| frame.ip()).collect();
+        sent.retain(|packet| {
+            packet.udp_parts().is_none_or(|(_, to, _)| to.port() != control::PORT)
+        });
         ensure!(sent.len() == total, "{} of {total} packets came out", sent.len());
         for (sent, (_, expected)) in sent.into_iter().zip(&scenario.packets) {
             let is_right = match expected.rloc {
@@ -123,8 +128,11 @@ impl Bench {
     }
 }
 
-/// Fails on any drop, since a dropped packet is cheaper than a forwarded one.
+/// Fails on any drop but of a miss, since a dropped packet is cheaper than a forwarded one.
 fn forwarded(metrics: &Metrics, scenario: &Scenario) -> Result<u64> {
-    ensure!(metrics.drops().is_empty(), "the router dropped packets: {:?}", metrics.drops());
+    let of_misses = ["throttled", "control_busy", "miss_overflow", "map_cache_miss"];
+    let mut drops = metrics.drops();
+    drops.retain(|(reason, _)| scenario.misses.is_empty() || !of_misses.contains(reason));
+    ensure!(drops.is_empty(), "the router dropped packets: {drops:?}");
     Ok(metrics.get("locus_packets_total", scenario.operation))
 }

@@ -1,6 +1,7 @@
 //! Benchmarks of the real `locus run` against the ceiling of DPDK itself. `perf/run` starts this.
 
 mod contender;
+mod map_server;
 mod scenario;
 
 use std::path::PathBuf;
@@ -11,7 +12,8 @@ use locus_lab::{Lab, usable_cores};
 
 use crate::contender::Bench;
 
-/// Measures forwarding on one core, as a share of what dpdk-testpmd reaches on the same replay file.
+/// Measures forwarding on one core, as a share of what dpdk-testpmd reaches on the same replay file,
+/// and the Map-Server on one core, as a share of what a UDP echo server reaches.
 #[derive(Parser)]
 struct Options {
     /// The program to measure
@@ -41,25 +43,37 @@ fn main() -> Result<()> {
         hugepages: !options.no_huge,
     };
 
-    println!("Mpps on one core; medians of {} alternating runs.\n", options.rounds);
-    println!("{:<34} {:>8} {:>8} {:>6}  range of ratios", "", "locus", "testpmd", "ratio");
+    println!(
+        "Millions of packets a second on one core; medians of {} alternating runs.\n",
+        options.rounds
+    );
+    println!("{:<34} {:>8} {:>8} {:>6}  range of ratios", "", "locus", "ceiling", "ratio");
     for (name, build) in scenario::ALL.iter().filter(|(name, _)| name.contains(&options.only)) {
         let scenario = build();
         bench.verify(&scenario)?;
-        let round = |_| Ok((bench.locus_rate(&scenario)?, bench.testpmd_rate()?));
-        let rates: Vec<(f64, f64)> = (0..options.rounds).map(round).collect::<Result<_>>()?;
-        let sorted = |pick: fn(&(f64, f64)) -> f64| {
-            let mut values: Vec<_> = rates.iter().map(pick).collect();
-            values.sort_by(f64::total_cmp);
-            values
-        };
-        let (locus, testpmd, ratios) =
-            (sorted(|r| r.0 / 1e6), sorted(|r| r.1 / 1e6), sorted(|r| r.0 / r.1));
-        let (middle, last) = (rates.len() / 2, rates.len() - 1);
-        println!(
-            "{name:<34} {:>8.1} {:>8.1} {:>6.2}  {:.2} to {:.2}",
-            locus[middle], testpmd[middle], ratios[middle], ratios[0], ratios[last]
-        );
+        report(name, options.rounds, || Ok((bench.locus_rate(&scenario)?, bench.testpmd_rate()?)))?;
     }
+    if map_server::NAME.contains(&options.only) {
+        let load = map_server::Load::start(&bench)?;
+        report(map_server::NAME, options.rounds, || Ok((load.locus_rate()?, load.echo_rate()?)))?;
+    }
+    Ok(())
+}
+
+/// Prints a row. A round gives our rate and that of the ceiling.
+fn report(name: &str, rounds: u8, round: impl Fn() -> Result<(f64, f64)>) -> Result<()> {
+    let rates: Vec<_> = (0..rounds).map(|_| round()).collect::<Result<_>>()?;
+    let sorted = |pick: fn(&(f64, f64)) -> f64| {
+        let mut values: Vec<_> = rates.iter().map(pick).collect();
+        values.sort_by(f64::total_cmp);
+        values
+    };
+    let (locus, ceiling, ratios) =
+        (sorted(|r| r.0 / 1e6), sorted(|r| r.1 / 1e6), sorted(|r| r.0 / r.1));
+    let (middle, last) = (rates.len() / 2, rates.len() - 1);
+    println!(
+        "{name:<34} {:>8.3} {:>8.3} {:>6.2}  {:.2} to {:.2}",
+        locus[middle], ceiling[middle], ratios[middle], ratios[0], ratios[last]
+    );
     Ok(())
 }

@@ -13,6 +13,7 @@ type Build = fn() -> Scenario;
 pub(crate) const ALL: &[(&str, Build)] = &[
     ("encapsulate, 1 mapping", || encapsulate(1, 1024)),
     ("encapsulate, 10,000 mappings", || encapsulate(10_000, 16_384)),
+    ("encapsulate, 1 in 32 a miss", encapsulate_with_misses),
     ("decapsulate", decapsulate),
     ("re-encapsulate", reencapsulate),
 ];
@@ -27,6 +28,8 @@ pub(crate) struct Scenario {
     pub(crate) operation: &'static str,
     /// Each packet, with what must come out for it.
     pub(crate) packets: Vec<(Ip, Expected)>,
+    /// Packets that miss the Map-Cache, and are spread among the others.
+    pub(crate) misses: Vec<Ip>,
 }
 
 pub(crate) struct Expected {
@@ -57,13 +60,20 @@ map_cache:
     )
 }
 
-/// /24s that are scattered over 32.0.0.0/3, behind up to 1,000 RLOCs.
+/// The start of one of many /24s that are scattered over 32.0.0.0/3.
+pub(crate) fn network(n: u32) -> Ipv4Addr {
+    Ipv4Addr::from_bits(32 << 24 | (n.wrapping_mul(0x9e37_79b1) % (1 << 21)) << 8)
+}
+
+/// The RLOC of that network, which is one of 1,000.
+pub(crate) fn rloc(n: u32) -> Ipv4Addr {
+    Ipv4Addr::from_bits(Ipv4Addr::new(198, 18, 0, 1).to_bits() + n % 1000)
+}
+
 fn encapsulate(mappings: u32, packets: usize) -> Scenario {
-    let network = |n: u32| 32 << 24 | (n.wrapping_mul(0x9e37_79b1) % (1 << 21)) << 8;
-    let rloc = |n: u32| Ipv4Addr::from_bits(Ipv4Addr::new(198, 18, 0, 1).to_bits() + n % 1000);
     let mut config = xtr("$IN", "$OUT");
     for n in 0..mappings {
-        let eid = Ipv4Addr::from_bits(network(n));
+        let eid = network(n);
         let _ = writeln!(
             config,
             "    - {{eid: {eid}/24, version: 7, locators: [{{rloc: {}}}]}}",
@@ -73,18 +83,31 @@ fn encapsulate(mappings: u32, packets: usize) -> Scenario {
     let mut random = StdRng::seed_from_u64(1);
     let packets = (0..packets).map(|_| {
         let n = random.random_range(0..mappings);
-        let destination = Ipv4Addr::from_bits(network(n) + random.random_range(1..255));
+        let destination = Ipv4Addr::from_bits(network(n).to_bits() + random.random_range(1..255));
         let packet = packet(&mut random, address("10.1.0.2"), destination.into());
         let inner = packet.with_ttl(63);
         (packet, Expected { rloc: Some(rloc(n).into()), inner })
     });
-    Scenario { packets: packets.collect(), config, operation: "encap" }
+    Scenario { packets: packets.collect(), config, operation: "encap", misses: Vec::new() }
+}
+
+/// The resolver never answers.
+fn encapsulate_with_misses() -> Scenario {
+    let mut scenario = encapsulate(1, 992);
+    scenario.config += "mapping_system: {resolvers: [198.51.100.100]}\n";
+    let miss = |n: u8| Ip::udp("10.1.0.2", &format!("100.{n}.0.1")).sized(46);
+    Scenario { misses: (0..32).map(miss).collect(), ..scenario }
 }
 
 fn decapsulate() -> Scenario {
     let config = xtr("$OUT", "$IN")
         + "    - {eid: 10.2.0.0/24, version: 7, locators: [{rloc: 198.18.0.1}]}\n";
-    Scenario { config, operation: "decap", packets: tunnelled("192.0.2.1", None) }
+    Scenario {
+        config,
+        operation: "decap",
+        misses: Vec::new(),
+        packets: tunnelled("192.0.2.1", None),
+    }
 }
 
 fn reencapsulate() -> Scenario {
@@ -100,6 +123,7 @@ map_cache:
     Scenario {
         config: config.into(),
         operation: "reencap",
+        misses: Vec::new(),
         packets: tunnelled("203.0.113.10", Some(address("192.0.2.11"))),
     }
 }

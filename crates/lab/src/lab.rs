@@ -49,6 +49,18 @@ impl Lab {
         Ok(switch)
     }
 
+    /// The last lines that the program of each node has printed.
+    pub fn last_words(&self) -> String {
+        let nodes = folder(&self.name).ok().and_then(|folder| fs::read_dir(folder).ok());
+        let of_node = |node: fs::DirEntry| {
+            let log = fs::read_to_string(node.path().join("log")).ok()?;
+            let lines: Vec<_> = log.lines().collect();
+            let last = lines[lines.len().saturating_sub(25)..].join("\n");
+            Some(format!("--- {} ---\n{last}\n", node.file_name().display()))
+        };
+        nodes.into_iter().flatten().flatten().filter_map(of_node).collect()
+    }
+
     /// Leaves the lab and the processes in it running, until [`remove`](Self::remove).
     pub fn keep(mut self, processes: impl IntoIterator<Item = Process>) {
         self.is_kept = true;

@@ -58,10 +58,12 @@ fn main() -> ExitCode {
         if program.is_none() { format!("skipped: {VARIABLE} is not set") } else { String::new() };
     let trial = |(index, (name, cast))| {
         let (peer, lab) = (program.clone(), format!("interop{}-{index}", std::process::id()));
-        let play = move || play(&Lab::new(&lab)?, &peer.unwrap_or_default().canonicalize()?, cast);
-        Trial::test(name, || play().map_err(|error| format!("{error:#}").into()))
-            .with_ignored_flag(program.is_none())
-            .with_kind(&note)
+        let run = move || {
+            let (lab, peer) = (Lab::new(&lab)?, peer.unwrap_or_default().canonicalize()?);
+            play(&lab, &peer, cast)
+                .map_err(|error| format!("{error:#}\n{}", lab.last_words()).into())
+        };
+        Trial::test(name, run).with_ignored_flag(program.is_none()).with_kind(&note)
     };
     libtest_mimic::run(&Arguments::from_args(), CASTS.into_iter().enumerate().map(trial).collect())
         .exit_code()
@@ -70,6 +72,11 @@ fn main() -> ExitCode {
 /// Sends pings and TCP both ways in both families, and checks that probes are answered.
 fn play(lab: &Lab, peer: &std::path::Path, cast: Cast) -> Result<()> {
     let switch = lab.switch("underlay")?;
+    // The peer sends everything by way of its default gateway.
+    let gateway = lab.node("gateway")?;
+    gateway.plug("core", &switch)?;
+    gateway.configure("core", &["192.0.2.254/24"], &[])?;
+    gateway.sysctl("ipv4/ip_forward", "1")?;
     let plugged = |name: &str, number: u8, has_kernel_address: bool| {
         let node = lab.node(name)?;
         if !has_kernel_address {
@@ -77,9 +84,7 @@ fn play(lab: &Lab, peer: &std::path::Path, cast: Cast) -> Result<()> {
         }
         node.plug("core", &switch)?;
         if has_kernel_address {
-            // The peer uses no interface that lacks a default route.
-            let gateway = if number == 100 { "192.0.2.1" } else { "192.0.2.100" };
-            node.configure("core", &[&*format!("192.0.2.{number}/24")], &[gateway])?;
+            node.configure("core", &[&*format!("192.0.2.{number}/24")], &["192.0.2.254"])?;
         }
         anyhow::Ok(node)
     };
@@ -121,13 +126,14 @@ fn play(lab: &Lab, peer: &std::path::Path, cast: Cast) -> Result<()> {
         ensure!(ping.answered == 5, "pings were lost:\n{}", ping.output);
         from.transfer(to, address.parse()?, 1 << 20)?;
     }
+    let count = |router: &Process, op| anyhow::Ok(router.metrics()?.get("locus_packets_total", op));
     if let Some(rtr) = rtr.as_ref().filter(|_| cast.rtr == Some(Locus)) {
-        let metrics = rtr.metrics()?;
-        ensure!(metrics.get("locus_packets_total", "reencap") > 1000, "traffic went round the RTR");
+        let tunnelled = count(&xtr_1, "encap")? + count(&xtr_1, "decap")?;
+        wait_for("all traffic to have crossed the RTR", || {
+            Ok((count(rtr, "reencap")? >= tunnelled).then_some(()))
+        })?;
     }
-    if cast.rtr.is_none() {
-        await_probes(&xtr_1, &xtr_2)?;
-    }
+    await_probes(&xtr_1, rtr.as_ref().filter(|_| cast.rtr == Some(Oor)).unwrap_or(&xtr_2))?;
     let drops = xtr_1.metrics()?.get("locus_drops_total", "bad_control_message");
     ensure!(drops == 0, "we could not read a message:\n{}", xtr_1.log());
     Ok(())

@@ -67,7 +67,7 @@ pub(crate) fn rtr(node: &Node, program: &Path) -> Result<Process> {
 
 /// Whether it has had a good answer to a probe.
 pub(crate) fn has_probed(router: &Process) -> bool {
-    router.log().contains("Successfully probed RLOC 192.0.2.1 ")
+    router.log().contains("Successfully probed RLOC")
 }
 
 fn prefixes(site: u8) -> [String; 2] {
@@ -77,8 +77,8 @@ fn prefixes(site: u8) -> [String; 2] {
 /// It keeps files at fixed places in `/run` and `/tmp`, so each run gets empty ones of its own.
 fn start(node: &Node, program: &Path, config: &str) -> Result<Process> {
     fs::write(node.folder.join("oor.conf"), format!("debug = 1\nlog-file = /dev/null\n{config}"))?;
-    let script = "exec 3<\"$0\" 4<oor.conf && mount -t tmpfs none /run && mount -t tmpfs none /tmp \
-        && exec stdbuf -oL /proc/self/fd/3 -f /proc/self/fd/4";
+    let script = "exec 3<\"$0\" && mount -t tmpfs none /run && mount -t tmpfs none /tmp \
+        && cp oor.conf /tmp && exec stdbuf -oL /proc/self/fd/3 -f /tmp/oor.conf";
     let mut command = node.command("unshare");
     command.args(["--mount", "sh", "-c", script]).arg(program).current_dir(&node.folder);
     let process = Process::spawn(node, &mut command)?;

@@ -1,0 +1,163 @@
+//! Map-Requests over loopback to the real `locus map-server`, and the same datagrams to a bare echo.
+
+use std::io::{IoSlice, IoSliceMut};
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use locus_lab::Process;
+use locus_sim::server_config;
+use locus_wire::control::{Ecm, MapRegister, MapRequest, Message, PORT, Record};
+use locus_wire::{EidPrefix, InstanceId, Mapping, Rloc, Target};
+use nix::sched::{CpuSet, sched_setaffinity};
+use nix::sys::socket::{self, MsgFlags, MultiHeaders, SockaddrIn};
+use nix::unistd::Pid;
+
+use crate::contender::{Bench, MEASURED};
+use crate::scenario::{network, rloc};
+
+pub(crate) const NAME: &str = "map-server, 100,000 prefixes";
+const PREFIXES: u32 = 100_000;
+const CONFIG: &str = "listen: [127.0.0.1]
+reply_rate: 100000000
+sites: [{name: all, key: bench, prefixes: [32.0.0.0/3], more_specifics: true}]";
+
+const BATCH: usize = 64;
+/// How many requests are on their way at a time. The kernel's default buffers hold them all.
+const WINDOW: usize = 3 * BATCH;
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// A Map-Server with every prefix registered, and a request for each.
+pub(crate) struct Load<'a> {
+    bench: &'a Bench,
+    server: Process,
+    client: UdpSocket,
+    requests: Vec<Vec<u8>>,
+}
+
+impl<'a> Load<'a> {
+    /// Registers the prefixes, and checks the answer to every request.
+    pub(crate) fn start(bench: &'a Bench) -> Result<Self> {
+        let server = Process::locus(&bench.node, &bench.locus, "map-server", CONFIG)?;
+        pin(Pid::from_raw(server.id() as i32), bench.worker_core)?;
+        let client = open(bench)?;
+        client.connect((Ipv4Addr::LOCALHOST, PORT))?;
+        let exchange = |message: &[u8]| {
+            let mut buffer = [0; 1500];
+            client.send(message)?;
+            let len = client.recv(&mut buffer).context("the Map-Server does not answer")?;
+            anyhow::Ok(Message::parse(&buffer[..len])?)
+        };
+
+        let (key, own) = (&server_config(CONFIG).sites[0].keys[0], client.local_addr()?);
+        let mut requests = Vec::new();
+        for n in 0..PREFIXES {
+            let eid = EidPrefix::new(InstanceId::DEFAULT, format!("{}/24", network(n)).parse()?);
+            let locators = vec![Target::Rloc(Rloc(rloc(n).into())).into()];
+            let mapping = Mapping {
+                locators,
+                ..Mapping::negative(eid, Default::default(), Duration::from_hours(24))
+            };
+            let records = vec![Record { mapping, authoritative: false }];
+            let register = MapRegister {
+                nonce: 0,
+                proxy_reply: true,
+                use_ttl: true,
+                merge: false,
+                want_notify: true,
+                records,
+                xtr_id: None,
+            };
+            exchange(&register.sign(key))?;
+
+            let request = MapRequest::new(n.into(), eid.first(), vec![Rloc(own.ip())]);
+            let request = Ecm { reply_port: own.port(), request }.to_bytes();
+            let answer = exchange(&request)?;
+            ensure!(
+                matches!(&answer, Message::Reply(reply) if reply.records == register.records),
+                "a wrong answer: {answer:?}"
+            );
+            requests.push(request);
+        }
+        Ok(Self { bench, server, client, requests })
+    }
+
+    /// Replies a second from `locus map-server`.
+    pub(crate) fn locus_rate(&self) -> Result<f64> {
+        let rate = self.drive((Ipv4Addr::LOCALHOST, PORT).into())?;
+        let negative = self.server.metrics()?.get("locus_map_server_messages_total", "negative");
+        ensure!(negative == 0, "{negative} answers were negative");
+        Ok(rate)
+    }
+
+    /// Replies a second from a thread that sends each datagram back unread.
+    pub(crate) fn echo_rate(&self) -> Result<f64> {
+        let echo = open(self.bench)?;
+        echo.connect(self.client.local_addr()?)?;
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                pin(Pid::from_raw(0), self.bench.worker_core)?;
+                let mut buffers = [[0; 128]; BATCH];
+                while let Ok(lengths) = receive(&echo, &mut buffers) {
+                    send(&echo, buffers.iter().zip(lengths).map(|(buffer, len)| &buffer[..len]))?;
+                }
+                anyhow::Ok(())
+            });
+            self.drive(echo.local_addr()?)
+        })
+    }
+
+    /// Sends a request for each reply. The prefixes are scattered, so their order is as good as random.
+    fn drive(&self, server: SocketAddr) -> Result<f64> {
+        pin(Pid::from_raw(0), self.bench.control_core)?;
+        self.client.connect(server)?;
+        let (mut requests, mut buffers) =
+            (self.requests.iter().map(Vec::as_slice).cycle(), [[0; 128]; BATCH]);
+        let (started, mut sent, mut received) = (Instant::now(), 0, 0);
+        while received < sent || started.elapsed() < MEASURED {
+            while sent + BATCH <= received + WINDOW && started.elapsed() < MEASURED {
+                sent += send(&self.client, requests.by_ref().take(BATCH))?;
+            }
+            if received < sent {
+                received +=
+                    receive(&self.client, &mut buffers).context("a request was lost")?.len();
+            }
+        }
+        Ok(received as f64 / started.elapsed().as_secs_f64())
+    }
+}
+
+fn open(bench: &Bench) -> Result<UdpSocket> {
+    let socket = bench.node.enter(|| Ok(UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?))?;
+    socket.set_read_timeout(Some(PATIENCE))?;
+    Ok(socket)
+}
+
+fn pin(thread: Pid, core: usize) -> nix::Result<()> {
+    let mut cores = CpuSet::new();
+    cores.set(core)?;
+    sched_setaffinity(thread, &cores)
+}
+
+fn send<'a>(socket: &UdpSocket, datagrams: impl Iterator<Item = &'a [u8]>) -> nix::Result<usize> {
+    let slices: Vec<_> = datagrams.map(|datagram| [IoSlice::new(datagram)]).collect();
+    let mut headers = MultiHeaders::<SockaddrIn>::preallocate(slices.len(), None);
+    let (socket, to_peer) = (socket.as_raw_fd(), [None; BATCH]);
+    Ok(socket::sendmmsg(socket, &mut headers, &slices, to_peer, [], MsgFlags::empty())?.count())
+}
+
+/// Waits for a datagram, takes what else is there, and returns their lengths.
+fn receive(socket: &UdpSocket, buffers: &mut [[u8; 128]]) -> nix::Result<Vec<usize>> {
+    let mut headers = MultiHeaders::<()>::preallocate(buffers.len(), None);
+    let mut slices: Vec<_> = buffers.iter_mut().map(|buffer| [IoSliceMut::new(buffer)]).collect();
+    let datagrams = socket::recvmmsg(
+        socket.as_raw_fd(),
+        &mut headers,
+        &mut slices,
+        MsgFlags::MSG_WAITFORONE,
+        None,
+    )?;
+    Ok(datagrams.map(|datagram| datagram.bytes).collect())
+}
