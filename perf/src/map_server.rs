@@ -100,7 +100,7 @@ impl<'a> Load<'a> {
             scope.spawn(|| {
                 pin(Pid::from_raw(0), self.bench.worker_core)?;
                 let mut buffers = [[0; 128]; BATCH];
-                while let Ok(lengths) = receive(&echo, &mut buffers) {
+                while let Ok(lengths) = receive(&echo, &mut buffers, MsgFlags::MSG_WAITFORONE) {
                     send(&echo, buffers.iter().zip(lengths).map(|(buffer, len)| &buffer[..len]))?;
                 }
                 anyhow::Ok(())
@@ -120,10 +120,10 @@ impl<'a> Load<'a> {
             while sent + BATCH <= received + WINDOW && started.elapsed() < MEASURED {
                 sent += send(&self.client, requests.by_ref().take(BATCH))?;
             }
-            if received < sent {
-                received +=
-                    receive(&self.client, &mut buffers).context("a request was lost")?.len();
-            }
+            // Polling spares the server the waking of a client on its own machine.
+            received += receive(&self.client, &mut buffers, MsgFlags::MSG_DONTWAIT)
+                .map_or(0, |it| it.len());
+            ensure!(started.elapsed() < MEASURED + PATIENCE, "a request was lost");
         }
         Ok(received as f64 / started.elapsed().as_secs_f64())
     }
@@ -148,16 +148,14 @@ fn send<'a>(socket: &UdpSocket, datagrams: impl Iterator<Item = &'a [u8]>) -> ni
     Ok(socket::sendmmsg(socket, &mut headers, &slices, to_peer, [], MsgFlags::empty())?.count())
 }
 
-/// Waits for a datagram, takes what else is there, and returns their lengths.
-fn receive(socket: &UdpSocket, buffers: &mut [[u8; 128]]) -> nix::Result<Vec<usize>> {
+/// Takes a batch of datagrams, and returns their lengths.
+fn receive(
+    socket: &UdpSocket,
+    buffers: &mut [[u8; 128]],
+    flags: MsgFlags,
+) -> nix::Result<Vec<usize>> {
     let mut headers = MultiHeaders::<()>::preallocate(buffers.len(), None);
     let mut slices: Vec<_> = buffers.iter_mut().map(|buffer| [IoSliceMut::new(buffer)]).collect();
-    let datagrams = socket::recvmmsg(
-        socket.as_raw_fd(),
-        &mut headers,
-        &mut slices,
-        MsgFlags::MSG_WAITFORONE,
-        None,
-    )?;
+    let datagrams = socket::recvmmsg(socket.as_raw_fd(), &mut headers, &mut slices, flags, None)?;
     Ok(datagrams.map(|datagram| datagram.bytes).collect())
 }

@@ -338,6 +338,17 @@ impl Cache {
         })
     }
 
+    /// The mapping that covers `eid`, with a TTL that another router could use.
+    pub(crate) fn mapping(&self, now: Instant, eid: EidPrefix) -> Option<Mapping> {
+        let fixed = self.statics.cover(eid).map(|(eid, stored)| (eid, stored, REFRESH_LEAD));
+        let learned = || {
+            self.learned
+                .cover(eid)
+                .map(|(eid, it)| (eid, &it.stored, it.expires.duration_since(now)))
+        };
+        fixed.or_else(learned).map(|(eid, stored, ttl)| stored.to_mapping(eid, None, ttl))
+    }
+
     /// The subscriptions that cover `eid` with their last nonces, longest first.
     pub(crate) fn subscriptions(&self, eid: EidPrefix) -> impl Iterator<Item = (EidPrefix, u64)> {
         self.learned.covers(eid).filter_map(|(eid, entry)| Some((eid, entry.subscription?)))

@@ -65,7 +65,7 @@ impl Control {
         let mut records = Vec::new();
         for query in &request.queries {
             let answer = match request.is_probe {
-                true => self.probed_record(query.eid, Rloc(own)).map(|record| vec![record]),
+                true => self.probed_record(now, query.eid, Rloc(own)).map(|record| vec![record]),
                 false => self.database.answer(query.eid, room).filter(|_| self.forwarder.roles.etr),
             };
             let size: usize = answer.iter().flatten().map(Record::size).sum();
@@ -91,16 +91,18 @@ impl Control {
         Ok(())
     }
 
-    /// The record for the prefix that a probe of `own` names. An RTR has no mapping of its own
-    /// to state, and names just itself.
-    fn probed_record(&self, eid: EidPrefix, own: Rloc) -> Option<Record> {
+    /// The record for the prefix that a probe of `own` names. An RTR states the cached paths that it is
+    /// on, by which some peers know the probed locator, or else names just itself.
+    fn probed_record(&self, now: Instant, eid: EidPrefix, own: Rloc) -> Option<Record> {
         let roles = self.forwarder.roles;
+        let is_on = |locator: &Locator| locator.target.hops().any(|hop| hop.rloc == own);
         let of_rtr = || {
-            let locators = vec![Locator { is_local: true, ..Target::Rloc(own).into() }];
-            let mapping = Mapping {
-                locators,
+            let cached =
+                self.cache.mapping(now, eid).filter(|cached| cached.locators.iter().any(is_on));
+            let mapping = cached.unwrap_or_else(|| Mapping {
+                locators: vec![Locator { is_local: true, ..Target::Rloc(own).into() }],
                 ..Mapping::negative(eid, NegativeAction::NoAction, Duration::from_mins(1))
-            };
+            });
             roles.rtr.then_some(Record { mapping, authoritative: true })
         };
         // A peer's static mapping may be wider than any of ours.
@@ -109,9 +111,7 @@ impl Control {
         if record.mapping.eid.covers(eid) {
             record.mapping.eid = eid;
         }
-        if let Some(probed) =
-            record.mapping.locators.iter_mut().find(|locator| locator.target.etr() == Some(own))
-        {
+        if let Some(probed) = record.mapping.locators.iter_mut().find(|locator| is_on(locator)) {
             probed.is_probed = true;
         }
         Some(record)

@@ -169,7 +169,10 @@ impl Control {
             .as_mut()
             .filter(|prober| prober.is_outstanding(reply.nonce))
             .ok_or(DropReason::UnsolicitedAnswer)?;
-        if prober.requires_authority() && !reply.records.iter().all(|record| record.authoritative) {
+        // An RTR has authority over no mapping, and some say so with an empty record.
+        let is_proper =
+            |record: &Record| record.authoritative || record.mapping.locators.is_empty();
+        if prober.requires_authority() && !reply.records.iter().all(is_proper) {
             return Err(DropReason::IrrelevantAnswer);
         }
         prober.answered(now, reply.nonce);

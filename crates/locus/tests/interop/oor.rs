@@ -43,8 +43,8 @@ nat_traversal_support = off
 map-server {{ address = 192.0.2.100 key-type = 1 key = key{site} proxy-reply = {proxy_reply} }}
 explicit-locator-path {{
   elp-name = path
-  elp-node {{ address = 192.0.2.10 strict = true probe = false lookup = false }}
-  elp-node {{ address = 192.0.2.{site} strict = true probe = false lookup = false }}
+  elp-node {{ address = 192.0.2.10 strict = true probe = true lookup = false }}
+  elp-node {{ address = 192.0.2.{site} strict = true probe = true lookup = false }}
 }}{TUNNEL_ROUTER}"
     );
     let locator = cast.rtr.map_or(format!("192.0.2.{site}"), |_| "path".into());

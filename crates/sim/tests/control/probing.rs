@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use locus_sim::{Carried, LATENCY, Network, address};
-use locus_wire::control::{MapRequest, Message};
+use locus_wire::control::{MapReply, MapRequest, Message, Record};
 
 use crate::fixtures::*;
 
@@ -128,6 +128,24 @@ fn at_50_ms_every_probe_is_answered_and_failover_is_quick() {
     assert!(status.probes >= 190 && status.lost == 0 && network.drops(B).is_empty(), "{status:?}");
     network.cut_off.insert(address(B));
     assert!(until_b_is(&mut network, false) <= 230 * LATENCY);
+}
+
+#[test]
+fn an_answer_without_authority_counts_only_if_it_states_no_locator() {
+    let mut network = multihomed("");
+    network.cut_off.insert(address(B));
+    while probes(&network, B).is_empty() {
+        network.run(MOMENT);
+    }
+    let nonce = probes(&network, B)[0].1.nonce;
+    for (locators, counts) in [("locators: [{rloc: 192.0.2.2}]", false), ("action: drop", true)] {
+        let records = vec![Record {
+            authoritative: false,
+            ..record(&format!("{{eid: 10.2.0.0/24, {locators}}}"))
+        }];
+        network.inject(B, A, &MapReply { nonce, is_probe: true, records }.to_bytes());
+        assert_eq!(network.router(A).locators()[0].round_trip.is_some(), counts);
+    }
 }
 
 #[test]
