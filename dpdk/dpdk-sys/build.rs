@@ -38,7 +38,7 @@ fn main() {
             "rte_eth_dev_(configure|start|stop|close|info_get|socket_id|[sg]et_mtu)",
         )
         .allowlist_function(
-            "rte_eth_dev_(get_port_by_name|adjust_nb_rx_tx_desc|default_mac_addr_set)",
+            "rte_eth_dev_(get_port_by_name|adjust_nb_rx_tx_desc|default_mac_addr_set|vlan_filter)",
         )
         .allowlist_function("rte_eth_([rt]x_queue_setup|macaddr_get|iterator_(init|next|cleanup))")
         .allowlist_function("rte_eth_(promiscuous|allmulticast)_enable")

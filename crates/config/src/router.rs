@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use ipnet::IpNet;
-use locus_wire::{InstanceId, Mapping, NegativeAction, Target};
+use locus_wire::{InstanceId, Locator, Mapping, NegativeAction, Target};
 
 use crate::mappings::{self, Owner};
 use crate::yaml::{self, Node, Problem, Result};
@@ -117,6 +117,18 @@ pub(crate) fn read<'a>(
     let static_mappings =
         mappings::read(map_cache.list("static"), Owner::Remote, |mapping, node| {
             warnings.extend(unsupported(mapping, node));
+            let is_reachable = |locator: &Locator| {
+                locator
+                    .target
+                    .hops()
+                    .any(|hop| rlocs.iter().any(|own| own.is_ipv4() == hop.rloc.0.is_ipv4()))
+            };
+            if !mapping.locators.is_empty() && !mapping.locators.iter().any(is_reachable) {
+                warnings.push(node.problem(
+                    "the router has no RLOC of the family of these locators",
+                    "add one to a core interface",
+                ));
+            }
             check_native(mapping, node, &interfaces, &routes)
         })?;
     let mapping_system = mapping_system::read(root, file, &rlocs)?;

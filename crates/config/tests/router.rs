@@ -143,6 +143,10 @@ fn what_is_valid_but_useless_gets_a_warning() {
     let warnings = Config::parse(&text, "a.yaml".as_ref()).unwrap().warnings;
     assert_eq!(warnings.iter().map(|warning| warning.line).collect::<Vec<_>>(), [Some(17)]);
     assert!(warnings[0].cause.contains("no interface leads to [7]10.1.0.0/24"));
+
+    let text = FILE.replace("action: drop", "locators: [{rloc: '2001:db8::3'}]");
+    let warnings = Config::parse(&text, "a.yaml".as_ref()).unwrap().warnings;
+    assert!(warnings[0].cause.contains("no RLOC of the family"));
 }
 
 #[test]

@@ -1,10 +1,11 @@
 //! EID-to-RLOC mappings and their parts.
 
+use std::cmp::Ordering;
 use std::fmt;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net};
 
 use crate::MapVersion;
 
@@ -42,7 +43,7 @@ impl fmt::Display for InstanceId {
 }
 
 /// A block of endpoint identifiers in one instance.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct EidPrefix {
     /// The address space.
     pub instance: InstanceId,
@@ -70,6 +71,32 @@ impl EidPrefix {
     /// Whether `other` is this block or a part of it.
     pub fn covers(self, other: Self) -> bool {
         self.instance == other.instance && self.prefix.contains(&other.prefix)
+    }
+}
+
+/// By instance, family, address and length, so a prefix comes just before those inside it.
+impl Ord for EidPrefix {
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        match (self.prefix, other.prefix) {
+            // Searches spend their time here, and one number compares without a branch.
+            (IpNet::V4(a), IpNet::V4(b)) => {
+                let key = |instance: InstanceId, net: Ipv4Net| {
+                    u64::from(instance.0) << 40
+                        | u64::from(net.addr().to_bits()) << 8
+                        | u64::from(net.prefix_len())
+                };
+                key(self.instance, a).cmp(&key(other.instance, b))
+            }
+            (a, b) => (self.instance, a).cmp(&(other.instance, b)),
+        }
+    }
+}
+
+impl PartialOrd for EidPrefix {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
     }
 }
 

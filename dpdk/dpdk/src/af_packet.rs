@@ -43,6 +43,11 @@ impl AfPacket {
             arguments,
         })
     }
+
+    /// The longest IP packet that is not cut off. A frame also holds the kernel's header and a tag.
+    pub fn max_mtu(&self) -> u16 {
+        self.frame_len.saturating_sub(96)
+    }
 }
 
 /// The kernel interface under a device.

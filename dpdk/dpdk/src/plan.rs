@@ -14,6 +14,8 @@ pub struct Settings {
     pub mtu: u16,
     /// The addresses to receive on. `None` stands for the device's own.
     pub macs: Vec<Option<[u8; 6]>>,
+    /// The VLANs to receive on, with 0 for untagged frames.
+    pub vlans: Vec<u16>,
 }
 
 pub(crate) struct Plan {
@@ -32,6 +34,10 @@ impl Plan {
         let checksums =
             sys::SHIM_ETH_RX_OFFLOAD_IPV4_CKSUM | sys::SHIM_ETH_RX_OFFLOAD_OUTER_IPV4_CKSUM;
         conf.rxmode.offloads = info.rx_offload_capa & checksums;
+        if settings.vlans.iter().any(|&vlan| vlan != 0) {
+            // A virtual function gets no tagged frames but those that it has asked for.
+            conf.rxmode.offloads |= info.rx_offload_capa & sys::SHIM_ETH_RX_OFFLOAD_VLAN_FILTER;
+        }
         conf.txmode.offloads = info.tx_offload_capa & sys::SHIM_ETH_TX_OFFLOAD_IPV4_CKSUM;
 
         // Between two routers, only the outer UDP source port tells flows apart.
@@ -52,7 +58,7 @@ mod tests {
     const IPV6_UDP: u64 = 1 << 11;
 
     fn plan(queues: u16, info: sys::rte_eth_dev_info) -> Plan {
-        Plan::new(&info, &Settings { queues, mtu: 9000, macs: vec![None] })
+        Plan::new(&info, &Settings { queues, mtu: 9000, macs: vec![None], vlans: vec![0, 7] })
     }
 
     fn capable() -> sys::rte_eth_dev_info {
@@ -74,6 +80,7 @@ mod tests {
         assert_eq!(conf.rxmode.mq_mode, sys::RTE_ETH_MQ_RX_RSS);
         assert_eq!(conf.rx_adv_conf.rss_conf.rss_hf & (IPV4_UDP | IPV6_UDP), IPV4_UDP | IPV6_UDP);
         assert_ne!(conf.rxmode.offloads & sys::SHIM_ETH_RX_OFFLOAD_IPV4_CKSUM, 0);
+        assert_ne!(conf.rxmode.offloads & sys::SHIM_ETH_RX_OFFLOAD_VLAN_FILTER, 0);
         assert_eq!(conf.txmode.offloads, sys::SHIM_ETH_TX_OFFLOAD_IPV4_CKSUM);
     }
 

@@ -79,11 +79,19 @@ impl<'eal> Device<'eal> {
         if plan.tx_queues == 0 {
             return Err(Error::new("find a transmit queue", libc::ENOTSUP));
         }
-        let mtu = self.configure(&mut plan, settings.mtu)?;
+        let mtu = self.configure(&mut plan, settings.mtu).or_else(|error| {
+            // Some drivers take only a power of two of queues, and do not say so beforehand.
+            let queues = 1 << plan.rx_queues.checked_ilog2().ok_or(error)?;
+            plan = Plan::new(&self.info, &Settings { queues, ..settings.clone() });
+            self.configure(&mut plan, settings.mtu)
+        })?;
         self.set_up_queues(&plan, pool, numa_node)?;
         // SAFETY: the port is configured, with all its queues.
         check("start the port", unsafe { sys::rte_eth_dev_start(self.handle.id) })?;
         let mac = self.set_addresses(&settings.macs)?;
+        if plan.conf.rxmode.offloads & sys::SHIM_ETH_RX_OFFLOAD_VLAN_FILTER != 0 {
+            self.admit_vlans(&settings.vlans);
+        }
 
         let handle = Arc::new(self.handle);
         let rx = (0..plan.rx_queues).map(|queue| RxQueue { port: Arc::clone(&handle), queue });
@@ -158,6 +166,18 @@ impl<'eal> Device<'eal> {
             }
         }
         Ok(())
+    }
+
+    /// Where the filter will not take a tag, the port is made promiscuous.
+    fn admit_vlans(&self, vlans: &[u16]) {
+        for &vlan in vlans {
+            // SAFETY: these take only numbers.
+            unsafe {
+                if sys::rte_eth_dev_vlan_filter(self.handle.id, vlan, 1) != 0 && vlan != 0 {
+                    sys::rte_eth_promiscuous_enable(self.handle.id);
+                }
+            }
+        }
     }
 
     /// Makes the port receive on `wanted` and on multicast, and returns its own address. Where the

@@ -133,9 +133,14 @@ impl<'g> Express<'g> {
         ready: &mut Ready,
         lane: impl Fn(&Self) -> &Lane<'g, A>,
     ) -> usize {
+        let mut last_own = None;
         run.each::<A, _>(burst, |index, frame| {
             let outer = plain::<A>(frame.bytes(), AT, frame.is_ipv4_checksum_verified())?;
-            lane(self).rlocs.lookup(InstanceId::DEFAULT, outer.destination())?;
+            if last_own != Some(outer.destination()) {
+                cold_path();
+                lane(self).rlocs.lookup(InstanceId::DEFAULT, outer.destination())?;
+                last_own = Some(outer.destination());
+            }
             let udp = udp::Header::parse(outer.payload())?;
             if outer.protocol() != protocol::UDP || udp.destination_port != lisp::DATA_PORT {
                 return None;

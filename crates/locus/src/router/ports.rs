@@ -30,6 +30,10 @@ impl<'eal> Ports<'eal> {
             let settings = Settings {
                 queues: config.dpdk.worker_cores.len() as u16,
                 mtu: interfaces.clone().map(|interface| interface.mtu).max().unwrap_or_default(),
+                vlans: interfaces
+                    .clone()
+                    .map(|interface| interface.vlan.map_or(0, Into::into))
+                    .collect(),
                 macs: interfaces.map(|interface| interface.mac.map(|mac| mac.octets())).collect(),
             };
             ports.add(device, &settings, eal, pools)?;
@@ -50,11 +54,13 @@ impl<'eal> Ports<'eal> {
                 "{name}: {error}\n  fix: see DPDK's messages above; check the device's name and arguments, and that its driver is installed"
             )
         };
-        let arguments = AfPacket::parse(&name, &device.arguments)
-            .map_or(device.arguments.clone(), |device| device.arguments);
+        let af_packet = AfPacket::parse(&name, &device.arguments);
+        let mtu = af_packet.as_ref().map_or(u16::MAX, AfPacket::max_mtu).min(settings.mtu);
+        let arguments = af_packet.map_or(device.arguments.clone(), |device| device.arguments);
         let opened = eal.open(&name, &arguments).map_err(explain)?;
         let (node, pool) = pools.near(opened.numa_node())?;
-        let (port, queues) = opened.start(settings, pool, node).map_err(explain)?;
+        let (port, queues) =
+            opened.start(&Settings { mtu, ..settings.clone() }, pool, node).map_err(explain)?;
 
         let facts = PortFacts {
             mac: port.mac().into(),

@@ -44,10 +44,7 @@ fn check_device(device: &Device) -> Result<()> {
         return check_pci_device(&Path::new("/sys/bus/pci/devices").join(name), name);
     }
     let af_packet = AfPacket::parse(name, &device.arguments);
-    if let Some(AfPacket { interface, .. }) = &af_packet {
-        let Some(interface) = interface else {
-            bail!("{name} names no interface\n  fix: write `device: {name},iface=NAME`")
-        };
+    if let Some(AfPacket { interface: Some(interface), .. }) = &af_packet {
         let exists = nix::net::if_::if_nametoindex(interface.as_str()).is_ok();
         ensure!(
             exists,
