@@ -1,11 +1,11 @@
 # A Map-Server and Map-Resolver, for `locus map-server`. SIGHUP applies changes.
-listen: [192.0.2.100]
+listen: [0.0.0.0, "::"]
 
 # Who may register what. `key_file: PATH` can take the place of any `key`.
 sites:
   - name: site-1
     key: change-me-1
-    prefixes: [10.1.0.0/24, "fd00:1::/64"]
+    prefixes: [10.1.0.0/16, "fd00:1::/48"]
     replay_check: true
   - name: site-2
     key: change-me-2
@@ -20,7 +20,7 @@ static:
 
 # Routers that may ask to be told of changes.
 subscribers:
-  - rlocs: [192.0.2.0/24]
+  - rlocs: [192.0.2.0/24, 198.51.100.0/24]
     key: change-me-3
 
 # The defaults are under /run and /var/lib. These suit a user without root.

@@ -16,6 +16,11 @@ routes:
   - {prefix: 0.0.0.0/0, via: 198.51.100.254}
   - {prefix: "::/0", via: "fe80::1", interface: core}
 
+# What is not listed below is learned, and the Map-Server tells of changes to it.
+mapping_system:
+  resolvers: [192.0.2.100]
+  subscribe: {key: change-me-3}
+
 map_cache:
   static:
     # The same path as the ITR has. This router finds itself in it and sends to the hop after.

@@ -26,6 +26,11 @@ database:
   - {eid: 10.1.0.0/16, locators: [{rloc: 192.0.2.1}]}
   - {eid: "fd00:1::/48", locators: [{rloc: 192.0.2.1}]}
 
+mapping_system:
+  resolvers: [192.0.2.100]
+  servers: [{address: 192.0.2.100, key: change-me-1}]
+
+# Static entries are optional. They are never replaced by learned ones.
 map_cache:
   static:
     - eid: 10.2.0.0/16
@@ -35,4 +40,4 @@ map_cache:
         - {rloc: 203.0.113.2, weight: 25}
         - {rloc: 203.0.113.3, priority: 2}
     - {eid: "fd00:2::/48", locators: [{rloc: 203.0.113.2}]}
-    - {eid: 10.0.0.0/8, action: drop}
+    - {eid: 10.255.0.0/16, action: drop}
