@@ -95,6 +95,9 @@ pub(crate) fn read<'a>(
     {
         return extra.fail("the list is too long", format!("keep to {MAX_PEERS}"));
     }
+    if let (Some(site), None) = (section.get("site_id"), section.get("xtr_id")) {
+        return site.fail("a Site-ID is sent only with an xTR-ID", "add `xtr_id`");
+    }
     let site = section.or("site_id", 0, |id| id.number(0..=u64::MAX))?;
     let minutes = Duration::from_mins;
     Ok(MappingSystem {

@@ -31,6 +31,8 @@ pub(crate) enum Reason {
     /// A packet from this host missed.
     Miss(EidPrefix),
     Refresh,
+    /// Its subscription may have been lost, though its TTL is far from over.
+    Renewal,
     Smr,
 }
 
@@ -103,6 +105,13 @@ impl Requests {
 
     pub(crate) fn is_wanted(&self, eid: EidPrefix) -> bool {
         self.records.get(&eid).is_some_and(|record| record.wish.is_some())
+    }
+
+    pub(crate) fn is_renewing(&self, eid: EidPrefix) -> bool {
+        self.records
+            .get(&eid)
+            .and_then(|record| record.wish)
+            .is_some_and(|wish| wish.reason == Reason::Renewal)
     }
 
     pub(crate) fn is_wanted_inside(&self, eid: EidPrefix) -> bool {
@@ -289,7 +298,7 @@ impl Requests {
         }
     }
 
-    fn credit_resolver(&mut self, now: Instant, eid: EidPrefix) {
+    pub(crate) fn credit_resolver(&mut self, now: Instant, eid: EidPrefix) {
         if let Some(index) = self.records.get(&eid).and_then(|record| record.resolver) {
             self.resolvers.answered(now, index);
         }

@@ -7,6 +7,7 @@ use locus_wire::control::{self, Ecm, MAX_COUNT, MapReply, MapRequest, PORT, Reco
 use locus_wire::{EidPrefix, ip};
 
 use crate::registry::Served;
+use crate::sites::UNREGISTERED_TTL;
 use crate::{MapServer, Outcome};
 
 pub(crate) enum Answer {
@@ -79,7 +80,7 @@ impl MapServer {
         may_forward: impl Fn(IpAddr) -> bool,
     ) -> Answer {
         let (served, host) = (&self.registry.served, asked.first());
-        let Some((cover, entry)) = served.cover(asked).or_else(|| served.cover(host)) else {
+        let Some((cover, entry)) = served.best_match(asked) else {
             return Answer::Records(vec![self.narrow_record(host)]);
         };
         // No answer may hide a site that has yet to register, or a mapping that its sender does not know.
@@ -88,7 +89,7 @@ impl MapServer {
         let whole = match entry.etr {
             _ if !has_all_sites => None,
             Some(etr) => (may_forward(etr) && knows_all(etr)).then_some(Answer::AskEtr(etr)),
-            None => served.answer(asked, room, Served::record).map(Answer::Records),
+            None => served.answer_from(cover, asked, room, Served::record).map(Answer::Records),
         };
         whole.unwrap_or_else(|| Answer::Records(vec![self.narrow_record(host)]))
     }
@@ -102,8 +103,9 @@ impl MapServer {
         };
         let mut record = entry.proxy_record();
         record.mapping.eid = negative.eid;
-        if self.sites.has_between(cover, host) {
-            record.mapping.ttl = record.mapping.ttl.min(negative.ttl);
+        // No news would reach the ITR of a site that registers, or of a change at an ETR that answers itself.
+        if self.sites.has_between(cover, host) || (entry.etr.is_some() && negative.eid != cover) {
+            record.mapping.ttl = record.mapping.ttl.min(UNREGISTERED_TTL);
         }
         record
     }

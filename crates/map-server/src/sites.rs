@@ -8,7 +8,7 @@ use locus_tables::PrefixMap;
 use locus_wire::{EidPrefix, Mapping, NegativeAction};
 
 /// The negative TTLs of RFC 9301 section 8.3.
-const UNREGISTERED_TTL: Duration = Duration::from_mins(1);
+pub(crate) const UNREGISTERED_TTL: Duration = Duration::from_mins(1);
 const NOT_AN_EID_TTL: Duration = Duration::from_mins(15);
 
 /// Each configured prefix with its site, and whether parts of it may be registered.

@@ -96,7 +96,23 @@ impl<V> PrefixMap<V> {
         room: usize,
         record: impl Fn(&V) -> Option<Record>,
     ) -> Option<Vec<Record>> {
-        let (cover, _) = self.cover(asked).or_else(|| self.cover(asked.first()))?;
+        let (cover, _) = self.best_match(asked)?;
+        self.answer_from(cover, asked, room, record)
+    }
+
+    /// The longest entry that covers `asked`, or else its first address.
+    pub fn best_match(&self, asked: EidPrefix) -> Option<(EidPrefix, &V)> {
+        self.cover(asked).or_else(|| self.cover(asked.first()))
+    }
+
+    /// The same as [`answer`](Self::answer), for a caller that has the [`best_match`](Self::best_match).
+    pub fn answer_from(
+        &self,
+        cover: EidPrefix,
+        asked: EidPrefix,
+        room: usize,
+        record: impl Fn(&V) -> Option<Record>,
+    ) -> Option<Vec<Record>> {
         let (mut records, mut size) = (Vec::new(), 0);
         for (_, value) in self.inside(cover) {
             let next = record(value).inspect(|next| size += next.size());

@@ -10,7 +10,7 @@ use crate::Error;
 
 /// Holds a jumbo frame. It matters at any MTU, because the driver has the kernel reassemble IPv4
 /// fragments and silently cuts off what does not fit.
-const FRAME_SIZE: u16 = 16_384;
+const FRAME_SIZE: u32 = 16_384;
 
 /// The arguments of a `net_af_packet` device.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -39,7 +39,7 @@ impl AfPacket {
         let interface = value("iface").map(Into::into);
         name.contains("_af_packet").then_some(Self {
             interface,
-            frame_len: frame_len.min(63 << 10),
+            frame_len: frame_len.min(63 << 10) as u16,
             arguments,
         })
     }

@@ -1,10 +1,12 @@
-//! The life of Map-Cache entries: learning, refreshing, expiry and eviction.
+//! The Map-Cache as the control thread knows it, and how answers change it.
 //!
 //! A learned prefix must never be cached without the more-specifics inside it, or their traffic would
 //! follow its locators (RFC 9301 section 5.5). So a cover expires no later than they do, and whenever
 //! one of them goes without having been withdrawn, its covers go with it.
 
+mod listing;
 mod table;
+mod upkeep;
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -15,6 +17,7 @@ use locus_tables::{MapCacheReader, PrefixMap};
 use locus_timing::Deadlines;
 use locus_wire::{EidPrefix, Mapping, NegativeAction, Rloc};
 
+pub use self::listing::CachedMapping;
 use self::table::{Stored, Table, TunnelTo};
 use crate::requests::Reason;
 
@@ -26,9 +29,6 @@ const REFRESH_LEAD: Duration = Duration::from_mins(1);
 const ACTIVE_TIME: Duration = Duration::from_mins(1);
 /// A Map-Server that restarts forgets its subscriptions, so those in use are renewed this often.
 const RENEWAL: Duration = Duration::from_mins(3);
-const SMR_INTERVAL: Duration = Duration::from_secs(3);
-/// How many entries one eviction looks at.
-const EVICTION_STEPS: usize = 256;
 
 /// What the cache wants done.
 pub(crate) enum Action {
@@ -40,22 +40,13 @@ pub(crate) enum Action {
     Unwatch(Rloc, EidPrefix),
 }
 
-/// A mapping in the Map-Cache.
-#[derive(Clone, Debug)]
-pub struct CachedMapping {
-    /// The mapping. The TTL of a learned one is what is left of it.
-    pub mapping: Mapping,
-    /// Whether it came from the mapping system.
-    pub is_learned: bool,
-    /// Whether the Map-Server will tell of changes to it.
-    pub is_subscribed: bool,
-}
-
 struct Learned {
     stored: Stored,
     learned_at: Instant,
     expires: Instant,
     last_used: Option<Instant>,
+    /// Use after this earns a refresh.
+    last_asked: Instant,
     /// The earliest times at which an SMR, and a packet that meets Send-Map-Request, may ask.
     next_smr: Instant,
     next_trigger: Instant,
@@ -158,6 +149,7 @@ impl Cache {
         let entry = Learned {
             stored,
             learned_at: now,
+            last_asked: now,
             expires: now + mapping.ttl.min(MAX_TTL),
             last_used: old.as_ref().and_then(|old| old.last_used),
             next_smr: old.as_ref().map_or(now, |old| old.next_smr),
@@ -224,94 +216,6 @@ impl Cache {
         }
     }
 
-    /// Evicts down to the capacity. A hand goes round the entries and takes one that no packet has
-    /// used since it last came by. It passes over what is inside a cover: the cover has to go first.
-    /// The search begins a little early, so that it can cross a long run of busy entries in stages.
-    pub(crate) fn trim(&mut self, now: Instant) {
-        let mut steps = 0;
-        while self.learned.len() > self.capacity - self.capacity / 64 {
-            let Some((eid, _)) =
-                self.learned.after(self.hand).chain(self.learned.after(None)).next()
-            else {
-                return;
-            };
-            self.hand = Some(eid);
-            let is_idle = !self.note_use(now, eid) && self.learned.covers(eid).nth(1).is_none();
-            steps += 1;
-            if !is_idle && steps == EVICTION_STEPS && self.learned.len() <= self.capacity {
-                return;
-            } else if is_idle || steps == EVICTION_STEPS {
-                self.forget(eid);
-                steps = 0;
-            }
-        }
-    }
-
-    /// Collects what the workers have marked. Returns whether the entry was used since the last time.
-    pub(crate) fn note_use(&mut self, now: Instant, eid: EidPrefix) -> bool {
-        let entry = self.learned.get_mut(&eid).filter(|_| self.table.take_used(eid));
-        entry.map(|entry| entry.last_used = Some(now)).is_some()
-    }
-
-    pub(crate) fn next_deadline(&self) -> Option<Instant> {
-        self.deadlines.next().into_iter().chain(self.solicited.next()).min()
-    }
-
-    pub(crate) fn handle_timeout(&mut self, now: Instant) {
-        self.ask_for_solicited(now);
-        while let Some(eid) = self.deadlines.pop_due(now) {
-            self.note_use(now, eid);
-            let Learned { learned_at, expires, last_used, .. } = self.learned[&eid];
-            if now >= expires {
-                self.forget(eid);
-            } else if last_used.is_some_and(|used| used > learned_at) {
-                self.actions.push_back(Action::Ask(eid, Reason::Refresh, now, expires));
-                self.deadlines.set(eid, expires);
-            } else {
-                // Traffic may yet come. Look again, more and more often.
-                let wait = ((expires - now) / 2).clamp(RFC_REQUEST_INTERVAL, self.longest_wait);
-                self.deadlines.set(eid, expires.min(now + wait));
-            }
-        }
-    }
-
-    /// A packet for `host` found no locator that works.
-    pub(crate) fn report_stranded(&mut self, now: Instant, host: EidPrefix) {
-        if let Some((eid, _)) = self.learned.cover(host) {
-            self.note_use(now, eid);
-            self.ask_if_stranded(now, eid);
-        }
-    }
-
-    /// Rather than wait out the TTL of an entry that cannot be used, ask for as long as it is wanted.
-    fn ask_if_stranded(&mut self, now: Instant, eid: EidPrefix) {
-        let entry = &self.learned[&eid];
-        if entry.is_active(now) && entry.stored.is_stranded() {
-            let from = entry.learned_at + RFC_REQUEST_INTERVAL;
-            self.actions.push_back(Action::Ask(eid, Reason::Refresh, from, now + ACTIVE_TIME));
-        }
-    }
-
-    /// Acts on an SMR for `host`. Returns whether anything learned covers it.
-    pub(crate) fn solicit(&mut self, now: Instant, host: EidPrefix) -> bool {
-        // An address does not say which of the prefixes around it has changed.
-        for (eid, entry) in self.learned.covers(host) {
-            // An SMR that comes too soon is put off, not lost.
-            self.solicited.set(eid, entry.next_smr.max(entry.learned_at + RFC_REQUEST_INTERVAL));
-        }
-        self.ask_for_solicited(now);
-        self.learned.cover(host).is_some()
-    }
-
-    fn ask_for_solicited(&mut self, now: Instant) {
-        while let Some(eid) = self.solicited.pop_due(now) {
-            let Some(entry) = self.learned.get_mut(&eid) else { continue };
-            entry.next_smr = now + SMR_INTERVAL;
-            let until = entry.expires.min(now + ACTIVE_TIME);
-            self.actions.push_back(Action::Ask(eid, Reason::Smr, now, until));
-        }
-    }
-
     /// Whether a packet for `host` can now do something other than wait for a mapping.
     pub(crate) fn decides(&self, host: EidPrefix) -> bool {
         let learned = self.learned.cover(host).map(|(_, entry)| &entry.stored);
@@ -336,17 +240,6 @@ impl Cache {
             entry.next_trigger = from + RFC_REQUEST_INTERVAL;
             from
         })
-    }
-
-    /// The mapping that covers `eid`, with a TTL that another router could use.
-    pub(crate) fn mapping(&self, now: Instant, eid: EidPrefix) -> Option<Mapping> {
-        let fixed = self.statics.cover(eid).map(|(eid, stored)| (eid, stored, REFRESH_LEAD));
-        let learned = || {
-            self.learned
-                .cover(eid)
-                .map(|(eid, it)| (eid, &it.stored, it.expires.duration_since(now)))
-        };
-        fixed.or_else(learned).map(|(eid, stored, ttl)| stored.to_mapping(eid, None, ttl))
     }
 
     /// The subscriptions that cover `eid` with their last nonces, longest first.
@@ -375,38 +268,5 @@ impl Cache {
             }
         }
         peers
-    }
-
-    /// At least `count` of the entries after `last`, if there are so many, in order of prefix.
-    pub(crate) fn page(
-        &self,
-        now: Instant,
-        last: Option<EidPrefix>,
-        count: usize,
-    ) -> Vec<CachedMapping> {
-        let fixed = |mapping| CachedMapping { mapping, is_learned: false, is_subscribed: false };
-        let statics = self
-            .statics
-            .after(last)
-            .take(count)
-            .map(|(eid, stored)| fixed(stored.to_mapping(eid, None, Duration::ZERO)));
-        let learned = self.learned.after(last).take(count).map(|(eid, entry)| CachedMapping {
-            mapping: entry.stored.to_mapping(eid, None, entry.expires.duration_since(now)),
-            is_learned: true,
-            is_subscribed: entry.subscription.is_some(),
-        });
-        let by_source = self
-            .statics_by_source
-            .after(last)
-            .take(count)
-            .flat_map(|(_, mappings)| mappings)
-            .cloned()
-            .map(fixed);
-        let mut page: Vec<_> = statics.chain(learned).chain(by_source).collect();
-        page.sort_by_key(|entry| (entry.mapping.eid, entry.mapping.source));
-        if let Some(end) = page.get(count - 1).map(|entry| entry.mapping.eid) {
-            page.retain(|entry| entry.mapping.eid <= end);
-        }
-        page
     }
 }

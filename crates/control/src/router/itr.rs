@@ -104,6 +104,7 @@ impl Control {
         }
         if subscribed && !self.subscriber.trusts_plain_replies {
             // The next try has a random nonce.
+            self.requests.credit_resolver(now, asked);
             return Err(DropReason::Unauthenticated);
         }
         self.accept_answer(now, asked, reply.records).map(drop)
@@ -119,6 +120,14 @@ impl Control {
         records.retain(|record| record.mapping.source.is_none());
         Record::keep_relevant(&mut records, asked);
         let cover = records.first().ok_or(DropReason::IrrelevantAnswer)?.mapping.eid;
+        if self.requests.is_renewing(asked)
+            && records[0].mapping.locators.is_empty()
+            && self.cache.mapping(now, asked).is_some_and(|cached| !cached.locators.is_empty())
+        {
+            // The Map-Server may just have restarted. The mapping still has its TTL.
+            self.requests.answered(now, asked, asked, |_| false);
+            return Ok(cover);
+        }
         if !cover.covers(asked) {
             // A cached prefix has been split, and this is only its first part.
             self.cache.forget(asked);

@@ -73,6 +73,14 @@ impl MapServer {
         }
 
         // Only what the server answers for itself can be subscribed to.
+        if self
+            .registry
+            .served
+            .cover(query.eid.first())
+            .is_some_and(|(_, entry)| entry.etr.is_some())
+        {
+            return None;
+        }
         let Answer::Records(records) = self.look_up(query.eid, room(first), |_| true) else {
             return None;
         };

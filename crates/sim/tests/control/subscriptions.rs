@@ -153,3 +153,29 @@ fn on_an_untrusted_underlay_no_plain_reply_answers_a_subscription() {
     network.answer(&[at("10.2.0.0/16", B, MINUTE)]);
     assert_eq!(network.cached(A), ["10.2.0.0/16"]);
 }
+
+#[test]
+fn a_renewal_that_finds_the_server_empty_keeps_the_mapping() {
+    let mut network = subscribed();
+    network.start_server(SERVER, "static: []");
+    network.start_server(
+        SERVER,
+        &format!("{SITES}subscribers: [{{rlocs: [192.0.2.0/24], key: news}}]"),
+    );
+    for _ in 0..10 {
+        assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some(B));
+        network.run(MINUTE);
+    }
+    network.start_server(SERVER, &serving("{rloc: 192.0.2.3}"));
+    network.run(MOMENT);
+    assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some("192.0.2.3"));
+}
+
+#[test]
+fn an_unanswered_renewal_ends_with_the_traffic() {
+    let mut network = subscribed();
+    network.send(A, &to("10.2.0.2"));
+    network.cut_off.insert(address(SERVER));
+    network.run(60 * MINUTE);
+    assert_eq!(network.requests(A).len(), 1 + 20);
+}

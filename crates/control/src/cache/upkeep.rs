@@ -1,0 +1,107 @@
+//! What becomes of an entry once it is learned: it is asked for again, expires or is evicted.
+
+use std::time::{Duration, Instant};
+
+use locus_config::RFC_REQUEST_INTERVAL;
+use locus_wire::EidPrefix;
+
+use super::{ACTIVE_TIME, Action, Cache, REFRESH_LEAD};
+use crate::requests::Reason;
+
+const SMR_INTERVAL: Duration = Duration::from_secs(3);
+/// How many entries one eviction looks at.
+const EVICTION_STEPS: usize = 256;
+
+impl Cache {
+    /// Evicts down to the capacity. A hand goes round the entries and takes one that no packet has
+    /// used since it last came by. It passes over what is inside a cover: the cover has to go first.
+    /// The search begins a little early, so that it can cross a long run of busy entries in stages.
+    pub(crate) fn trim(&mut self, now: Instant) {
+        let mut steps = 0;
+        while self.learned.len() > self.capacity - self.capacity / 64 {
+            let Some((eid, _)) =
+                self.learned.after(self.hand).chain(self.learned.after(None)).next()
+            else {
+                return;
+            };
+            self.hand = Some(eid);
+            let is_idle = !self.note_use(now, eid) && self.learned.covers(eid).nth(1).is_none();
+            steps += 1;
+            if !is_idle && steps == EVICTION_STEPS && self.learned.len() <= self.capacity {
+                return;
+            } else if is_idle || steps == EVICTION_STEPS {
+                self.forget(eid);
+                steps = 0;
+            }
+        }
+    }
+
+    /// Collects what the workers have marked. Returns whether the entry was used since the last time.
+    pub(crate) fn note_use(&mut self, now: Instant, eid: EidPrefix) -> bool {
+        let entry = self.learned.get_mut(&eid).filter(|_| self.table.take_used(eid));
+        entry.map(|entry| entry.last_used = Some(now)).is_some()
+    }
+
+    pub(crate) fn next_deadline(&self) -> Option<Instant> {
+        self.deadlines.next().into_iter().chain(self.solicited.next()).min()
+    }
+
+    pub(crate) fn handle_timeout(&mut self, now: Instant) {
+        self.ask_for_solicited(now);
+        while let Some(eid) = self.deadlines.pop_due(now) {
+            self.note_use(now, eid);
+            let Some(entry) = self.learned.get_mut(&eid) else { continue };
+            let expires = entry.expires;
+            if now >= expires {
+                self.forget(eid);
+            } else if entry.last_used > Some(entry.last_asked) {
+                entry.last_asked = now;
+                let until = expires.min(now + REFRESH_LEAD);
+                let reason = if until < expires { Reason::Renewal } else { Reason::Refresh };
+                self.actions.push_back(Action::Ask(eid, reason, now, until));
+                self.deadlines.set(eid, until);
+            } else {
+                // Traffic may yet come. Look again, more and more often.
+                let wait = ((expires - now) / 2).clamp(RFC_REQUEST_INTERVAL, self.longest_wait);
+                self.deadlines.set(eid, expires.min(now + wait));
+            }
+        }
+    }
+
+    /// A packet for `host` found no locator that works.
+    pub(crate) fn report_stranded(&mut self, now: Instant, host: EidPrefix) {
+        if let Some((eid, _)) = self.learned.cover(host) {
+            self.note_use(now, eid);
+            self.ask_if_stranded(now, eid);
+        }
+    }
+
+    /// Rather than wait out the TTL of an entry that cannot be used, ask for as long as it is wanted.
+    pub(super) fn ask_if_stranded(&mut self, now: Instant, eid: EidPrefix) {
+        let entry = &self.learned[&eid];
+        if entry.is_active(now) && entry.stored.is_stranded() {
+            let from = entry.learned_at + RFC_REQUEST_INTERVAL;
+            self.actions.push_back(Action::Ask(eid, Reason::Refresh, from, now + ACTIVE_TIME));
+        }
+    }
+
+    /// Acts on an SMR for `host`. Returns whether anything learned covers it.
+    pub(crate) fn solicit(&mut self, now: Instant, host: EidPrefix) -> bool {
+        // An address does not say which of the prefixes around it has changed.
+        for (eid, entry) in self.learned.covers(host) {
+            // An SMR that comes too soon is put off, not lost.
+            self.solicited.set(eid, entry.next_smr.max(entry.learned_at + RFC_REQUEST_INTERVAL));
+        }
+        self.ask_for_solicited(now);
+        self.learned.cover(host).is_some()
+    }
+
+    fn ask_for_solicited(&mut self, now: Instant) {
+        while let Some(eid) = self.solicited.pop_due(now) {
+            let Some(entry) = self.learned.get_mut(&eid) else { continue };
+            entry.next_smr = now + SMR_INTERVAL;
+            let until = entry.expires.min(now + ACTIVE_TIME);
+            self.actions.push_back(Action::Ask(eid, Reason::Smr, now, until));
+        }
+    }
+}
