@@ -63,7 +63,8 @@ fn the_link_state_is_followed() -> Result<()> {
     routers.into_iter().try_for_each(stop)
 }
 
-/// `net_tap` offers checksum offloads, which it carries out in software, and refuses jumbo frames.
+/// `net_tap` offers checksum offloads, which it carries out in software. In DPDK 22.11 it refuses
+/// jumbo frames.
 #[test]
 fn offloads_are_used_and_a_refused_mtu_is_survived() -> Result<()> {
     let lab = lab()?;
@@ -73,11 +74,10 @@ fn offloads_are_used_and_a_refused_mtu_is_survived() -> Result<()> {
         .replace("net_af_packet", "net_tap")
         .replace("device:", "mtu: 9000, device:");
     let router = start(&node, 1, &config)?;
-    assert!(
-        router.log().contains("checksum_offload=true")
-            && router.log().contains("cannot take an MTU of 9000")
-    );
-    assert_eq!(router.metrics()?.get("locus_interface_mtu_bytes", "core"), 1500);
+    assert!(router.log().contains("checksum_offload=true"));
+    let mtu = router.metrics()?.get("locus_interface_mtu_bytes", "core");
+    assert!(node.ip("link show dev core")?.contains(&format!("mtu {mtu} ")));
+    assert_eq!(router.log().contains("cannot take an MTU of 9000"), mtu < 9000);
 
     let (mut site, mut core) = (Tap::open(&node, "site")?, Tap::open(&node, "core")?);
     core.send(&Message::question(address("192.0.2.2"), address("192.0.2.1")).frame())?;
