@@ -42,7 +42,8 @@ impl Database {
 
     /// The records that answer a request, in at most `room` bytes if that can be done.
     pub(crate) fn answer(&self, asked: EidPrefix, room: usize) -> Option<Vec<Record>> {
-        self.mappings.answer(asked, room, |mapping| Some(self.state(mapping)))
+        let (cover, _) = self.mappings.best_match(asked)?;
+        self.mappings.answer(cover, asked, room, |mapping| Some(self.state(mapping)))
     }
 
     fn state(&self, mapping: &Mapping) -> Record {

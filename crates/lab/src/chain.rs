@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use crate::{Lab, Node, Process, usable_cores, wait_for};
+use crate::{Lab, Node, Process, dpdk_section, usable_cores, wait_for};
 
 /// Each site registers a path to itself, by way of both RTRs. The hop between those is IPv6.
 const PATHS: [&str; 2] =
@@ -73,8 +73,7 @@ fd00:1::2          :          2001:db8::11   2001:db8::12       :         fd00:2
                 )?;
             }
             let role = if host.is_some() { xtr(number) } else { rtr(number) };
-            let dpdk =
-                format!("dpdk: {{control_core: {core}, worker_cores: [{core}], hugepages: false}}");
+            let dpdk = dpdk_section(*core, &[*core]);
             routers.push(Process::locus(&node, program, "run", &format!("{dpdk}{role}"))?);
         }
         wait_for("both sites to register", || {

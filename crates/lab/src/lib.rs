@@ -13,5 +13,5 @@ pub use chain::Chain;
 pub use lab::Lab;
 pub use metrics::Metrics;
 pub use node::Node;
-pub use process::{Process, usable_cores, wait_for};
+pub use process::{Process, dpdk_section, usable_cores, wait_for};
 pub use traffic::{Ping, Transfer};

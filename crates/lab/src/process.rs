@@ -35,6 +35,13 @@ pub fn usable_cores() -> Result<Vec<usize>> {
     Ok((0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).collect())
 }
 
+/// The `dpdk` section of a lab's router, which uses no hugepages.
+pub fn dpdk_section(control_core: usize, worker_cores: &[usize]) -> String {
+    format!(
+        "dpdk: {{control_core: {control_core}, worker_cores: {worker_cores:?}, hugepages: false}}\n"
+    )
+}
+
 /// The one long-running program of a node. It is killed when this is dropped.
 pub struct Process {
     /// Where it runs.

@@ -12,7 +12,7 @@ mod subscriptions;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use locus_config::{ServerConfig, Subscriber};
 use locus_timing::{KeyedRateLimit, RateLimit};
@@ -27,6 +27,9 @@ use self::registry::Registry;
 use self::sites::Sites;
 pub use self::subscriptions::SubscriptionListing;
 use self::subscriptions::Subscriptions;
+
+/// The longest that a TTL can make a registration or a subscription last.
+const MAX_LIFETIME: Duration = Duration::from_hours(7 * 24);
 
 /// The server's whole state.
 pub struct MapServer {

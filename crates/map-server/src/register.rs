@@ -9,11 +9,9 @@ use locus_config::Site;
 use locus_wire::control::{MapNotify, MapRegister, Record};
 
 use crate::registry::Registration;
-use crate::{MapServer, Outcome};
+use crate::{MAX_LIFETIME, MapServer, Outcome};
 
 const LIFETIME: Duration = Duration::from_mins(3);
-/// The longest that a registration can ask to last.
-const MAX_LIFETIME: Duration = Duration::from_hours(7 * 24);
 /// The most ETRs of one site whose nonces are remembered.
 const MAX_REGISTRANTS: usize = 4096;
 

@@ -89,7 +89,7 @@ impl MapServer {
         let whole = match entry.etr {
             _ if !has_all_sites => None,
             Some(etr) => (may_forward(etr) && knows_all(etr)).then_some(Answer::AskEtr(etr)),
-            None => served.answer_from(cover, asked, room, Served::record).map(Answer::Records),
+            None => served.answer(cover, asked, room, Served::record).map(Answer::Records),
         };
         whole.unwrap_or_else(|| Answer::Records(vec![self.narrow_record(host)]))
     }

@@ -87,26 +87,16 @@ impl<V> PrefixMap<V> {
         with_len(host, parting.chain(cover).max().unwrap_or(0))
     }
 
-    /// The records that answer a request (RFC 9301 section 5.5): the longest match and every entry
-    /// inside it, under one TTL. If they take more than `room` bytes, or `record` has none for one of
-    /// them, the answer is narrowed to the [`gap`](Self::gap) around the first address asked for.
-    pub fn answer(
-        &self,
-        asked: EidPrefix,
-        room: usize,
-        record: impl Fn(&V) -> Option<Record>,
-    ) -> Option<Vec<Record>> {
-        let (cover, _) = self.best_match(asked)?;
-        self.answer_from(cover, asked, room, record)
-    }
-
     /// The longest entry that covers `asked`, or else its first address.
     pub fn best_match(&self, asked: EidPrefix) -> Option<(EidPrefix, &V)> {
         self.cover(asked).or_else(|| self.cover(asked.first()))
     }
 
-    /// The same as [`answer`](Self::answer), for a caller that has the [`best_match`](Self::best_match).
-    pub fn answer_from(
+    /// The records that answer a request (RFC 9301 section 5.5): `cover`, which is its
+    /// [`best_match`](Self::best_match), and every entry inside that, under one TTL. If they take more
+    /// than `room` bytes, or `record` has none for one of them, the answer is narrowed to the
+    /// [`gap`](Self::gap) around the first address asked for.
+    pub fn answer(
         &self,
         cover: EidPrefix,
         asked: EidPrefix,

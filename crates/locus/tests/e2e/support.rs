@@ -5,7 +5,7 @@ use std::process::Output;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use anyhow::Result;
-use locus_lab::{Lab, Metrics, Node, Process, usable_cores, wait_for};
+use locus_lab::{Lab, Metrics, Node, Process, dpdk_section, usable_cores, wait_for};
 
 pub(crate) fn locus() -> &'static Path {
     env!("CARGO_BIN_EXE_locus").as_ref()
@@ -30,11 +30,7 @@ pub(crate) fn printed(output: &Output) -> String {
 pub(crate) fn dpdk(workers: usize) -> String {
     let cores = usable_cores().unwrap();
     assert!(cores.len() >= workers, "this test needs {workers} cores");
-    format!(
-        "dpdk: {{control_core: {}, worker_cores: {:?}, hugepages: false}}\n",
-        cores[0],
-        &cores[cores.len() - workers..]
-    )
+    dpdk_section(cores[0], &cores[cores.len() - workers..])
 }
 
 pub(crate) fn start(node: &Node, workers: usize, config: &str) -> Result<Process> {

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::Result;
-use locus_lab::{Node, Process, usable_cores};
+use locus_lab::{Node, Process, dpdk_section, usable_cores};
 
 use crate::Cast;
 
@@ -53,11 +53,11 @@ mapping_system: {resolvers: [192.0.2.100]}";
 
 fn router(node: &Node, config: &str) -> Result<Process> {
     let core = usable_cores()?[0];
-    let dpdk = format!("dpdk: {{control_core: {core}, worker_cores: [{core}], hugepages: false}}");
+    let dpdk = dpdk_section(core, &[core]);
     Process::locus(
         node,
         program(),
         "run",
-        &format!("{dpdk}\nreachability: {{probe_interval: 1s}}\n{config}"),
+        &format!("{dpdk}reachability: {{probe_interval: 1s}}\n{config}"),
     )
 }

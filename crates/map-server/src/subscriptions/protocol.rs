@@ -12,13 +12,12 @@ use locus_wire::{EidPrefix, Mapping, NegativeAction};
 
 use super::{Id, MAX_REMEMBERED, State, Subscription};
 use crate::resolve::Answer;
-use crate::{MapServer, Outcome};
+use crate::{MAX_LIFETIME, MapServer, Outcome};
 
 /// The waits after each try of a Map-Notify (RFC 9301 section 5.7), in seconds.
 const RETRIES: [u64; 7] = [3, 3, 3, 6, 12, 24, 3];
 /// How long a subscription outlives its mapping's TTL, and its nonce outlives it.
 pub(super) const GRACE: Duration = Duration::from_mins(1);
-const MAX_LIFETIME: Duration = Duration::from_hours(7 * 24);
 const MAX_SUBSCRIPTIONS: usize = 1_000_000;
 /// How long a notification waits when its subscriber is at the limit on replies.
 const THROTTLE: Duration = Duration::from_millis(100);
