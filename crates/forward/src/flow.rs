@@ -1,6 +1,6 @@
 //! The hash that keeps a flow on one locator and one underlay path (RFC 9300 section 12).
 
-use locus_wire::ip::protocol;
+use locus_wire::ip::{Plain, protocol};
 use locus_wire::{Family, lisp};
 
 /// Hashes flows under a seed.
@@ -29,9 +29,18 @@ impl FlowHasher {
         is_fragment: bool,
         payload: &[u8],
     ) -> Flow {
-        let transport = match (protocol, payload.first_chunk()) {
-            (protocol::UDP | protocol::TCP | protocol::SCTP, Some(ports)) if !is_fragment => {
-                u64::from(u32::from_ne_bytes(*ports)) << 8 | u64::from(protocol)
+        /// A table, because a branch on the protocol could not be predicted.
+        static HAS_PORTS: [u64; 256] = {
+            let mut masks = [0; 256];
+            masks[protocol::TCP as usize] = u64::MAX;
+            masks[protocol::UDP as usize] = u64::MAX;
+            masks[protocol::SCTP as usize] = u64::MAX;
+            masks
+        };
+        let transport = match payload.first_chunk() {
+            Some(ports) if !is_fragment => {
+                let fields = u64::from(u32::from_ne_bytes(*ports)) << 8 | u64::from(protocol);
+                fields & HAS_PORTS[usize::from(protocol)]
             }
             _ => 0,
         };
@@ -45,6 +54,12 @@ impl FlowHasher {
             }
         };
         Flow(mix(self.pair(addresses, transport), GOLDEN))
+    }
+
+    #[inline(always)]
+    pub(crate) fn hash_plain<A: Family>(&self, packet: Plain<'_, A>) -> Flow {
+        let (source, destination) = (packet.source(), packet.destination());
+        self.hash(source, destination, packet.protocol(), packet.is_fragment(), packet.payload())
     }
 
     #[inline(always)]

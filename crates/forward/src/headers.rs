@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use locus_wire::ip::{NewHeader, protocol};
+use locus_wire::ip::{AddressSum, NewHeader, protocol};
 use locus_wire::{Family, MacAddr, ethernet, lisp, udp};
 
 use crate::flow::Flow;
@@ -52,7 +52,7 @@ impl Leaving {
         const OVER_V6: usize = Ipv6Addr::HEADER_LEN + lisp::OVERHEAD;
         let link = &path.next_hop.link;
         match &path.endpoints {
-            Endpoints::V4(source, destination) => {
+            Endpoints::V4(source, destination, sum) => {
                 let ethernet = link.header(mac.unwrap_or_default(), ethernet::IPV4);
                 // A frame that waits for its next hop is copied, and the copy would lose the request.
                 let is_offloaded = link.offloads_checksum
@@ -63,7 +63,7 @@ impl Leaving {
                     *source,
                     *destination,
                     outer,
-                    !is_offloaded,
+                    (!is_offloaded).then_some(*sum),
                 );
             }
             Endpoints::V6(source, destination) => {
@@ -73,7 +73,7 @@ impl Leaving {
                     *source,
                     *destination,
                     outer,
-                    false,
+                    None,
                 );
             }
         }
@@ -87,7 +87,7 @@ impl Leaving {
         source: A,
         destination: A,
         outer: &Outer,
-        with_checksum: bool,
+        sum: Option<AddressSum>,
     ) {
         let (ttl, traffic_class, flow_label) = (outer.ttl, self.traffic_class, outer.flow.label());
         let ip = NewHeader {
@@ -99,7 +99,7 @@ impl Leaving {
             flow_label,
         };
         let len = lisp::OVERHEAD as u16 + self.len;
-        A::emit(&ip, len.into(), with_checksum, out);
+        A::emit(&ip, len.into(), sum, out);
         let udp = udp::Header {
             source_port: outer.flow.source_port(),
             destination_port: lisp::DATA_PORT,

@@ -8,8 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use locus_wire::MacAddr;
 use locus_wire::lisp::SourceVersion;
+use strum::{EnumCount, VariantArray};
 
-use crate::{InterfaceId, Link};
+use crate::{Departure, InterfaceId, Link, Operation};
 
 /// What one lookup says about an address. The control thread merges the router's own addresses,
 /// routes, neighbours and database into these, so that a packet needs no second lookup.
@@ -55,6 +56,8 @@ pub struct Adjacency {
     pub link: Link,
     /// Its IP address.
     pub address: IpAddr,
+    /// The link's, for each operation, so that a packet copies one word.
+    departures: [Departure; Operation::COUNT],
 }
 
 const RESOLVED: u64 = 1 << 63;
@@ -63,7 +66,13 @@ const USED: u64 = 1 << 62;
 impl Adjacency {
     /// A neighbour whose link-layer address is not known.
     pub fn new(link: Link, address: IpAddr) -> Self {
-        Self { state: AtomicU64::new(0), link, address }
+        let departures = std::array::from_fn(|at| link.departure(Some(Operation::VARIANTS[at])));
+        Self { state: AtomicU64::new(0), link, address, departures }
+    }
+
+    #[inline(always)]
+    pub(crate) fn departure(&self, operation: Operation) -> Departure {
+        self.departures[operation as usize]
     }
 
     /// The link-layer address, for sending a packet to.

@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use locus_tables::RcuCell;
+use locus_wire::ip::AddressSum;
 use locus_wire::{Family, Rloc, lisp};
 
 use crate::Adjacency;
@@ -31,7 +32,7 @@ pub struct TunnelPath {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Endpoints {
     /// Over IPv4.
-    V4(Ipv4Addr, Ipv4Addr),
+    V4(Ipv4Addr, Ipv4Addr, AddressSum),
     /// Over IPv6.
     V6(Ipv6Addr, Ipv6Addr),
 }
@@ -40,7 +41,9 @@ impl Endpoints {
     /// The pair, if both are of one family.
     pub fn new(source: IpAddr, destination: IpAddr) -> Option<Self> {
         match (source, destination) {
-            (IpAddr::V4(source), IpAddr::V4(destination)) => Some(Self::V4(source, destination)),
+            (IpAddr::V4(source), IpAddr::V4(destination)) => {
+                Some(Self::V4(source, destination, AddressSum::new(source, destination)))
+            }
             (IpAddr::V6(source), IpAddr::V6(destination)) => Some(Self::V6(source, destination)),
             _ => None,
         }

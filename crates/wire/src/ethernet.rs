@@ -143,6 +143,18 @@ impl Header {
         Some((header, len))
     }
 
+    /// Whether `frame` starts with this header, whatever its source and priority. A header of `LEN`
+    /// bytes is expected.
+    #[inline(always)]
+    pub fn leads<const LEN: usize>(&self, frame: &[u8]) -> bool {
+        let Some(bytes) = frame.first_chunk::<LEN>() else { return false };
+        let is_tagged_alike =
+            || be16(bytes, 12) == TAGGED && VlanId::new(be16(bytes, 14) & 0xfff) == self.vlan;
+        (u64::from_le_bytes(array(bytes, 0)) ^ self.destination.0) << 16 == 0
+            && be16(bytes, LEN - 2) == self.ether_type
+            && (LEN == HEADER_LEN || is_tagged_alike())
+    }
+
     /// How many bytes [`emit`](Self::emit) writes.
     #[inline(always)]
     pub fn size(&self) -> usize {

@@ -58,6 +58,15 @@ pub trait Family: Copy + Eq + Debug + Into<IpAddr> + 'static {
     /// Whether the header checksum of `packet`, if the family has one, is right.
     fn is_intact(packet: &[u8]) -> bool;
 
+    /// The destination of `packet`, which must be as long as a header but need not be valid.
+    #[inline(always)]
+    fn destination_of(packet: &[u8]) -> Self {
+        Self::read(&packet[Self::FIELDS.destination..])
+    }
+
+    /// Whether a [`plain`](Self::plain) packet can start with this byte.
+    fn looks_plain(first: u8) -> bool;
+
     /// Accepts a packet of the usual shape, with few instructions: no options or extension headers,
     /// and at least a UDP header's worth of payload. Returns `None` for all others, valid or not.
     /// The header checksum is checked unless it `is_verified` already.
@@ -67,8 +76,8 @@ pub trait Family: Copy + Eq + Debug + Into<IpAddr> + 'static {
     fn rewrite(packet: &mut [u8], ttl: u8, traffic_class: u8);
 
     /// Writes a header of [`HEADER_LEN`](Self::HEADER_LEN) bytes that forbids fragmentation.
-    /// The checksum of an IPv4 header is left zero unless `with_checksum` is set.
-    fn emit(header: &NewHeader<Self>, payload_len: usize, with_checksum: bool, out: &mut [u8]);
+    /// The checksum of an IPv4 header is left zero unless the `sum` of its addresses is given.
+    fn emit(header: &NewHeader<Self>, payload_len: usize, sum: Option<AddressSum>, out: &mut [u8]);
 
     /// Length of the headers of each fragment of a packet.
     fn fragment_header_len(header: &Header<Self>) -> usize;
@@ -127,7 +136,7 @@ impl<'a, A: Family> Plain<'a, A> {
     /// The receiver.
     #[inline(always)]
     pub fn destination(self) -> A {
-        A::read(&self.0[A::FIELDS.destination..])
+        A::destination_of(self.0)
     }
 
     /// Time to live, or hop limit.
@@ -235,9 +244,21 @@ impl<A: Family> NewHeader<A> {
     /// A whole packet with this header.
     pub fn packet(&self, payload: &[u8]) -> Vec<u8> {
         let mut packet = vec![0; A::HEADER_LEN];
-        A::emit(self, payload.len(), true, &mut packet);
+        let sum = AddressSum::new(self.source, self.destination);
+        A::emit(self, payload.len(), Some(sum), &mut packet);
         packet.extend_from_slice(payload);
         packet
+    }
+}
+
+/// What a header's two addresses add to its checksum. A tunnel works it out once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct AddressSum(pub(crate) u16);
+
+impl AddressSum {
+    /// The sum for these addresses.
+    pub fn new<A: Family>(source: A, destination: A) -> Self {
+        Self((!destination.add_to(source.add_to(Sum::default())).finish()).swap_bytes())
     }
 }
 

@@ -7,7 +7,9 @@ use std::hint::cold_path;
 use std::net::{IpAddr, Ipv4Addr};
 
 use crate::checksum::{self, Sum};
-use crate::ip::{Family, Fields, Fragment, Header, Malformed, NewHeader, Plain, protocol};
+use crate::ip::{
+    AddressSum, Family, Fields, Fragment, Header, Malformed, NewHeader, Plain, protocol,
+};
 use crate::{array, be16, ethernet, put};
 
 const LEN: usize = 20;
@@ -103,11 +105,16 @@ impl Family for Ipv4Addr {
     }
 
     #[inline(always)]
+    fn looks_plain(first: u8) -> bool {
+        first == PLAIN
+    }
+
+    #[inline(always)]
     fn plain(packet: &[u8], is_verified: bool) -> Option<Plain<'_, Self>> {
         let bytes = packet.first_chunk::<LEN>()?;
         let wide = |at| u64::from_ne_bytes(array(bytes, at));
-        let sum = || Sum::of_wide([wide(0), wide(8), u32::from_ne_bytes(array(bytes, 16)).into()]);
-        if bytes[0] != PLAIN || !(is_verified || sum().is_valid()) {
+        let words = || [wide(0), wide(8), u32::from_ne_bytes(array(bytes, 16)).into()];
+        if !Self::looks_plain(bytes[0]) || !(is_verified || checksum::is_valid(words())) {
             return None;
         }
         Plain::cut(packet, be16(bytes, TOTAL_LEN).into())
@@ -126,31 +133,22 @@ impl Family for Ipv4Addr {
     }
 
     #[inline(always)]
-    fn emit(header: &NewHeader<Self>, payload_len: usize, with_checksum: bool, out: &mut [u8]) {
+    fn emit(header: &NewHeader<Self>, payload_len: usize, sum: Option<AddressSum>, out: &mut [u8]) {
         let out = &mut out[..LEN];
-        let first = u32::from(PLAIN)
-            + (u32::from(header.traffic_class) << 8)
-            + ((LEN + payload_len) as u32).swap_bytes();
         // With DF set the identification means nothing (RFC 6864).
-        let second = u32::from(DONT_FRAGMENT).swap_bytes();
-        let third = u32::from(header.ttl) + (u32::from(header.protocol) << 8);
         let words = [
-            first,
-            second,
-            third,
-            u32::from_le_bytes(header.source.octets()),
-            u32::from_le_bytes(header.destination.octets()),
+            (0, u16::from_le_bytes([PLAIN, header.traffic_class])),
+            (TOTAL_LEN, ((LEN + payload_len) as u16).swap_bytes()),
+            (ID, 0),
+            (FLAGS, DONT_FRAGMENT.swap_bytes()),
+            (TTL, u16::from_le_bytes([header.ttl, header.protocol])),
         ];
-        for (index, word) in words.into_iter().enumerate() {
-            put(out, 4 * index, word.to_le_bytes());
-        }
-        if with_checksum {
-            put(
-                out,
-                CHECKSUM,
-                words.into_iter().fold(Sum::default(), Sum::word).finish().to_le_bytes(),
-            );
-        }
+        words.into_iter().for_each(|(at, word)| put(out, at, word.to_le_bytes()));
+        let own: u32 = words.into_iter().map(|(_, word)| u32::from(word)).sum();
+        let checksum = sum.map_or(0, |AddressSum(sum)| checksum::finish(own + u32::from(sum)));
+        put(out, CHECKSUM, checksum.to_le_bytes());
+        put(out, SOURCE, header.source.octets());
+        put(out, DESTINATION, header.destination.octets());
     }
 
     fn fragment_header_len(header: &Header<Self>) -> usize {

@@ -4,7 +4,9 @@ use std::hint::cold_path;
 use std::net::{IpAddr, Ipv6Addr};
 
 use crate::checksum::Sum;
-use crate::ip::{Family, Fields, Fragment, Header, Malformed, NewHeader, Plain, protocol};
+use crate::ip::{
+    AddressSum, Family, Fields, Fragment, Header, Malformed, NewHeader, Plain, protocol,
+};
 use crate::{array, be16, be32, ethernet, put};
 
 const LEN: usize = 40;
@@ -89,9 +91,14 @@ impl Family for Ipv6Addr {
     }
 
     #[inline(always)]
+    fn looks_plain(first: u8) -> bool {
+        first >> 4 == Self::VERSION
+    }
+
+    #[inline(always)]
     fn plain(packet: &[u8], _: bool) -> Option<Plain<'_, Self>> {
         let bytes = packet.first_chunk::<LEN>()?;
-        if bytes[0] >> 4 != Self::VERSION || is_extension(bytes[NEXT_HEADER]) {
+        if !Self::looks_plain(bytes[0]) || is_extension(bytes[NEXT_HEADER]) {
             return None;
         }
         Plain::cut(packet, LEN + usize::from(be16(bytes, PAYLOAD_LEN)))
@@ -106,7 +113,7 @@ impl Family for Ipv6Addr {
     }
 
     #[inline(always)]
-    fn emit(header: &NewHeader<Self>, payload_len: usize, _: bool, out: &mut [u8]) {
+    fn emit(header: &NewHeader<Self>, payload_len: usize, _: Option<AddressSum>, out: &mut [u8]) {
         let out = &mut out[..LEN];
         let first = 6 << 28 | u32::from(header.traffic_class) << 20 | header.flow_label & 0xf_ffff;
         put(out, 0, first.to_be_bytes());

@@ -71,8 +71,9 @@ impl Header {
     /// The instance of the inner packet.
     #[inline(always)]
     pub fn instance(self) -> InstanceId {
-        let field = if self.0 & INSTANCE == 0 { 0 } else { u64::from_be(self.0) as u32 >> 8 };
-        InstanceId::from_low_bits(field)
+        const FIELD: u64 = 0xffff_ff00u64.to_be();
+        let field = self.0 & if self.0 & INSTANCE == 0 { 0 } else { FIELD };
+        InstanceId::from_low_bits(u64::from_be(field) as u32 >> 8)
     }
 
     /// Whether the KK bits say that the inner packet is encrypted (RFC 8061).

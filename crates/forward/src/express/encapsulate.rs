@@ -4,7 +4,7 @@ use locus_tables::{Address, Found, Guard};
 
 use super::{Lane, Ready, Waiting};
 use crate::headers::Outer;
-use crate::{Buffer, CacheEntry, Departure, Handling, Operation};
+use crate::{Adjacency, Buffer, CacheEntry, Handling, Operation};
 
 impl<A: Address> Lane<'_, A> {
     #[inline(always)]
@@ -24,22 +24,22 @@ impl<A: Address> Lane<'_, A> {
         for (packet, found) in self.waiting.finish() {
             let index = usize::from(packet.index);
             if let Found::Entry(entry) = found
-                && let Some(departure) =
+                && let Some(next_hop) =
                     encapsulate::<A>(&mut burst[index], packet, entry.value, guard)
             {
-                ready.set(index, departure);
+                ready.set(index, next_hop.departure(packet.operation));
             }
         }
     }
 }
 
 #[inline(always)]
-fn encapsulate<A: Address>(
+fn encapsulate<'g, A: Address>(
     frame: &mut impl Buffer,
     packet: &Waiting,
-    entry: &CacheEntry,
-    guard: &Guard,
-) -> Option<Departure> {
+    entry: &'g CacheEntry,
+    guard: &'g Guard,
+) -> Option<&'g Adjacency> {
     let Handling::Tunnelled { locators, header } = entry.use_for_packet() else { return None };
     let path = locators.select(packet.operation == Operation::Reencap, packet.flow, guard)?;
     if packet.leaving.len > path.inner_mtu {
@@ -53,5 +53,5 @@ fn encapsulate<A: Address>(
         &Outer { ttl: packet.outer_ttl, flow: packet.flow, header },
         Some(mac),
     )?;
-    Some(path.next_hop.link.departure(Some(packet.operation)))
+    Some(&path.next_hop)
 }

@@ -9,6 +9,8 @@
 //! of the rest are looked up together, and the second loop encapsulates them.
 
 mod encapsulate;
+mod from_site;
+mod from_tunnel;
 mod recognise;
 
 use std::net::{Ipv4Addr, Ipv6Addr};
@@ -32,12 +34,8 @@ pub(crate) fn prepare(
     guard: &Guard,
     counters: &Counters,
 ) -> Ready {
-    let mut express = Express {
-        v4: Lane::new(router, guard),
-        v6: Lane::new(router, guard),
-        roles: router.roles,
-        hasher: router.hasher,
-    };
+    let mut express =
+        Express { v4: Lane::new(router, guard), v6: Lane::new(router, guard), roles: router.roles };
     let mut ready = Ready([Departure::default(); BURST]);
     let mut start = 0;
     while start < burst.len() {
@@ -80,7 +78,6 @@ struct Express<'g> {
     v4: Lane<'g, Ipv4Addr>,
     v6: Lane<'g, Ipv6Addr>,
     roles: Roles,
-    hasher: FlowHasher,
 }
 
 /// The tables of one family, and its packets that wait for the Map-Cache.
@@ -88,6 +85,7 @@ struct Lane<'g, A: Address> {
     rlocs: TableView<'g, A, ()>,
     sites: TableView<'g, A, RouteEntry>,
     database: TableView<'g, A, DatabaseEntry>,
+    hasher: FlowHasher,
     waiting: Lookups<'g, A, CacheEntry, Waiting>,
 }
 
@@ -98,6 +96,7 @@ impl<'g, A: Address> Lane<'g, A> {
             rlocs: router.rlocs.view(guard),
             sites: router.sites.view(guard),
             database: router.database.view(guard),
+            hasher: router.hasher,
             waiting: router.map_cache.batch(guard),
         }
     }

@@ -123,6 +123,11 @@ impl<'g, K, V> Pointer<'g, K, V> {
     }
 
     #[inline(always)]
+    pub(super) fn as_node(self) -> Option<(&'g Node<K, V>, u8)> {
+        if let Some(Element::Node(node, depth)) = self.get() { Some((node, depth)) } else { None }
+    }
+
+    #[inline(always)]
     pub(super) fn is_node(self) -> bool {
         self.0.addr() & NODE != 0
     }

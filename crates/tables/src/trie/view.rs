@@ -48,22 +48,22 @@ impl<'g, K: Key, V> View<'g, K, V> {
         if self.only.is_some() {
             return self.only;
         }
-        let mut element = self.root.get();
-        while let Some(Element::Node(node, depth)) = element {
-            element = node.slot(key.byte(depth)).load(self.guard);
+        let mut end = self.root;
+        while let Some((node, depth)) = end.as_node() {
+            end = node.slot(key.byte(depth)).pointer(self.guard);
         }
-        self.verify(key, element)
+        self.verify(key, end)
     }
 
     #[inline(always)]
-    fn verify(&self, key: K, end: Option<Element<'g, K, V>>) -> Option<&'g Leaf<K, V>> {
-        match end {
-            Some(Element::Leaf(leaf)) if leaf.head.covers(&key) => Some(leaf),
-            _ => {
-                cold_path();
-                search(self.trie, key, self.guard)
-            }
+    fn verify(&self, key: K, end: Pointer<'g, K, V>) -> Option<&'g Leaf<K, V>> {
+        if let Some(Element::Leaf(leaf)) = end.get()
+            && leaf.head.covers(&key)
+        {
+            return Some(leaf);
         }
+        cold_path();
+        search(self.trie, key, self.guard)
     }
 }
 
@@ -101,7 +101,7 @@ impl<'g, K: Key, V, T> Batch<'g, K, V, T> {
         if self.view.root.is_node() {
             self.descend();
         }
-        self.walks.iter().map(|(key, end, note)| (note, self.view.verify(*key, end.get())))
+        self.walks.iter().map(|(key, end, note)| (note, self.view.verify(*key, *end)))
     }
 
     #[inline(never)]
