@@ -22,9 +22,10 @@ routes:
   - {prefix: 10.1.128.0/17, via: 10.1.0.254, instance: 0}   # behind a router inside the site
 
 # Only these prefixes may send into a tunnel, and only they are delivered to.
+# Raise a `version` with each change to its locators, and `locus reload` spreads that at once.
 database:
-  - {eid: 10.1.0.0/16, locators: [{rloc: 192.0.2.1}]}
-  - {eid: "fd00:1::/48", locators: [{rloc: 192.0.2.1}]}
+  - {eid: 10.1.0.0/16, version: 1, locators: [{rloc: 192.0.2.1}]}
+  - {eid: "fd00:1::/48", version: 1, locators: [{rloc: 192.0.2.1}]}
 
 mapping_system:
   resolvers: [192.0.2.100]

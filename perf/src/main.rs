@@ -1,5 +1,6 @@
 //! Benchmarks of the real `locus run` against the ceiling of DPDK itself. `perf/run` starts this.
 
+mod changes;
 mod contender;
 mod map_server;
 mod scenario;
@@ -13,7 +14,8 @@ use locus_lab::{Lab, usable_cores};
 use crate::contender::Bench;
 
 /// Measures forwarding on one core, as a share of what dpdk-testpmd reaches on the same replay file,
-/// and the Map-Server on one core, as a share of what a UDP echo server reaches.
+/// the Map-Server on one core, as a share of what a UDP echo server reaches, and what a change of
+/// locators costs the traffic in a lab.
 #[derive(Parser)]
 struct Options {
     /// The program to measure
@@ -56,6 +58,9 @@ fn main() -> Result<()> {
     if map_server::NAME.contains(&options.only) {
         let load = map_server::Load::start(&bench)?;
         report(map_server::NAME, options.rounds, || Ok((load.locus_rate()?, load.echo_rate()?)))?;
+    }
+    if changes::NAME.contains(&options.only) {
+        changes::run(&bench.locus, options.rounds)?;
     }
     Ok(())
 }

@@ -11,8 +11,11 @@ mod management;
 mod map_server;
 mod mapping_system;
 mod mappings;
+mod proxy;
 mod router;
 mod routes;
+mod running;
+mod versioning;
 mod yaml;
 
 pub use diagnostic::{Diagnostic, Loaded};
@@ -21,8 +24,11 @@ pub use interfaces::{Device, Interface, Side};
 pub use management::{DEFAULT_SOCKET, Management};
 pub use map_server::{ServerConfig, Site, SitePrefix, Subscriber};
 pub use mapping_system::{MappingSystem, Probing, RFC_REQUEST_INTERVAL, Server};
+pub use proxy::Proxy;
 pub use router::{Config, Role};
 pub use routes::{Neighbor, Route};
+pub use running::Running;
+pub use versioning::{Hints, Versioning};
 
 /// Checks a file that is a router's or a Map-Server's, and returns the warnings.
 pub fn check(file: &std::path::Path) -> Result<Vec<Diagnostic>, Diagnostic> {

@@ -115,15 +115,14 @@ pub(crate) fn read<'a>(
     })
 }
 
+pub(crate) const PROBING_KEYS: [&str; 4] =
+    ["probing", "probe_interval", "probe_losses", "require_authoritative"];
+
 pub(crate) fn read_probing<'a>(
-    root: Section<'a>,
+    section: Section<'a>,
     trusted_underlay: bool,
     warnings: &mut Vec<Problem<'a>>,
 ) -> Result<'a, Option<Probing>> {
-    let section = root.section(
-        "reachability",
-        &["probing", "probe_interval", "probe_losses", "require_authoritative"],
-    )?;
     let interval =
         section.or("probe_interval", Duration::from_secs(10), |node| {
             let interval = node.duration(SHORTEST_PROBE_INTERVAL..=Duration::from_hours(1))?;

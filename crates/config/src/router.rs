@@ -8,8 +8,9 @@ use locus_wire::{InstanceId, Locator, Mapping, NegativeAction, Target};
 use crate::mappings::{self, Owner};
 use crate::yaml::{self, Node, Problem, Result};
 use crate::{
-    Device, Diagnostic, Dpdk, Interface, Loaded, Management, MappingSystem, Neighbor, Probing,
-    Route, Side, dpdk, interfaces, management, mapping_system, routes,
+    Device, Diagnostic, Dpdk, Hints, Interface, Loaded, Management, MappingSystem, Neighbor,
+    Probing, Proxy, Route, Side, Versioning, dpdk, interfaces, management, mapping_system, proxy,
+    routes, versioning,
 };
 
 /// What a router does with tunnels.
@@ -21,6 +22,10 @@ pub enum Role {
     Etr,
     /// Re-encapsulating Tunnel Router.
     Rtr,
+    /// Proxy Ingress Tunnel Router.
+    Pitr,
+    /// Proxy Egress Tunnel Router.
+    Petr,
 }
 
 /// Everything that a router is told.
@@ -50,6 +55,12 @@ pub struct Config {
     pub mapping_system: MappingSystem,
     /// How it probes locators, if it does.
     pub probing: Option<Probing>,
+    /// What it learns about them from data packets.
+    pub hints: Hints,
+    /// How it keeps and enforces Map-Versions.
+    pub versioning: Versioning,
+    /// Whom it is a proxy for.
+    pub proxy: Proxy,
     /// How it is watched.
     pub management: Management,
 }
@@ -71,7 +82,7 @@ impl Config {
     }
 }
 
-const KEYS: [&str; 10] = [
+const KEYS: [&str; 12] = [
     "roles",
     "trusted_underlay",
     "dpdk",
@@ -82,6 +93,8 @@ const KEYS: [&str; 10] = [
     "map_cache",
     "mapping_system",
     "reachability",
+    "versioning",
+    "proxy",
 ];
 
 pub(crate) fn read<'a>(
@@ -94,6 +107,11 @@ pub(crate) fn read<'a>(
     let roles = roles(roles_node)?;
     let (devices, interfaces) = interfaces::read(root, warnings)?;
     let routes = routes::read(root, &interfaces)?;
+    let trusted_underlay = root.or("trusted_underlay", true, Node::flag)?;
+    let check_version = |mapping: &Mapping, node| match mapping.version.is_null() {
+        false if !trusted_underlay => versioning::untrusted(node, "`version`"),
+        _ => Ok(()),
+    };
 
     let database = mappings::read(root.list("database"), Owner::Local, |mapping, node| {
         let instance = mapping.eid.instance;
@@ -101,7 +119,7 @@ pub(crate) fn read<'a>(
             let remedy = format!("add one with `side: site` and `instance: {instance}`");
             warnings.push(node.problem(format!("no interface leads to {}", mapping.eid), remedy));
         }
-        Ok(())
+        check_version(mapping, node)
     })?;
     if database.is_empty() && roles.iter().any(|role| matches!(role, Role::Itr | Role::Etr)) {
         let cause = "an ITR or ETR without a database tunnels nothing";
@@ -129,6 +147,7 @@ pub(crate) fn read<'a>(
                     "add one to a core interface",
                 ));
             }
+            check_version(mapping, node)?;
             check_native(mapping, node, &interfaces, &routes)
         })?;
     let mapping_system = mapping_system::read(root, file, &rlocs)?;
@@ -140,13 +159,26 @@ pub(crate) fn read<'a>(
             .push(section.problem("only an ETR registers", "remove `servers`, or add the role"));
     }
 
-    let trusted_underlay = root.or("trusted_underlay", true, Node::flag)?;
+    let proxy = proxy::read(root, &roles)?;
+    if roles.contains(&Role::Pitr) && proxy.destinations.is_empty() && static_mappings.is_empty() {
+        let cause = "a PITR without destinations tunnels nothing";
+        warnings.push(roles_node.problem(cause, "list prefixes under `proxy.destinations`"));
+    }
+
+    let reachability = root.section(
+        "reachability",
+        &[mapping_system::PROBING_KEYS, versioning::REACHABILITY_KEYS].concat(),
+    )?;
+    let has_resolvers = !mapping_system.resolvers.is_empty();
     Ok(Config {
         dpdk: dpdk::read(root)?,
         neighbors: routes::read_neighbors(root, &interfaces)?,
         map_cache_capacity: map_cache
             .or("capacity", 1_000_000, |count| count.number(1..=100_000_000))?,
-        probing: mapping_system::read_probing(root, trusted_underlay, warnings)?,
+        probing: mapping_system::read_probing(reachability, trusted_underlay, warnings)?,
+        hints: versioning::read_hints(reachability, trusted_underlay, &roles, has_resolvers)?,
+        versioning: versioning::read(root, trusted_underlay)?,
+        proxy,
         management: management::read(root, file)?,
         trusted_underlay,
         mapping_system,
@@ -161,22 +193,17 @@ pub(crate) fn read<'a>(
 
 fn roles(list: Node<'_>) -> Result<'_, Vec<Role>> {
     let words = [
-        ("itr", Some(Role::Itr)),
-        ("etr", Some(Role::Etr)),
-        ("rtr", Some(Role::Rtr)),
-        ("pitr", None),
-        ("petr", None),
+        ("itr", Role::Itr),
+        ("etr", Role::Etr),
+        ("rtr", Role::Rtr),
+        ("pitr", Role::Pitr),
+        ("petr", Role::Petr),
     ];
-    let remedy = "use one or more of itr, etr and rtr";
     if list.items().len() == 0 {
-        return list.fail("the router has no role", remedy);
+        return list
+            .fail("the router has no role", "use one or more of itr, etr, rtr, pitr and petr");
     }
-    list.items()
-        .map(|item| {
-            item.word(&words)?
-                .ok_or_else(|| item.problem("this release cannot act as a proxy", remedy))
-        })
-        .collect()
+    list.items().map(|item| item.word(&words)).collect()
 }
 
 fn unsupported<'a>(mapping: &Mapping, node: Node<'a>) -> Option<Problem<'a>> {

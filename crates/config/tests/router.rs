@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use locus_config::{Config, Hugepages, Idle};
+use locus_config::{Config, Hugepages, Idle, Running};
 use locus_wire::Target;
 
 const FILE: &str = "\
@@ -96,13 +96,11 @@ fn an_error_has_a_file_a_line_a_cause_and_a_remedy() {
         ),
         ("eid: 10.1.0.0/24", "eid: 10.1.0.1/24", 17, "host bits", "write 10.1.0.0/24"),
         ("state_dir: state", "reachability: {probe_interval: 49ms}", 27, "49ms", "from 50ms"),
-        (
-            "state_dir: state",
-            "trusted_underlay: false\nreachability: {probe_interval: 50ms}",
-            28,
-            "RFC 9301",
-            "1s or more",
-        ),
+        ("state_dir: state", "trusted_underlay: false", 17, "`version`", "trusted_underlay: true"),
+        ("state_dir: state", "versioning: {unheeded: keep}", 27, "keep", "deliver"),
+        ("state_dir: state", "reachability: {gleaning: true}", 27, "verified", "resolvers"),
+        ("state_dir: state", "proxy: {sources: [10.0.0.0/8]}", 27, "petr", "add the role"),
+        ("[itr, etr]", "[etr]\nreachability: {echo_nonce: true}", 2, "both ITR and ETR", "roles"),
         (
             "state_dir: state",
             "mapping_system: {resolvers: ['2001:db8::9']}",
@@ -177,4 +175,33 @@ fn aliases_that_would_fill_the_memory_are_refused() {
     let text = format!("a0: &a0 [{}]\n{}{}", "x, ".repeat(10_000), level(0), level(1));
     let error = Config::parse(&text, "a.yaml".as_ref()).unwrap_err().to_string();
     assert!(error.contains("fewer or smaller anchors"), "{error}");
+}
+
+#[test]
+fn an_untrusted_underlay_turns_off_what_needs_trust_and_refuses_to_turn_it_on() {
+    let untrusted = FILE.replace("    version: 69\n", "") + "trusted_underlay: false\n";
+    let (on, off) = (parse(FILE).hints, parse(&untrusted).hints);
+    assert_eq!([on.status_bits, on.echo_nonce, on.gleaning], [true, true, false]);
+    assert_eq!([off.status_bits, off.echo_nonce, off.gleaning], [false; 3]);
+    for wrong in [
+        untrusted.replace("action: drop", "action: drop, version: 1"),
+        untrusted.clone() + "versioning: {auto_increment: true}",
+        untrusted.clone() + "reachability: {status_bits: true}",
+        untrusted.clone() + "reachability: {echo_nonce: true}",
+        untrusted.clone() + "reachability: {gleaning: true}",
+        untrusted.clone() + "reachability: {probe_interval: 50ms}",
+    ] {
+        let message = Config::parse(&wrong, "a.yaml".as_ref()).unwrap_err().to_string();
+        assert!(message.contains("trusted_underlay"), "{message}");
+    }
+}
+
+#[test]
+fn only_the_database_and_its_counting_change_without_a_restart() {
+    let running = Running::from(parse(FILE));
+    let keys = |old, new| running.restart_keys(&parse(&FILE.replace(old, new)));
+    assert!(keys("version: 69", "version: 70").is_empty());
+    assert!(keys("dpdk:", "versioning: {auto_increment: true}\ndpdk:").is_empty());
+    assert_eq!(keys("action: drop", "action: native"), ["map_cache.static"]);
+    assert_eq!(keys("192.0.2.254", "192.0.2.253"), ["routes"]);
 }

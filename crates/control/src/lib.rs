@@ -6,9 +6,12 @@
 
 mod cache;
 mod database;
+mod drains;
+mod echoes;
 mod holding;
 mod interfaces;
 mod interner;
+pub mod ledger;
 mod neighbors;
 mod nonces;
 mod probing;
@@ -18,12 +21,15 @@ mod requests;
 mod resolvers;
 mod router;
 mod routing;
+mod settings;
 mod solicitation;
+mod staleness;
 mod tunnels;
 
-pub use cache::CachedMapping;
+pub use cache::{CachedMapping, Origin};
+pub use drains::DrainStatus;
 pub use interfaces::PortFacts;
 pub use nonces::Seeds;
 pub use probing::LocatorStatus;
 pub use registration::RegistrationStatus;
-pub use router::{Control, Summary};
+pub use router::{Control, OwnMapping, Summary};

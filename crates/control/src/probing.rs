@@ -31,7 +31,7 @@ pub(crate) enum Action {
 pub struct LocatorStatus {
     /// The RLOC.
     pub rloc: Rloc,
-    /// Whether traffic is sent to it.
+    /// Whether traffic is sent to it: it answers probes, and has not failed to echo a nonce.
     pub is_up: bool,
     /// The smoothed round-trip time, once it has answered.
     pub round_trip: Option<Duration>,
@@ -137,8 +137,9 @@ impl Prober {
         self.targets.remove(&rloc);
     }
 
-    pub(crate) fn is_outstanding(&self, nonce: u64) -> bool {
-        self.by_nonce.contains_key(&nonce)
+    /// The RLOC that has yet to answer the probe with this nonce.
+    pub(crate) fn outstanding(&self, nonce: u64) -> Option<Rloc> {
+        self.by_nonce.get(&nonce).copied()
     }
 
     /// The nonce says which RLOC has answered, since deployed routers do not set the p bit reliably.

@@ -1,5 +1,6 @@
 //! Registering the database with each Map-Server (RFC 9301 sections 5.6 and 8.2).
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
@@ -8,7 +9,7 @@ use locus_config::{MappingSystem, Server};
 use locus_forward::DropReason;
 use locus_timing::Deadlines;
 use locus_wire::EidPrefix;
-use locus_wire::control::{self, MapNotify, MapRegister, XtrId};
+use locus_wire::control::{self, MapNotify, MapRegister, Record, XtrId};
 
 use crate::database::Database;
 use crate::nonces::Nonces;
@@ -35,6 +36,8 @@ pub struct RegistrationStatus {
 struct Batch {
     server: usize,
     prefixes: Vec<EidPrefix>,
+    /// Whether it takes them back. Then it is not renewed.
+    withdraws: bool,
     /// Those of the last two tries. Each has a new one, or a replay check would drop it.
     nonces: [Option<u64>; 2],
     retry: Duration,
@@ -47,55 +50,73 @@ pub(crate) struct Registration {
     xtr_id: Option<XtrId>,
     interval: Duration,
     batches: Vec<Batch>,
+    /// Prefixes that have left the database, each until a Map-Server would forget it anyway.
+    withdrawals: BTreeMap<EidPrefix, (Record, Instant)>,
     by_nonce: HashMap<u64, usize>,
     deadlines: Deadlines<usize>,
 }
 
 impl Registration {
-    pub(crate) fn new(
-        now: Instant,
-        config: &MappingSystem,
-        servers: &[Server],
-        database: &Database,
-    ) -> Self {
-        let mut batches: Vec<Batch> = Vec::new();
-        for (server, Server { address, .. }) in servers.iter().enumerate() {
-            let mut room = 0;
-            for record in database.prefixes().filter_map(|eid| database.record(eid)) {
-                if record.size() > room {
-                    batches.push(Batch {
-                        server,
-                        prefixes: Vec::new(),
-                        nonces: [None; 2],
-                        retry: FIRST_RETRY,
-                        acknowledged: None,
-                    });
-                    room = control::size_limit(*address) - MapNotify::OVERHEAD;
-                }
-                room = room.saturating_sub(record.size());
-                batches.last_mut().expect("there was room in it").prefixes.push(record.mapping.eid);
-            }
-        }
-        let (servers, xtr_id, interval) =
-            (servers.to_vec(), config.xtr_id, config.register_interval);
-        let mut registration = Self {
-            servers,
-            xtr_id,
-            interval,
-            batches,
+    /// Has nothing to register until [`restart`](Self::restart).
+    pub(crate) fn new(config: &MappingSystem, servers: &[Server]) -> Self {
+        Self {
+            servers: servers.to_vec(),
+            xtr_id: config.xtr_id,
+            interval: config.register_interval,
+            batches: Vec::new(),
+            withdrawals: BTreeMap::new(),
             by_nonce: HashMap::new(),
             deadlines: Deadlines::default(),
-        };
-        registration.restart(now);
-        registration
+        }
     }
 
-    /// Registers everything at once. An acknowledgement of what was sent before no longer counts.
-    pub(crate) fn restart(&mut self, now: Instant) {
+    /// Has the next [`restart`](Self::restart) take back a prefix that has left the database.
+    pub(crate) fn withdraw(&mut self, now: Instant, mut record: Record) {
+        record.mapping.ttl = Duration::ZERO;
+        self.withdrawals.insert(record.mapping.eid, (record, now + LIFETIME));
+    }
+
+    /// Registers everything at once, starting with what has `changed`, which is in order. An
+    /// acknowledgement of what was sent before no longer counts.
+    pub(crate) fn restart(&mut self, now: Instant, database: &Database, changed: &[EidPrefix]) {
+        self.withdrawals
+            .retain(|&eid, (_, lapses)| now < *lapses && database.mapping(eid).is_none());
+        self.batches.clear();
+        for server in 0..self.servers.len() {
+            self.pack(server, database.prefixes().filter_map(|eid| database.record(eid)), false);
+            let withdrawals: Vec<_> =
+                self.withdrawals.values().map(|(record, _)| record.clone()).collect();
+            self.pack(server, withdrawals.into_iter(), true);
+        }
+        self.batches.sort_by_cached_key(|batch| {
+            batch.prefixes.iter().all(|eid| changed.binary_search(eid).is_err())
+        });
         self.by_nonce.clear();
-        for (index, batch) in self.batches.iter_mut().enumerate() {
-            batch.retry = FIRST_RETRY;
-            self.deadlines.set(index, now + SPACING * index as u32);
+        self.deadlines = Deadlines::default();
+        (0..self.batches.len())
+            .for_each(|index| self.deadlines.set(index, now + SPACING * index as u32));
+    }
+
+    fn pack(&mut self, server: usize, records: impl Iterator<Item = Record>, withdraws: bool) {
+        let mut room = 0;
+        for record in records {
+            if record.size() > room {
+                self.batches.push(Batch {
+                    server,
+                    prefixes: Vec::new(),
+                    withdraws,
+                    nonces: [None; 2],
+                    retry: FIRST_RETRY,
+                    acknowledged: None,
+                });
+                room = control::size_limit(self.servers[server].address) - MapNotify::OVERHEAD;
+            }
+            room = room.saturating_sub(record.size());
+            self.batches
+                .last_mut()
+                .expect("there was room in it")
+                .prefixes
+                .push(record.mapping.eid);
         }
     }
 
@@ -116,15 +137,21 @@ impl Registration {
         if batch.retry == 4 * FIRST_RETRY
             && batch.prefixes.first().copied() == database.prefixes().next()
         {
-            tracing::warn!(server = %address, "the Map-Server does not acknowledge; check the route, the key and its prefixes");
+            tracing::warn!(server = %address, "the Map-Server does not acknowledge; check the route, the key, and the prefixes and their versions");
         }
         batch.nonces[0].and_then(|oldest| self.by_nonce.remove(&oldest));
         batch.nonces = [batch.nonces[1], Some(nonce)];
         self.by_nonce.insert(nonce, index);
-        self.deadlines.set(index, now + batch.retry);
+        if !batch.withdraws || batch.retry < LONGEST_RETRY {
+            self.deadlines.set(index, now + batch.retry);
+        }
         batch.retry = LONGEST_RETRY.min(2 * batch.retry);
 
-        let records = batch.prefixes.iter().filter_map(|&eid| database.record(eid)).collect();
+        let record = |eid| match batch.withdraws {
+            true => self.withdrawals.get(&eid).map(|(record, _)| record.clone()),
+            false => database.record(eid),
+        };
+        let records = batch.prefixes.iter().copied().filter_map(record).collect();
         let register = MapRegister {
             nonce,
             proxy_reply: *proxy_reply,
@@ -151,6 +178,13 @@ impl Registration {
         if server.key.verify(bytes).is_none() {
             return Some(Err(DropReason::Unauthenticated));
         }
+        for nonce in batch.nonces.iter().flatten() {
+            self.by_nonce.remove(nonce);
+        }
+        if batch.withdraws {
+            self.deadlines.cancel(index);
+            return Some(Ok(()));
+        }
         let is_echoed =
             |eid: &&EidPrefix| notify.records.iter().any(|record| record.mapping.eid == **eid);
         let (accepted, refused): (Vec<&EidPrefix>, Vec<_>) =
@@ -159,9 +193,6 @@ impl Registration {
             refused.iter().for_each(|eid| tracing::warn!(server = %server.address, %eid, "the Map-Server refuses a prefix"));
         }
         (batch.acknowledged, batch.retry) = (Some((now, accepted.len())), FIRST_RETRY);
-        for nonce in batch.nonces.iter().flatten() {
-            self.by_nonce.remove(nonce);
-        }
         self.deadlines.set(index, now + nonces.jitter(self.interval));
         Some(Ok(()))
     }
@@ -173,7 +204,7 @@ impl Registration {
             registered: 0,
         };
         let mut statuses: Vec<_> = self.servers.iter().map(status).collect();
-        for batch in &self.batches {
+        for batch in self.batches.iter().filter(|batch| !batch.withdraws) {
             statuses[batch.server].prefixes += batch.prefixes.len();
             statuses[batch.server].registered += batch
                 .acknowledged

@@ -8,10 +8,10 @@ use hashbrown::{HashMap, HashSet};
 use ipnet::IpNet;
 use locus_config::Config;
 use locus_forward::{
-    Adjacency, DatabaseEntry, InterfaceId, Interfaces, PortId, Route, RouteEntry, Scope,
+    Adjacency, DatabaseEntry, InterfaceId, Interfaces, OwnRloc, PortId, Route, RouteEntry, Scope,
 };
 use locus_tables::{Guard, Table, TableReader};
-use locus_wire::{EidPrefix, MapVersion, ip};
+use locus_wire::{EidPrefix, Rloc, ip};
 
 use crate::interfaces::address_toward;
 use crate::interner::Interner;
@@ -23,30 +23,23 @@ pub(crate) struct Routing {
     interfaces: Arc<Interfaces>,
     /// The routes to each prefix, best first. The first whose link is up is used.
     routes: HashMap<(Scope, IpNet), Vec<Route>>,
-    database: HashMap<(Scope, IpNet), DatabaseEntry>,
+    database: HashMap<(Scope, IpNet), Arc<DatabaseEntry>>,
     adjacencies: Interner<Station, Adjacency>,
     /// Resolved neighbours, which get a host route.
     hosts: HashMap<Station, Arc<Adjacency>>,
     down: HashSet<PortId>,
     underlay: Table<RouteEntry>,
     sites: Table<RouteEntry>,
-    own_eids: Table<DatabaseEntry>,
-    own_rlocs: Table<()>,
+    own_eids: Table<Arc<DatabaseEntry>>,
+    own_rlocs: Table<OwnRloc>,
 }
 
 impl Routing {
     pub(crate) fn new(config: &Config, interfaces: &Arc<Interfaces>) -> Self {
-        let database = config.database.iter().map(|mapping| {
-            let version = if config.trusted_underlay { mapping.version } else { MapVersion::NULL };
-            (
-                (Scope::Site(mapping.eid.instance), mapping.eid.prefix),
-                DatabaseEntry { version: version.into() },
-            )
-        });
         let mut routing = Self {
             interfaces: Arc::clone(interfaces),
             routes: HashMap::new(),
-            database: database.collect(),
+            database: HashMap::new(),
             adjacencies: Interner::default(),
             hosts: HashMap::new(),
             down: HashSet::new(),
@@ -55,9 +48,6 @@ impl Routing {
             own_eids: Table::default(),
             own_rlocs: Table::default(),
         };
-        for (&(scope, prefix), &entry) in &routing.database {
-            routing.own_eids.set(EidPrefix::new(scope.instance(), prefix), Some(entry));
-        }
         for interface in interfaces.all() {
             for own in &interface.addresses {
                 routing.add_connected(interface.link.interface, *own);
@@ -77,8 +67,7 @@ impl Routing {
             return;
         }
         if self.interfaces[interface].scope == Scope::Underlay {
-            self.own_rlocs
-                .set(EidPrefix::new(Scope::Underlay.instance(), own.addr().into()), Some(()));
+            self.set_rloc(Rloc(own.addr()), OwnRloc::Active);
         }
         self.routes_to(interface, own.addr().into()).insert(0, Route::Local);
         self.routes_to(interface, own.trunc()).push(Route::Connected(interface));
@@ -100,12 +89,37 @@ impl Routing {
         self.sites.reader()
     }
 
-    pub(crate) fn database(&self) -> &TableReader<DatabaseEntry> {
+    pub(crate) fn database(&self) -> &TableReader<Arc<DatabaseEntry>> {
         self.own_eids.reader()
     }
 
-    pub(crate) fn rlocs(&self) -> &TableReader<()> {
+    pub(crate) fn rlocs(&self) -> &TableReader<OwnRloc> {
         self.own_rlocs.reader()
+    }
+
+    pub(crate) fn set_rloc(&mut self, rloc: Rloc, state: OwnRloc) {
+        self.own_rlocs.set(EidPrefix::host(Scope::Underlay.instance(), rloc.0), Some(state));
+    }
+
+    /// Adds and removes prefixes of the database.
+    pub(crate) fn set_eids(&mut self, eids: Vec<(EidPrefix, Option<Arc<DatabaseEntry>>)>) {
+        let key = |eid: EidPrefix| (Scope::Site(eid.instance), eid.prefix);
+        let is_news = |(eid, entry): &(_, Option<_>)| {
+            entry.is_some() != self.database.contains_key(&key(*eid))
+        };
+        let (added, removed): (Vec<_>, Vec<_>) =
+            eids.into_iter().filter(is_news).partition(|(_, entry)| entry.is_some());
+        if added.is_empty() && removed.is_empty() {
+            return;
+        }
+        // The new come before the old go, so that an address that moves between two is never without.
+        for (eid, entry) in added.into_iter().chain(removed.iter().cloned()) {
+            self.database.remove(&key(eid));
+            self.database.extend(entry.clone().map(|entry| (key(eid), entry)));
+            self.own_eids.set(eid, entry);
+        }
+        self.publish_all();
+        removed.iter().for_each(|&(eid, _)| self.publish(key(eid).0, eid.prefix));
     }
 
     /// The one adjacency of a station.
@@ -203,7 +217,7 @@ impl Routing {
             let routed = longest(&self.routes, scope, prefix).next().filter(|&(len, _)| len != 0);
             RouteEntry {
                 route: host.cloned().map_or(route, Route::Via),
-                eid: owned.map(|(_, entry)| *entry),
+                eid: owned.map(|(_, entry)| Arc::clone(entry)),
                 claim: owned.map(|(len, _)| len).max(routed.map(|(len, _)| len)),
             }
         });

@@ -8,7 +8,7 @@ use locus_timing::{Deadlines, RateLimit};
 use locus_wire::{EidPrefix, Rloc};
 
 /// Between two SMRs to one RLOC.
-const INTERVAL: Duration = Duration::from_secs(3);
+pub(crate) const INTERVAL: Duration = Duration::from_secs(3);
 /// Nothing acknowledges an SMR, so each is sent more than once.
 const COPIES: u8 = 2;
 /// At one SMR per interval, any more would come too late to matter.

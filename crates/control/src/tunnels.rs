@@ -1,26 +1,35 @@
 //! The path to each remote RLOC: its next hop, its outer addresses and its MTU.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hashbrown::{HashMap, HashSet};
-use locus_forward::{Endpoints, Tunnel, TunnelPath};
+use locus_forward::{Endpoints, OutgoingNonce, Tunnel, TunnelPath};
 use locus_tables::{Guard, RcuCell};
+use locus_timing::Deadlines;
 use locus_wire::ip::protocol;
 use locus_wire::{Family, Rloc, lisp, udp};
 
 use crate::interner::Interner;
 use crate::routing::Routing;
-use locus_timing::Deadlines;
 
 /// How long a lowered path MTU holds before the link's is tried again (RFC 1191 section 6.3).
 const PATH_MTU_LIFETIME: Duration = Duration::from_mins(10);
 
+/// A way to find an RLOC dead. Each speaks for itself, since probes and data take different ports.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Test {
+    Probes,
+    Echoes,
+}
+
 #[derive(Default)]
 pub(crate) struct Tunnels {
     tunnels: Interner<Rloc, Tunnel>,
-    /// RLOCs that do not answer probes.
-    dead: HashSet<Rloc>,
+    /// RLOCs that fail a test.
+    dead: HashSet<(Rloc, Test)>,
+    nonces: HashMap<Rloc, Arc<OutgoingNonce>>,
     path_mtus: HashMap<Rloc, usize>,
     path_mtu_expiries: Deadlines<Rloc>,
 }
@@ -41,13 +50,37 @@ impl Tunnels {
     }
 
     /// Takes an RLOC out of all its mappings, or puts it back, with one write.
-    pub(crate) fn set_alive(&mut self, rloc: Rloc, is_alive: bool, routing: &mut Routing) {
+    pub(crate) fn set_alive(
+        &mut self,
+        rloc: Rloc,
+        test: Test,
+        is_alive: bool,
+        routing: &mut Routing,
+    ) {
         if is_alive {
-            self.dead.remove(&rloc)
+            self.dead.remove(&(rloc, test))
         } else {
-            self.dead.insert(rloc)
+            self.dead.insert((rloc, test))
         };
         self.reroute(rloc, routing);
+    }
+
+    /// The near end of the tunnel to `rloc`, if there is one.
+    pub(crate) fn source(&self, rloc: Rloc, routing: &Routing) -> Option<IpAddr> {
+        self.tunnels.get(&rloc).and_then(|_| routing.source_toward(rloc.0))
+    }
+
+    pub(crate) fn set_nonce(
+        &mut self,
+        rloc: Rloc,
+        nonce: Option<Arc<OutgoingNonce>>,
+        routing: &mut Routing,
+    ) {
+        if self.nonces.get(&rloc).map(Arc::as_ptr) != nonce.as_ref().map(Arc::as_ptr) {
+            self.nonces.remove(&rloc);
+            self.nonces.extend(nonce.map(|nonce| (rloc, nonce)));
+            self.reroute(rloc, routing);
+        }
     }
 
     fn reroute(&self, rloc: Rloc, routing: &mut Routing) {
@@ -57,13 +90,16 @@ impl Tunnels {
     }
 
     fn path(&self, rloc: Rloc, routing: &mut Routing) -> Option<TunnelPath> {
-        let source = routing.source_toward(rloc.0).filter(|_| !self.dead.contains(&rloc))?;
+        let is_dead =
+            [Test::Probes, Test::Echoes].iter().any(|&test| self.dead.contains(&(rloc, test)));
+        let source = routing.source_toward(rloc.0).filter(|_| !is_dead)?;
         let (endpoints, next_hop) = (Endpoints::new(source, rloc.0)?, routing.next_hop(rloc.0)?);
         let link_mtu = usize::from(next_hop.link.mtu);
         let mtu = self.path_mtus.get(&rloc).map_or(link_mtu, |&path_mtu| path_mtu.min(link_mtu));
         Some(TunnelPath {
             next_hop,
             endpoints,
+            nonce: self.nonces.get(&rloc).cloned(),
             inner_mtu: mtu.saturating_sub(endpoints.overhead()) as u16,
         })
     }

@@ -25,6 +25,25 @@ pub enum Operation {
     Native,
 }
 
+/// A difference in versions that a packet was not dropped for. In snake case, the `kind` label of
+/// `locus_version_mismatches_total`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum Mismatch {
+    /// The destination version is older than the ETR's.
+    OlderDestination,
+    /// The same, from an ITR that has not heeded its SMRs.
+    Unheeded,
+    /// The source version is older than the Map-Cache's.
+    OlderSource,
+    /// It is newer.
+    NewerSource,
+    /// The destination version is older than the RTR's.
+    OlderInTransit,
+    /// It is newer.
+    NewerInTransit,
+}
+
 /// A count that one thread raises and any may read.
 #[derive(Debug, Default)]
 pub struct Counter(AtomicU64);
@@ -55,6 +74,7 @@ struct InterfaceCounters {
 pub struct Counters {
     forwarded: [Counter; Operation::COUNT],
     dropped: [Counter; DropReason::COUNT],
+    mismatches: [Counter; Mismatch::COUNT],
     consumed: Counter,
     own_unsent: Counter,
     interfaces: Box<[CachePadded<InterfaceCounters>]>,
@@ -66,6 +86,7 @@ impl Counters {
         Self {
             forwarded: Default::default(),
             dropped: std::array::from_fn(|_| Counter::default()),
+            mismatches: Default::default(),
             consumed: Counter::default(),
             own_unsent: Counter::default(),
             interfaces: (0..interfaces).map(|_| CachePadded::default()).collect(),
@@ -96,6 +117,10 @@ impl Counters {
     #[inline]
     pub fn dropped(&self, reason: DropReason, count: usize) {
         self.dropped[reason as usize].add(count);
+    }
+
+    pub(crate) fn mismatch(&self, kind: Mismatch) {
+        self.mismatches[kind as usize].add(1);
     }
 
     /// Counts a packet that was on its way out. One that has no operation was made by the router,
@@ -145,6 +170,11 @@ impl Totals<'_> {
     /// Received packets that were dropped.
     pub fn dropped(self, reason: DropReason) -> u64 {
         self.sum(|counters| &counters.dropped[reason as usize])
+    }
+
+    /// Packets that went on despite their versions.
+    pub fn mismatches(self, kind: Mismatch) -> u64 {
+        self.sum(|counters| &counters.mismatches[kind as usize])
     }
 
     /// Packets that the router made and could not send.

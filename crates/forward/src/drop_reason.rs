@@ -53,6 +53,20 @@ pub enum DropReason {
     Encrypted,
     /// The tunnel met congestion, and the inner packet is not ECN-capable.
     Congestion,
+    /// The destination version is newer than the database's.
+    VersionNewer,
+    /// The V bit is set, and the destination version is Null.
+    VersionNull,
+    /// The V bit is set, and the database's mapping has no version.
+    VersionUnexpected,
+    /// The destination version is old, and the previous mapping's TTL has run out.
+    VersionExpired,
+    /// The destination version is old, and the ITR has not heeded 10 SMRs.
+    VersionUnheeded,
+    /// The source version is older than the Map-Cache's.
+    SourceVersionOlder,
+    /// The PETR does not serve the inner source, or not from that RLOC.
+    SourceNotServed,
     /// The buffer has no room for the outer headers.
     NoHeadroom,
     /// No buffer was free for a fragment or a copy.

@@ -6,7 +6,9 @@
 
 mod buffer;
 mod counters;
+mod database;
 mod drop_reason;
+mod echo;
 mod express;
 mod flow;
 mod forwarder;
@@ -14,16 +16,20 @@ mod general;
 mod headers;
 mod interface;
 mod locators;
+pub mod notice;
 pub mod punt;
 mod route;
 mod tunnel;
+mod usage;
 
 pub use buffer::{Buffer, HeapBuffer};
-pub use counters::{Counter, Counters, Operation, Totals};
+pub use counters::{Counter, Counters, Mismatch, Operation, Totals};
+pub use database::DatabaseEntry;
 pub use drop_reason::DropReason;
+pub use echo::{Listen, OutgoingNonce};
 pub use flow::FlowHasher;
-pub use forwarder::{BURST, Burst, Forwarder, Output, Roles};
+pub use forwarder::{BURST, Burst, Forwarder, Output, OwnRloc, Proxy, Roles, Trust};
 pub use interface::{Departure, Interface, InterfaceId, Interfaces, Link, PortId, Scope};
 pub use locators::{CacheEntry, Choice, Handling, LocatorSet};
-pub use route::{Adjacency, DatabaseEntry, Route, RouteEntry};
+pub use route::{Adjacency, Route, RouteEntry};
 pub use tunnel::{Endpoints, Tunnel, TunnelPath};

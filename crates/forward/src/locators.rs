@@ -1,13 +1,12 @@
 //! Map-Cache entries, and the choice of a locator for a flow (RFC 9300 section 9).
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 
 use locus_tables::Guard;
-use locus_wire::{NegativeAction, lisp};
+use locus_wire::{MapVersion, NegativeAction, Rloc, lisp};
 
 use crate::flow::Flow;
+use crate::usage::Usage;
 use crate::{Tunnel, TunnelPath};
 
 /// What a packet needs from its mapping. It fits in the cache line of its prefix.
@@ -17,46 +16,42 @@ pub struct CacheEntry {
     pub handling: Handling,
     /// Whether it came from the mapping system, which can be asked again.
     pub is_learned: bool,
-    is_used: Flag,
+    usage: Usage,
+    /// Its version, where a packet from its site finds it without taking the header apart.
+    pub(crate) version: MapVersion,
+    /// The status bits that its site is known to send.
+    pub(crate) status: u32,
 }
 
 // Beside the 40 bytes that an IPv6 prefix takes.
 const _: () = assert!(size_of::<Option<CacheEntry>>() <= 24);
 
-#[derive(Default)]
-struct Flag(AtomicBool);
-
-impl Clone for Flag {
-    fn clone(&self) -> Self {
-        Self(self.0.load(Relaxed).into())
-    }
-}
-
 impl CacheEntry {
     /// An entry that no packet has used yet.
-    pub fn new(handling: Handling, is_learned: bool) -> Self {
-        Self { handling, is_learned, is_used: Flag::default() }
+    pub fn new(handling: Handling, is_learned: bool, status: u32) -> Self {
+        let versions = match &handling {
+            Handling::Tunnelled { header, .. } => header.versions(),
+            Handling::Negative(_) => None,
+        };
+        let version = versions.map_or(MapVersion::NULL, |versions| versions.destination);
+        Self { handling, is_learned, usage: Usage::default(), version, status }
     }
 
-    /// What to do with a packet. Only the first after each [`take_used`](Self::take_used) writes, so
-    /// the cache line stays shared.
+    /// What to do with a packet.
     #[inline(always)]
     pub(crate) fn use_for_packet(&self) -> &Handling {
-        if !self.is_used.0.load(Relaxed) {
-            std::hint::cold_path();
-            self.is_used.0.store(true, Relaxed);
-        }
+        self.usage.mark();
         &self.handling
     }
 
     /// Whether a packet has used it since [`take_used`](Self::take_used) was last called.
     pub fn is_used(&self) -> bool {
-        self.is_used.0.load(Relaxed)
+        self.usage.is_marked()
     }
 
     /// The same, and starts afresh.
     pub fn take_used(&self) -> bool {
-        self.is_used.0.swap(false, Relaxed)
+        self.usage.take()
     }
 }
 
@@ -67,7 +62,7 @@ pub enum Handling {
     Tunnelled {
         /// Where to.
         locators: Arc<LocatorSet>,
-        /// Their LISP header, but for the source's version.
+        /// Their LISP header, but for what the source or the tunnel adds.
         header: lisp::Header,
     },
     /// They do not.
@@ -91,14 +86,20 @@ pub struct LocatorSet {
     only: Option<Arc<Tunnel>>,
     ingress: Choices,
     transit: Option<Choices>,
+    /// Every router that the mapping names, usable or not.
+    routers: Box<[Rloc]>,
 }
 
 impl LocatorSet {
     /// `ingress` is for packets that start a tunnel here. `transit` is a part of those, for packets
     /// that came out of one; where it is `None`, they are treated like the others.
-    pub fn new(ingress: Vec<Choice>, transit: Option<Vec<Choice>>) -> Self {
+    pub fn new(ingress: Vec<Choice>, transit: Option<Vec<Choice>>, routers: Box<[Rloc]>) -> Self {
         let only = if let [only] = &ingress[..] { Some(Arc::clone(&only.tunnel)) } else { None };
-        Self { only, ingress: Choices::new(ingress), transit: transit.map(Choices::new) }
+        Self { only, ingress: Choices::new(ingress), transit: transit.map(Choices::new), routers }
+    }
+
+    pub(crate) fn names(&self, rloc: Rloc) -> bool {
+        self.routers.contains(&rloc)
     }
 
     /// Whether any of the locators can be used now.

@@ -15,6 +15,7 @@ use hashbrown::DefaultHashBuilder;
 use locus_wire::icmp;
 use strum::EnumCount;
 
+use crate::notice::{self, Notice};
 use crate::{Departure, DropReason, InterfaceId, Scope};
 
 /// How many packets of one kind may wait, from each worker.
@@ -64,7 +65,7 @@ pub enum Cause {
         /// Whether it claims to be an RLOC probe or the answer to one.
         is_probe: bool,
     },
-    /// The Map-Cache has nothing for its destination, the punt's `peer`.
+    /// The Map-Cache has nothing for the punt's `peer`: its destination, or at a PETR its source.
     Miss {
         /// Where the packet is.
         arrival: Arrival,
@@ -131,6 +132,7 @@ impl Cause {
 
 struct Shared<B> {
     queues: [ArrayQueue<Punt<B>>; Class::COUNT],
+    notices: notice::Queues,
     /// Counts periods. The control thread keeps it, so that workers need no clock.
     period: AtomicU32,
 }
@@ -138,12 +140,11 @@ struct Shared<B> {
 /// The queues between one worker and the control thread.
 pub fn channel<B>() -> (Sender<B>, Receiver<B>) {
     let queues = std::array::from_fn(|_| ArrayQueue::new(DEPTH));
-    let shared = Arc::new(Shared { queues, period: AtomicU32::new(0) });
+    let shared =
+        Arc::new(Shared { queues, notices: notice::Queues::new(), period: AtomicU32::new(0) });
     let quotas = vec![Quota::default(); QUOTAS * Class::COUNT].into();
-    (
-        Sender { shared: Arc::clone(&shared), quotas, hasher: DefaultHashBuilder::default() },
-        Receiver { shared },
-    )
+    let (hasher, given) = (DefaultHashBuilder::default(), notice::Given::new());
+    (Sender { shared: Arc::clone(&shared), quotas, hasher, given }, Receiver { shared })
 }
 
 #[derive(Clone, Copy, Default)]
@@ -158,6 +159,7 @@ pub struct Sender<B> {
     quotas: Box<[Quota]>,
     /// Random, so that nobody can work out which addresses share a quota.
     hasher: DefaultHashBuilder,
+    given: notice::Given,
 }
 
 impl<B> Sender<B> {
@@ -175,6 +177,11 @@ impl<B> Sender<B> {
         }
         quota.used += 1;
         self.shared.queues[class as usize].push(punt).map_err(|_| DropReason::ControlBusy)
+    }
+
+    /// Queues a notice, unless it is a repetition or there is no room.
+    pub fn notify(&mut self, notice: Notice) {
+        self.given.give(notice, self.shared.period.load(Relaxed), &self.shared.notices);
     }
 }
 
@@ -198,6 +205,11 @@ impl<B> Receiver<B> {
             .queues
             .iter()
             .flat_map(|queue| std::iter::from_fn(|| queue.pop()).take(DEPTH / 4))
+    }
+
+    /// The same for notices.
+    pub fn notices(&self) -> impl Iterator<Item = Notice> {
+        self.shared.notices.drain()
     }
 }
 

@@ -7,29 +7,21 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use locus_wire::MacAddr;
-use locus_wire::lisp::SourceVersion;
 use strum::{EnumCount, VariantArray};
 
-use crate::{Departure, InterfaceId, Link, Operation};
+use crate::{DatabaseEntry, Departure, InterfaceId, Link, Operation};
 
 /// What one lookup says about an address. The control thread merges the router's own addresses,
 /// routes, neighbours and database into these, so that a packet needs no second lookup.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct RouteEntry {
     /// Where packets to the address go.
     pub route: Route,
     /// The database entry that holds the address, if it is one of the site's EIDs.
-    pub eid: Option<DatabaseEntry>,
+    pub eid: Option<Arc<DatabaseEntry>>,
     /// If the address is inside the site, the length of the database prefix or route that says so.
     /// Only a longer prefix in the Map-Cache takes it elsewhere.
     pub claim: Option<u8>,
-}
-
-/// What a packet needs from the mapping of one of the site's own prefixes.
-#[derive(Clone, Copy, Debug)]
-pub struct DatabaseEntry {
-    /// The version to put in packets.
-    pub version: SourceVersion,
 }
 
 /// Where a packet goes next.

@@ -7,7 +7,7 @@ use locus_tables::RcuCell;
 use locus_wire::ip::AddressSum;
 use locus_wire::{Family, Rloc, lisp};
 
-use crate::Adjacency;
+use crate::{Adjacency, OutgoingNonce};
 
 /// A remote RLOC. Every mapping that leads there shares this, so its failure is one write.
 pub struct Tunnel {
@@ -26,6 +26,16 @@ pub struct TunnelPath {
     pub endpoints: Endpoints,
     /// The longest inner packet that fits.
     pub inner_mtu: u16,
+    /// What packets without versions carry.
+    pub nonce: Option<Arc<OutgoingNonce>>,
+}
+
+impl TunnelPath {
+    /// The LISP header of a packet, from that of its destination's mapping.
+    #[inline(always)]
+    pub(crate) fn complete(&self, header: lisp::Header, source: lisp::Source) -> lisp::Header {
+        header.with(source, || self.nonce.as_deref().map(OutgoingNonce::use_for_packet))
+    }
 }
 
 /// The source and destination of an outer header.

@@ -7,6 +7,7 @@ mod lab;
 mod metrics;
 mod node;
 mod process;
+mod stream;
 mod traffic;
 
 pub use chain::Chain;
@@ -14,4 +15,5 @@ pub use lab::Lab;
 pub use metrics::Metrics;
 pub use node::Node;
 pub use process::{Process, dpdk_section, usable_cores, wait_for};
+pub use stream::Stream;
 pub use traffic::{Ping, Transfer};

@@ -1,6 +1,8 @@
 //! Programs that run in a lab.
 
 use std::fs::{self, File};
+use std::io::{BufReader, Write};
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
 use std::thread;
@@ -10,12 +12,13 @@ use anyhow::{Context, Result, bail, ensure};
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use serde_json::{Value, json};
 
 use crate::metrics::http_get;
 use crate::{Metrics, Node, node};
 
 /// Far longer than anything takes, so that a busy machine fails nothing.
-const PATIENCE: Duration = Duration::from_secs(60);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Polls until `check` gives a value.
 pub fn wait_for<T>(what: &str, mut check: impl FnMut() -> Result<Option<T>>) -> Result<T> {
@@ -100,11 +103,37 @@ impl Process {
         self.node.folder.join("locus.sock")
     }
 
+    /// What a command of `program` prints when it is pointed at the socket.
+    pub fn tell(&self, program: &Path, arguments: &[&str]) -> Result<String> {
+        node::run(Command::new(program).args(arguments).arg("--socket").arg(self.socket()))
+    }
+
     /// What `locus show` prints about it.
     pub fn show(&self, program: &Path, arguments: &[&str]) -> Result<String> {
-        node::run(
-            Command::new(program).arg("show").args(arguments).arg("--socket").arg(self.socket()),
-        )
+        self.tell(program, &[&["show"], arguments].concat())
+    }
+
+    /// The rows of a table, straight from the socket, which is quick enough to time things by.
+    pub fn table(&self, name: &str) -> Result<Vec<Value>> {
+        let mut stream = UnixStream::connect(self.socket())?;
+        writeln!(stream, "{}", json!({"show": name}))?;
+        let lines = serde_json::Deserializer::from_reader(BufReader::new(stream)).into_iter();
+        let lines: Vec<Value> = lines.collect::<Result<_, _>>()?;
+        ensure!(lines.last() == Some(&json!({"done": true})), "there is no table {name}");
+        Ok(lines.iter().filter_map(|line| line.get("row").cloned()).collect())
+    }
+
+    /// Waits for a row of a table that satisfies `condition`.
+    pub fn await_row(&self, table: &str, condition: impl Fn(&Value) -> bool) -> Result<Value> {
+        wait_for(&format!("a row of {table}"), || {
+            Ok(self.table(table)?.into_iter().find(&condition))
+        })
+    }
+
+    /// Changes its configuration file, but does not tell it.
+    pub fn edit(&self, edit: impl FnOnce(String) -> String) -> Result<()> {
+        let file = self.node.folder.join("locus.yaml");
+        Ok(fs::write(&file, edit(fs::read_to_string(&file)?))?)
     }
 
     /// Sends it a signal.

@@ -3,6 +3,7 @@
 use std::io::Write;
 use std::net::IpAddr;
 use std::path::Path;
+use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use clap::Args;
@@ -47,7 +48,7 @@ pub(crate) fn run(options: &Options, out: &mut impl Write) -> Result<()> {
         Chain::DIAGRAM
     )?;
     let program = std::env::current_exe()?;
-    let chain = Chain::build(&lab, &program, proceed)?;
+    let chain = Chain::build(&lab, &program, "", proceed)?;
     writeln!(
         out,
         "Both sites have registered. The Map-Caches are empty, so the first packets wait for mappings."
@@ -60,6 +61,8 @@ pub(crate) fn run(options: &Options, out: &mut impl Write) -> Result<()> {
         proceed()?;
         transfer(&chain, address.parse()?, out)?;
     }
+    proceed()?;
+    change_locators(&chain, &program, out)?;
     print_mappings(&chain, &program, out)?;
     print_counters(&chain.routers, out)?;
     proceed()?;
@@ -99,6 +102,27 @@ fn transfer(chain: &Chain, address: IpAddr, out: &mut impl Write) -> Result<()> 
         &transfer.checksum[..16]
     )?;
     Ok(())
+}
+
+fn change_locators(chain: &Chain, program: &Path, out: &mut impl Write) -> Result<()> {
+    let version = Chain::FIRST_VERSION + 1;
+    writeln!(
+        out,
+        "\nhost-a streams to host-b, whose mapping is cached for 24 hours. xtr-b moves to {} and reloads:",
+        Chain::SPARE
+    )?;
+    let ((reloaded, hops), stream) =
+        chain.host_a.stream(&chain.host_b, HOST_B[0].parse()?, || {
+            chain.restate_b(version, &[Chain::SPARE, Chain::MAIN])?;
+            let start = Instant::now();
+            Ok((chain.xtr_b().tell(program, &["reload"])?, chain.follow(version, start)?))
+        })?;
+    reloaded.lines().try_for_each(|line| writeln!(out, "  {line}"))?;
+    for (router, time) in hops {
+        writeln!(out, "  {router} has version {version} after {} ms", time.as_millis())?;
+    }
+    ensure!(stream.lost == 0, "{} of {} packets were lost", stream.lost, stream.sent);
+    Ok(writeln!(out, "  all {} packets arrived", stream.sent)?)
 }
 
 fn print_mappings(chain: &Chain, program: &Path, out: &mut impl Write) -> Result<()> {
@@ -157,6 +181,12 @@ fn print_suggestions(
         server.node.namespace
     )?;
     writeln!(out, "  {locus} show registrations --socket {}", server.socket().display())?;
+    writeln!(
+        out,
+        "  {locus} drain {} --socket {}",
+        Chain::SPARE,
+        chain.xtr_b().socket().display()
+    )?;
     writeln!(out, "  cat {}", rtr.folder.join("locus.yaml").display())?;
     writeln!(out, "and to remove it:\n  {} demo --remove --name {name}", program.display())?;
     Ok(())

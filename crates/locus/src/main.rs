@@ -1,9 +1,11 @@
 //! The `locus` program.
 
+mod client;
 mod demo;
 mod lig;
 mod management;
 mod map_server;
+mod operate;
 mod router;
 mod rows;
 mod show;
@@ -16,7 +18,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
-use locus_config::{Config, Loaded};
+use locus_config::Loaded;
 
 /// Packs the tables' cache-line-sized leaves without gaps, and onto transparent huge pages.
 #[cfg(not(test))]
@@ -33,7 +35,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run the router in the foreground, until SIGTERM or Ctrl-C
+    /// Run the router in the foreground, until SIGTERM or Ctrl-C; SIGHUP reloads
     Run(ConfigFile),
     /// Validate a configuration, without root, DPDK or devices
     Check(ConfigFile),
@@ -45,6 +47,12 @@ enum Command {
     Lig(lig::Options),
     /// Print a table of a running router or Map-Server
     Show(show::Options),
+    /// Have a running router or Map-Server read its configuration again
+    Reload(client::Client),
+    /// Withdraw a locator gracefully, and wait until it is safe to unplug
+    Drain(operate::Drain),
+    /// Put a drained locator back in service
+    Undrain(operate::Locator),
 }
 
 #[derive(Args)]
@@ -77,7 +85,7 @@ fn main() -> ExitCode {
 fn run(command: Command) -> Result<()> {
     let mut out = io::BufWriter::new(io::stdout());
     match command {
-        Command::Run(file) => router::run(accept_warnings(Config::load(&file.config)?))?,
+        Command::Run(file) => router::run(&file.config)?,
         Command::MapServer(file) => map_server::run(&file.config)?,
         Command::Check(file) => {
             accept_warnings(Loaded { config: (), warnings: locus_config::check(&file.config)? });
@@ -86,6 +94,9 @@ fn run(command: Command) -> Result<()> {
         Command::Demo(options) => demo::run(&options, &mut io::stdout())?,
         Command::Lig(options) => lig::run(&options, &mut out)?,
         Command::Show(options) => show::run(&options, &mut out)?,
+        Command::Reload(client) => operate::reload(&client, &mut out)?,
+        Command::Drain(options) => operate::drain(&options, &mut io::stdout())?,
+        Command::Undrain(locator) => operate::undrain(&locator, &mut out)?,
     }
     Ok(out.flush()?)
 }

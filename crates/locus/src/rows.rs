@@ -2,14 +2,25 @@
 
 use std::time::Duration;
 
-use locus_control::{CachedMapping, LocatorStatus, RegistrationStatus};
+use locus_control::ledger::Effect;
+use locus_control::{
+    CachedMapping, DrainStatus, LocatorStatus, Origin, OwnMapping, RegistrationStatus,
+};
 use locus_map_server::{Listing, SubscriptionListing};
-use locus_wire::{Locator, Mapping, Target};
+use locus_wire::{EidPrefix, Locator, MapVersion, Mapping, Rloc, Target};
 use serde_json::{Value, json};
 
 /// To the microsecond.
 pub(crate) fn millis(duration: Duration) -> f64 {
     duration.as_micros() as f64 / 1000.0
+}
+
+fn version(version: MapVersion) -> Option<u16> {
+    (!version.is_null()).then_some(version.get())
+}
+
+fn addresses(rlocs: &[Rloc]) -> Value {
+    rlocs.iter().map(|rloc| json!(rloc.0)).collect()
 }
 
 /// A mapping, with the fields of `more` between its key and its locators.
@@ -18,7 +29,7 @@ pub(crate) fn mapping(mapping: &Mapping, more: Value) -> Value {
         "instance": mapping.eid.instance.get(),
         "eid": mapping.eid.prefix.to_string(),
         "source": mapping.source.map(|source| source.to_string()),
-        "version": (!mapping.version.is_null()).then(|| mapping.version.get()),
+        "version": version(mapping.version),
     });
     let value = json!({
         "action": mapping.locators.is_empty().then(|| mapping.action.to_string()),
@@ -58,15 +69,44 @@ fn join<const N: usize>(objects: [Value; N]) -> Value {
 }
 
 pub(crate) fn cached(entry: &CachedMapping) -> Value {
-    let origin = match (entry.is_learned, entry.is_subscribed) {
-        (false, _) => "static",
-        (true, false) => "learned",
-        (true, true) => "subscribed",
+    let origin = match entry.origin {
+        Origin::Static => "static",
+        Origin::Learned => "learned",
+        Origin::Subscribed => "subscribed",
+        Origin::Gleaned => "gleaned",
     };
     mapping(
         &entry.mapping,
-        json!({"origin": origin, "expires_seconds": entry.is_learned.then_some(entry.mapping.ttl.as_secs())}),
+        json!({"origin": origin, "expires_seconds": (entry.origin != Origin::Static).then_some(entry.mapping.ttl.as_secs())}),
     )
+}
+
+pub(crate) fn own(own: &OwnMapping) -> Value {
+    let more = json!({
+        "ttl_seconds": own.mapping.ttl.as_secs(),
+        "changed_seconds_ago": own.age.map(|age| age.as_secs()),
+        "stale_itrs": addresses(&own.stale_itrs),
+    });
+    mapping(&own.mapping, more)
+}
+
+pub(crate) fn drain(status: &DrainStatus) -> Value {
+    json!({
+        "rloc": status.rloc.0,
+        "packets_per_second": status.rate,
+        "stale_itrs": addresses(&status.stale_itrs),
+        "registered": status.is_registered,
+        "safe_to_unplug": status.is_safe,
+    })
+}
+
+pub(crate) fn effect(&(eid, effect): &(EidPrefix, Effect)) -> Value {
+    let (change, number) = match effect {
+        Effect::Added(number) => ("added", number),
+        Effect::Changed(number) => ("changed", number),
+        Effect::Removed => ("removed", MapVersion::NULL),
+    };
+    json!({"instance": eid.instance.get(), "eid": eid.prefix.to_string(), "change": change, "version": version(number)})
 }
 
 pub(crate) fn locator_status(status: &LocatorStatus) -> Value {
@@ -86,11 +126,12 @@ pub(crate) fn registration_status(status: &RegistrationStatus) -> Value {
 
 pub(crate) fn listing(listing: &Listing) -> Value {
     let more = json!({
-        "site": listing.origin.as_ref().map(|origin| &origin.0),
-        "from": listing.origin.as_ref().map(|origin| origin.1),
-        "proxy_reply": listing.proxy_reply,
-        "expires_seconds": listing.expires_in.map(|left| left.as_secs()),
-    });
+           "site": listing.origin.as_ref().map(|origin| &origin.0),
+           "from": listing.origin.as_ref().map(|origin| origin.1),
+           "proxy_reply": listing.proxy_reply,
+           "expires_seconds": listing.expires_in.map(|left| left.as_secs()),
+    "disagreement": listing.disagreement.map(|it| it.to_string()),
+       });
     mapping(&listing.mapping, more)
 }
 

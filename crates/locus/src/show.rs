@@ -1,44 +1,27 @@
 //! `locus show`: a table of a running router or Map-Server.
 
-use std::io::{BufRead, BufReader, Write};
-use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
-use std::time::Duration;
+use std::io::Write;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::Result;
 use clap::Args;
 use serde_json::Value;
 
-use crate::management::{Request, Response, Table};
+use crate::client::Client;
+use crate::management::{Request, Table};
 
 #[derive(Args)]
 pub(crate) struct Options {
     /// The table
     table: Table,
-    /// The program's `control_socket`
-    #[arg(long, value_name = "PATH", default_value = locus_config::DEFAULT_SOCKET)]
-    socket: PathBuf,
+    #[command(flatten)]
+    client: Client,
     /// Print a JSON array
     #[arg(long)]
     json: bool,
 }
 
 pub(crate) fn run(options: &Options, out: &mut impl Write) -> Result<()> {
-    let mut stream = UnixStream::connect(&options.socket).map_err(|error| {
-        anyhow!("cannot connect to {}: {error}\n  fix: give the running program's `control_socket` with --socket, as its user", options.socket.display())
-    })?;
-    stream.set_read_timeout(Some(Duration::from_secs(30)))?;
-    stream.write_all((serde_json::to_string(&Request::Show(options.table))? + "\n").as_bytes())?;
-    let mut lines = BufReader::new(stream).lines();
-    let rows = std::iter::from_fn(|| {
-        let mut next =
-            || match serde_json::from_str(&lines.next().context("the program hung up")??)? {
-                Response::Row(row) => Ok(Some(row)),
-                Response::Done(_) => Ok(None),
-                Response::Error(message) => bail!("{message}"),
-            };
-        next().transpose()
-    });
+    let rows = options.client.ask(Request::Show(options.table))?;
     if options.json { print_json(rows, out) } else { print_table(rows, out) }
 }
 
@@ -75,12 +58,13 @@ fn print_table(rows: impl Iterator<Item = Result<Value>>, out: &mut impl Write) 
     Ok(())
 }
 
-fn cell(value: &Value) -> String {
+pub(crate) fn cell(value: &Value) -> String {
     match value {
         Value::Null => "-".into(),
         Value::String(text) => text.clone(),
-        Value::Array(locators) if locators.is_empty() => "-".into(),
-        Value::Array(locators) => locators.iter().map(locator).collect::<Vec<_>>().join(", "),
+        Value::Array(items) if items.is_empty() => "-".into(),
+        Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(", "),
+        Value::Object(_) => locator(value),
         other => other.to_string(),
     }
 }

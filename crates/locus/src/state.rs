@@ -1,5 +1,6 @@
 //! Files in `state_dir`: JSON with a format number, replaced atomically.
 
+use std::fmt::Display;
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
@@ -31,10 +32,11 @@ impl StateFile {
         let path = self.0.display();
         let bytes = match fs::read(&self.0) {
             Ok(bytes) => bytes,
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(T::default()),
+            // Where nothing can be renamed, nothing can be overwritten either.
             Err(error) => {
-                if error.kind() != ErrorKind::NotFound {
-                    tracing::warn!("cannot read {path}: {error}");
-                }
+                let set_aside = self.set_aside(&error);
+                set_aside.unwrap_or_else(|_| tracing::warn!("cannot read {path}: {error}"));
                 return Ok(T::default());
             }
         };
@@ -45,13 +47,18 @@ impl StateFile {
                 "{path} has format {format}, from a later release\n  fix: upgrade, or remove the file"
             );
         }
-        serde_json::from_slice(&bytes).map(|Envelope { state, .. }| state).or_else(|error| {
-            let aside = self.0.with_extension(format!("damaged-{}", unix_time().as_secs()));
-            fs::rename(&self.0, &aside)
-                .with_context(|| format!("{path} is damaged, and cannot be set aside"))?;
-            tracing::warn!("{path} is damaged ({error}); it is now {}", aside.display());
-            Ok(T::default())
-        })
+        serde_json::from_slice(&bytes)
+            .map(|Envelope { state, .. }| state)
+            .or_else(|error| self.set_aside(&error).map(|()| T::default()))
+    }
+
+    fn set_aside(&self, damage: &dyn Display) -> Result<()> {
+        let path = self.0.display();
+        let aside = self.0.with_extension(format!("damaged-{}", unix_time().as_millis()));
+        fs::rename(&self.0, &aside)
+            .with_context(|| format!("{path} is damaged, and cannot be set aside"))?;
+        tracing::warn!("{path} is damaged ({damage}); it is now {}", aside.display());
+        Ok(())
     }
 
     /// Saves the state, or warns. Without the file the program still works, and forgets on a restart.
@@ -77,7 +84,7 @@ impl StateFile {
     }
 }
 
-fn unix_time() -> Duration {
+pub(crate) fn unix_time() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
@@ -115,6 +122,8 @@ pub(crate) fn reserve_nonces(folder: &Path) -> Result<u64> {
 
 #[cfg(test)]
 mod tests {
+    use locus_control::ledger::History;
+
     use super::*;
 
     fn folder_with(text: &str) -> tempfile::TempDir {
@@ -128,6 +137,23 @@ mod tests {
         let folder = folder_with(r#"{"format":1,"state":{"reserved_millis":9000000000000}}"#);
         assert_eq!(reserve_nonces(folder.path()).unwrap(), 9_000_000_000_000);
         assert!(reserve_nonces(folder.path()).unwrap() >= 9_000_000_600_000);
+    }
+
+    #[test]
+    fn versions_of_format_1_are_read_whole() {
+        let state = serde_json::json!({
+            "mappings": {"[7]10.1.0.0/24": {
+                "version": 71, "configured": 69,
+                "locators": [{"target": "192.0.2.10/ps 192.0.2.1/ps", "priority": 1, "weight": 100, "reachable": true}],
+                "withdrawn": [0], "ttl_millis": 60000, "changed_at": 5, "renumbered_at": null,
+                "superseded": [{"cached_until": 60005, "steps": 2}], "removed_at": null,
+            }},
+            "drained": ["192.0.2.10"],
+            "down": [],
+        });
+        let folder = folder_with(&serde_json::json!({"format": 1, "state": state}).to_string());
+        let history: History = StateFile::new(folder.path(), "nonces.json").load().unwrap();
+        assert_eq!(serde_json::to_value(history).unwrap(), state);
     }
 
     #[test]

@@ -3,6 +3,7 @@
 //! Like the router's control logic it does no I/O and reads no clock. [`MapServer`] takes the time
 //! and a datagram, and gives back datagrams and its next deadline.
 
+mod agreement;
 mod outcome;
 mod register;
 mod registry;
@@ -20,6 +21,7 @@ use locus_wire::EidPrefix;
 use locus_wire::control::{Ecm, Message};
 use strum::EnumCount;
 
+pub use self::agreement::Disagreement;
 pub use self::outcome::Outcome;
 pub use self::register::LastNonces;
 pub use self::registry::Listing;
@@ -122,6 +124,11 @@ impl MapServer {
     /// How many prefixes have a mapping, and how many subscriptions there are.
     pub fn sizes(&self) -> (usize, usize) {
         (self.registry.len(), self.subscriptions.len())
+    }
+
+    /// How many prefixes there are about which ETRs disagree.
+    pub fn disagreements(&self) -> usize {
+        self.registry.disagreements.len()
     }
 
     /// The mappings of the next `count` prefixes after `last`.

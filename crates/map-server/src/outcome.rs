@@ -26,6 +26,8 @@ pub enum Outcome {
     Unauthenticated,
     /// The nonce has not risen.
     Replayed,
+    /// A registration has an older version than the server holds.
+    Outdated,
     /// The message cannot be read.
     Malformed,
     /// The message is not for a Map-Server, or asks for nothing.

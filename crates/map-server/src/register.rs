@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use locus_config::Site;
+use locus_wire::Mapping;
 use locus_wire::control::{MapNotify, MapRegister, Record};
 
 use crate::registry::Registration;
@@ -66,6 +67,26 @@ impl MapServer {
                 Outcome::Replayed,
                 format_args!("an old nonce for site {}", site.name),
             );
+        }
+
+        // RFC 9302 section 5 has the whole message dropped.
+        let own = register
+            .records
+            .iter()
+            .zip(&owners)
+            .filter(|(_, owner)| owner.as_ref().is_some_and(|owner| Arc::ptr_eq(owner, &site)));
+        let outdated: Vec<_> = own
+            .filter_map(|(Record { mapping, .. }, _)| {
+                let held =
+                    self.registry.refuse_if_outdated(mapping, sender.ip(), now + LIFETIME)?;
+                Some((mapping, held))
+            })
+            .collect();
+        if let Some((Mapping { eid, version, .. }, held)) = outdated.first() {
+            let why = format_args!(
+                "{eid} is at version {held}, so a registration of {version} is dropped"
+            );
+            return self.complain(now, sender, Outcome::Outdated, why);
         }
 
         let MapRegister { nonce, proxy_reply, use_ttl, merge, want_notify, records, xtr_id } =

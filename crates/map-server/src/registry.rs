@@ -9,8 +9,9 @@ use locus_config::Site;
 use locus_tables::PrefixMap;
 use locus_timing::Deadlines;
 use locus_wire::control::{MAX_COUNT, Record};
-use locus_wire::{EidPrefix, Locator, Mapping};
+use locus_wire::{Age, EidPrefix, Locator, MapVersion, Mapping};
 
+use crate::agreement::{Disagreement, disagreement};
 use crate::sites::Sites;
 
 /// The most ETRs that may register one prefix. A further one replaces the oldest.
@@ -39,6 +40,8 @@ pub struct Listing {
     pub proxy_reply: bool,
     /// How long it lasts without renewal, unless it is static.
     pub expires_in: Option<Duration>,
+    /// How the prefix's ETRs differ, if they do.
+    pub disagreement: Option<Disagreement>,
 }
 
 /// What requests for a prefix get.
@@ -65,6 +68,9 @@ pub(crate) struct Registry {
     statics: HashMap<EidPrefix, Mapping>,
     /// In the order in which they last changed.
     registrations: HashMap<EidPrefix, Vec<Registration>>,
+    /// The last ETR whose version was refused, that version, and until when this is remembered.
+    outdated: HashMap<EidPrefix, (IpAddr, MapVersion, Instant)>,
+    pub(crate) disagreements: HashMap<EidPrefix, Disagreement>,
     /// How many registrations each site has.
     counts: HashMap<String, usize>,
     deadlines: Deadlines<EidPrefix>,
@@ -88,9 +94,27 @@ impl Registry {
         }
     }
 
+    /// The version that is held, if that of `mapping` is older. An ETR may always withdraw.
+    pub(crate) fn refuse_if_outdated(
+        &mut self,
+        mapping: &Mapping,
+        sender: IpAddr,
+        remember_until: Instant,
+    ) -> Option<MapVersion> {
+        let all = self.registrations.get(&mapping.eid).filter(|_| !mapping.ttl.is_zero())?;
+        let mut held = all.iter().rev().map(|registration| registration.mapping.version);
+        let held = held.find(|&held| mapping.version.compared_to(held) == Some(Age::Older))?;
+        self.outdated.insert(mapping.eid, (sender, mapping.version, remember_until));
+        self.update(mapping.eid);
+        Some(held)
+    }
+
     /// Takes a registration, unless its site has too many. A TTL of zero withdraws.
     pub(crate) fn register(&mut self, new: Registration) -> bool {
         let eid = new.mapping.eid;
+        if self.outdated.get(&eid).is_some_and(|&(sender, ..)| sender == new.sender) {
+            self.outdated.remove(&eid);
+        }
         if new.mapping.ttl.is_zero() {
             self.retain(eid, |old| old.registrant != new.registrant);
             return true;
@@ -100,7 +124,13 @@ impl Registry {
             return false;
         }
         let all = self.registrations.entry(eid).or_default();
-        match all.iter().position(|old| old.registrant == new.registrant) {
+        // An ETR without an xTR-ID goes by a locator, which its new version may no longer have.
+        let is_superseded = |old: &Registration| {
+            old.sender == new.sender
+                && new.mapping.version.compared_to(old.mapping.version) == Some(Age::Newer)
+        };
+        let same = all.iter().position(|old| old.registrant == new.registrant);
+        match same.or_else(|| all.iter().position(is_superseded)) {
             // A mere renewal keeps its place, or two ETRs that disagree would take turns.
             Some(index) if all[index].mapping == new.mapping => all[index] = new,
             replaced => {
@@ -121,6 +151,9 @@ impl Registry {
 
     pub(crate) fn expire(&mut self, now: Instant) {
         while let Some(eid) = self.deadlines.pop_due(now) {
+            if self.outdated.get(&eid).is_some_and(|&(.., until)| now >= until) {
+                self.outdated.remove(&eid);
+            }
             self.retain(eid, |registration| now < registration.expires);
         }
     }
@@ -140,7 +173,23 @@ impl Registry {
     /// Works out again what is served for a prefix. A static mapping wins over any registration.
     fn update(&mut self, eid: EidPrefix) {
         let all = self.registrations.get(&eid).map_or(&[][..], Vec::as_slice);
-        match all.iter().map(|registration| registration.expires).min() {
+        if all.is_empty() {
+            self.outdated.remove(&eid);
+        }
+        let outdated = self.outdated.get(&eid);
+        match outdated
+            .map(|&(etr, version, _)| Disagreement::Version(etr, version))
+            .or_else(|| disagreement(all))
+        {
+            Some(disagreement) => self.disagreements.insert(eid, disagreement),
+            None => self.disagreements.remove(&eid),
+        };
+        match all
+            .iter()
+            .map(|registration| registration.expires)
+            .chain(outdated.map(|&(.., until)| until))
+            .min()
+        {
             Some(expires) => self.deadlines.set(eid, expires),
             None => self.deadlines.cancel(eid),
         }
@@ -165,6 +214,7 @@ impl Registry {
                 origin: None,
                 proxy_reply: true,
                 expires_in: None,
+                disagreement: None,
             };
             page.extend(self.statics.get(&eid).map(fixed));
             page.extend(self.registrations.get(&eid).into_iter().flatten().map(|registration| {
@@ -173,6 +223,7 @@ impl Registry {
                     origin: Some((registration.site.name.clone(), registration.sender)),
                     proxy_reply: served.etr.is_none(),
                     expires_in: Some(registration.expires.duration_since(now)),
+                    disagreement: self.disagreements.get(&eid).copied(),
                 }
             }));
         }
@@ -201,11 +252,13 @@ fn combine(all: &[Registration]) -> Option<Served> {
     Some(Served { mapping: mapping.unmarked(), etr: (!is_proxied).then(|| etr_of(all)).flatten() })
 }
 
-/// Where requests are forwarded to: the ETR that registered most recently. The MAC does not cover the
-/// sender's address, so that counts only if it is a locator or there is nothing better.
+/// Where requests are forwarded to: the ETR that registered the served version most recently. The MAC
+/// does not cover the sender's address, so that counts only if it is a locator or there is nothing better.
 fn etr_of(all: &[Registration]) -> Option<IpAddr> {
+    let version = all.last()?.mapping.version;
+    let current = all.iter().filter(|registration| registration.mapping.version == version);
     let Registration { mapping, sender, .. } =
-        all.iter().max_by_key(|registration| registration.expires)?;
+        current.max_by_key(|registration| registration.expires)?;
     let address = |locator: &Locator| {
         Some(locator.target.etr()?.0)
             .filter(|etr| locator.reachable && etr.is_ipv4() == sender.is_ipv4())

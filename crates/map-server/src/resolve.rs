@@ -68,7 +68,7 @@ impl MapServer {
             if first.mapping.locators.is_empty() { Outcome::Negative } else { Outcome::Answered };
         self.outbox.push_back((
             (itr, ecm.reply_port).into(),
-            MapReply { nonce: request.nonce, is_probe: false, records }.to_bytes(),
+            MapReply::new(request.nonce, records).to_bytes(),
         ));
         outcome
     }

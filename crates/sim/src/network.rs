@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use locus_config::ServerConfig;
+use locus_control::ledger::History;
 use locus_map_server::{LastNonces, MapServer};
 use locus_wire::control::{Message, PORT};
 use rand::rngs::StdRng;
@@ -16,7 +17,7 @@ use crate::{Ip, Router, address};
 /// How long a packet takes to cross the underlay.
 pub const LATENCY: Duration = Duration::from_millis(1);
 
-/// What the underlay does to control messages. Data always arrives, and in order.
+/// What the underlay does to control messages. It leaves data alone.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Weather {
     /// The share that is lost.
@@ -50,6 +51,8 @@ pub struct Network {
     pub weather: Weather,
     /// Addresses that nothing reaches or leaves.
     pub cut_off: HashSet<IpAddr>,
+    /// Addresses that control messages reach, and data does not.
+    pub filtered: HashSet<IpAddr>,
     /// What has been put on the underlay, whether or not it arrived.
     pub carried: Vec<Carried>,
     /// What routers have sent into their sites.
@@ -70,6 +73,7 @@ impl Network {
         Self {
             weather: Weather::default(),
             cut_off: HashSet::new(),
+            filtered: HashSet::new(),
             carried: Vec::new(),
             delivered: Vec::new(),
             routers: Vec::new(),
@@ -88,9 +92,19 @@ impl Network {
 
     /// Starts a router, in place of any that has its first RLOC.
     pub fn start_router(&mut self, yaml: &str) {
+        self.start_with(yaml, History::default());
+    }
+
+    /// Replaces the router that has this RLOC by one that finds its state.
+    pub fn restart_router(&mut self, rloc: &str, yaml: &str) {
+        let history = self.router(rloc).history().clone();
+        self.start_with(yaml, history);
+    }
+
+    fn start_with(&mut self, yaml: &str, history: History) {
         let epoch_millis = (self.now - self.started).as_millis() as u64 + 1;
         let seeds = locus_control::Seeds { random: self.random.random(), epoch_millis };
-        let router = Router::start(self.now, yaml, seeds);
+        let router = Router::start(self.now, yaml, seeds, history);
         self.routers.retain(|old| old.core_with(router.first_rloc()).is_none());
         self.routers.push(router);
     }
@@ -189,7 +203,9 @@ impl Network {
         let weather = carried.message().map_or_else(Weather::default, |_| self.weather);
         let is_cut =
             [packet.source, packet.destination].iter().any(|end| self.cut_off.contains(end));
-        if !is_cut && !random.random_bool(weather.loss) {
+        let is_filtered =
+            self.filtered.contains(&packet.destination) && carried.message().is_none();
+        if !is_cut && !is_filtered && !random.random_bool(weather.loss) {
             for _ in 0..=u8::from(random.random_bool(weather.duplication)) {
                 let arrival = self.now + LATENCY + weather.jitter.mul_f64(random.random());
                 self.in_flight.entry(arrival).or_default().push(packet.clone());

@@ -4,10 +4,14 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use locus_config::{Config, Interface, Side};
-use locus_control::{CachedMapping, Control, LocatorStatus, PortFacts, Seeds, Summary};
+use locus_control::ledger::{Change, History, Ledger, Millis, Outcome, Refusal};
+use locus_control::{
+    CachedMapping, Control, DrainStatus, LocatorStatus, OwnMapping, PortFacts, Seeds, Summary,
+};
+use locus_forward::notice::Notice;
 use locus_forward::punt::{self, Punt};
 use locus_forward::{
-    BURST, Buffer, Burst, Counters, Departure, DropReason, HeapBuffer, InterfaceId, Link,
+    BURST, Buffer, Burst, Counters, Departure, DropReason, HeapBuffer, InterfaceId, Link, Mismatch,
     Operation, Output, Totals,
 };
 use locus_tables::Guard;
@@ -25,8 +29,13 @@ pub struct Router {
     pub neighbors_answer: bool,
     /// Whether frames may take the express path, as they do on a worker. It starts set.
     pub uses_express_path: bool,
+    /// What the ledger has warned of.
+    pub warnings: Vec<String>,
     config: Config,
     control: Control,
+    ledger: Ledger,
+    /// The wall clock at the start.
+    epoch: Millis,
     counters: Counters,
     worker: WorkerOutput,
     punts: punt::Receiver<HeapBuffer>,
@@ -48,18 +57,30 @@ impl Output<HeapBuffer> for WorkerOutput {
     fn punt(&mut self, punt: Punt<HeapBuffer>) -> Result<(), DropReason> {
         self.punts.send(punt)
     }
+
+    fn notify(&mut self, notice: Notice) {
+        self.punts.notify(notice);
+    }
+}
+
+fn config(yaml: &str) -> Config {
+    Config::parse(yaml, "test.yaml".as_ref()).unwrap_or_else(|error| panic!("{error}")).config
 }
 
 impl Router {
     /// A router with this configuration, whose devices can do anything but offload.
     pub fn new(yaml: &str) -> Self {
-        Self::start(Instant::now(), yaml, Seeds { random: [0; 32], epoch_millis: 1 })
+        Self::start(
+            Instant::now(),
+            yaml,
+            Seeds { random: [0; 32], epoch_millis: 1 },
+            History::default(),
+        )
     }
 
-    pub(crate) fn start(now: Instant, yaml: &str, seeds: Seeds) -> Self {
-        let config = Config::parse(yaml, "test.yaml".as_ref())
-            .unwrap_or_else(|error| panic!("{error}"))
-            .config;
+    pub(crate) fn start(now: Instant, yaml: &str, seeds: Seeds, history: History) -> Self {
+        let (config, epoch) = (config(yaml), seeds.epoch_millis);
+        let Outcome { ledger, warnings, .. } = Ledger::start(epoch, &config, history);
         let facts = |port| PortFacts {
             mac: [2, 0, 0, 0, 0, port].into(),
             mtu: 9000,
@@ -70,7 +91,10 @@ impl Router {
         Self {
             neighbors_answer: true,
             uses_express_path: true,
-            control: Control::new(now, &config, &ports, seeds),
+            control: Control::new(now, &config, ledger.edition(epoch), &ports, seeds),
+            ledger,
+            epoch,
+            warnings,
             counters: Counters::new(config.interfaces.len()),
             worker: WorkerOutput { frames: Vec::new(), punts: sender },
             punts,
@@ -108,6 +132,20 @@ impl Router {
     /// What the Map-Cache holds.
     pub fn map_cache(&self) -> Vec<CachedMapping> {
         self.control.map_cache(self.now, None, usize::MAX)
+    }
+
+    /// What the database holds.
+    pub fn database(&self) -> Vec<OwnMapping> {
+        self.control.database(self.now, None).collect()
+    }
+
+    /// The RLOCs that are drained.
+    pub fn drains(&self) -> Vec<DrainStatus> {
+        self.control.drains(self.now)
+    }
+
+    pub(crate) fn history(&self) -> &History {
+        self.ledger.history()
     }
 
     /// The RLOCs that are probed.
@@ -204,8 +242,24 @@ impl Router {
 
     /// Takes the link of an interface up or down, and returns what is sent.
     pub fn set_link(&mut self, interface: &str, is_up: bool) -> Vec<Sent> {
-        self.control.handle_link(self.now, self.link(interface).port, is_up);
-        self.settle()
+        let port = self.link(interface).port;
+        self.control.handle_link(self.now, port, is_up);
+        self.change(Change::Link(self.control.rlocs_on(port), is_up)).unwrap()
+    }
+
+    /// Takes the database of another configuration, and returns what is sent.
+    pub fn reload(&mut self, yaml: &str) -> Result<Vec<Sent>, Refusal> {
+        self.change(Change::Reload(config(yaml).into()))
+    }
+
+    /// Changes the database, and returns what is sent.
+    pub fn change(&mut self, change: Change) -> Result<Vec<Sent>, Refusal> {
+        let wall_clock = self.epoch + (self.now - self.started).as_millis() as Millis;
+        let Outcome { ledger, warnings, .. } = self.ledger.apply(wall_clock, change)?;
+        self.control.handle_edition(self.now, ledger.edition(wall_clock));
+        self.ledger = ledger;
+        self.warnings.extend(warnings);
+        Ok(self.settle())
     }
 
     /// Lets time pass, and returns what is sent meanwhile.
@@ -229,6 +283,7 @@ impl Router {
 
     fn settle(&mut self) -> Vec<Sent> {
         while self.punts.drain().map(|punt| self.control.handle_punt(self.now, punt)).count() > 0 {}
+        while self.punts.notices().map(|it| self.control.handle_notice(self.now, it)).count() > 0 {}
         let mut frames = std::mem::take(&mut self.worker.frames);
         frames.extend(std::iter::from_fn(|| self.control.poll_transmit()));
         let mut sent = Vec::new();
@@ -278,6 +333,11 @@ impl Router {
     /// How many packets were forwarded in this way.
     pub fn forwarded(&self, operation: Operation) -> u64 {
         self.totals(|totals| totals.forwarded(operation))
+    }
+
+    /// How many packets went on despite this difference in versions.
+    pub fn mismatches(&self, kind: Mismatch) -> u64 {
+        self.totals(|totals| totals.mismatches(kind))
     }
 
     /// How many frames an interface has received and sent.

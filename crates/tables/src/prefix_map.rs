@@ -8,7 +8,6 @@ use std::net::IpAddr;
 use std::ops::Bound::{Excluded, Unbounded};
 use std::ops::{Deref, DerefMut};
 
-use ipnet::IpNet;
 use locus_wire::EidPrefix;
 use locus_wire::control::{MAX_COUNT, Record};
 
@@ -51,7 +50,7 @@ impl<V> PrefixMap<V> {
                 return Some((before, value));
             }
             // Any cover also covers what lies between it and `eid`.
-            eid = with_len(eid, shared_bits(before, eid)?);
+            eid = eid.widened(shared_bits(before, eid)?);
         }
     }
 
@@ -84,7 +83,7 @@ impl<V> PrefixMap<V> {
             .filter(|neighbor| !neighbor.covers(host))
             .filter_map(|neighbor| Some(shared_bits(neighbor, host)? + 1));
         let cover = self.cover(host).map(|(cover, _)| cover.prefix.prefix_len());
-        with_len(host, parting.chain(cover).max().unwrap_or(0))
+        host.widened(parting.chain(cover).max().unwrap_or(0))
     }
 
     /// The longest entry that covers `asked`, or else its first address.
@@ -130,8 +129,4 @@ fn shared_bits(a: EidPrefix, b: EidPrefix) -> Option<u8> {
         _ => return None,
     };
     Some(bits as u8)
-}
-
-fn with_len(eid: EidPrefix, len: u8) -> EidPrefix {
-    EidPrefix::new(eid.instance, IpNet::new_assert(eid.prefix.addr(), len))
 }

@@ -58,7 +58,13 @@ pub trait Family: Copy + Eq + Debug + Into<IpAddr> + 'static {
     /// Whether the header checksum of `packet`, if the family has one, is right.
     fn is_intact(packet: &[u8]) -> bool;
 
-    /// The destination of `packet`, which must be as long as a header but need not be valid.
+    /// The source of `packet`, which must be as long as a header but need not be valid.
+    #[inline(always)]
+    fn source_of(packet: &[u8]) -> Self {
+        Self::read(&packet[Self::FIELDS.source..])
+    }
+
+    /// The same for the destination.
     #[inline(always)]
     fn destination_of(packet: &[u8]) -> Self {
         Self::read(&packet[Self::FIELDS.destination..])
@@ -130,7 +136,7 @@ impl<'a, A: Family> Plain<'a, A> {
     /// The sender.
     #[inline(always)]
     pub fn source(self) -> A {
-        A::read(&self.0[A::FIELDS.source..])
+        A::source_of(self.0)
     }
 
     /// The receiver.

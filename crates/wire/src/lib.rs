@@ -25,7 +25,7 @@ pub use mapping::{
     EidPrefix, Elp, ElpError, Hop, InstanceId, Locator, Mapping, NegativeAction, Replica, Rloc,
     Target,
 };
-pub use version::MapVersion;
+pub use version::{Age, MapVersion};
 
 /// The `N` bytes at `at`. Callers have checked the length.
 #[inline(always)]

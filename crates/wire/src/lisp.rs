@@ -19,40 +19,104 @@ pub const HEADER_LEN: usize = 8;
 pub const OVERHEAD: usize = udp::HEADER_LEN + HEADER_LEN;
 
 // A header is kept as it lies in memory, so its fields are written here as on the wire and swapped.
-const VERSIONS: u64 = (0x10u64 << 56).to_be();
-const INSTANCE: u64 = (0x08u64 << 56).to_be();
-const KEY_ID: u64 = (0x03u64 << 56).to_be();
+const fn field(mask: u64) -> u64 {
+    mask.to_be()
+}
+const NONCE: u64 = field(0x80 << 56);
+const STATUS: u64 = field(0x40 << 56);
+const ECHO: u64 = field(0x20 << 56);
+const VERSIONS: u64 = field(0x10 << 56);
+const INSTANCE: u64 = field(0x08 << 56);
+const KEY_ID: u64 = field(0x03 << 56);
+const DESTINATION_VERSION: u64 = field(0xfff << 32);
+const INSTANCE_ID: u64 = field(0xffff_ff00);
 
 /// A LISP data header. Reserved bits, and fields whose flag is clear, are never looked at.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header(u64);
 
-/// A Map-Version in the place that it has as the source's, ready to be added to a [`Header`].
+/// What the mapping of a packet's source adds to a [`Header`]: its version, and its status bits.
+/// The default is what a PITR or an RTR says, which is nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct SourceVersion(u32);
+pub struct Source(pub u64);
 
-impl From<MapVersion> for SourceVersion {
-    fn from(version: MapVersion) -> Self {
-        Self((u32::from(version.get()) << 12).swap_bytes())
+impl Source {
+    /// The fields for a mapping of `instance`. Status bits that do not fit are left out.
+    pub fn new(instance: InstanceId, version: MapVersion, status: Option<u32>) -> Self {
+        let status = status.map(|bits| StatusBits::in_instance(instance, bits).up.into());
+        Self(field(u64::from(version.get()) << 44) | status.map_or(0, |up| STATUS | field(up)))
     }
+}
+
+/// The two Map-Versions of a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[allow(missing_docs)]
+pub struct Versions {
+    pub source: MapVersion,
+    pub destination: MapVersion,
+}
+
+/// The Locator-Status-Bits. The lowest is for the first locator of the source's mapping.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct StatusBits {
+    /// A bit for each locator that is up.
+    pub up: u32,
+    /// The bits that the header has room for.
+    pub room: u32,
+}
+
+impl StatusBits {
+    /// As much of `up` as Locus sends in the packets of `instance`.
+    pub fn in_instance(instance: InstanceId, up: u32) -> Self {
+        Self::cut(instance != InstanceId::DEFAULT, up)
+    }
+
+    #[inline(always)]
+    fn cut(has_instance: bool, up: u32) -> Self {
+        let room = if has_instance { 0xff } else { u32::MAX };
+        Self { up: up & room, room }
+    }
+}
+
+/// A nonce, of which the low 24 bits count (RFC 9300 section 10.1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Nonce {
+    /// It is to be echoed.
+    Request(u32),
+    /// It is not, and may itself be an echo.
+    Plain(u32),
+}
+
+impl Nonce {
+    /// The bits that count.
+    pub const MASK: u32 = 0xff_ffff;
 }
 
 impl Header {
     /// The header of packets to a mapping. Instance 0 goes without the I bit, as deployed routers
     /// send it, and the V bit is set if the mapping has a version (RFC 9302 section 4).
     pub fn new(instance: InstanceId, version: MapVersion) -> Self {
-        let flag = |flag, field: u64| if field == 0 { 0 } else { flag | field.to_be() };
+        let flag = |flag, value: u64| if value == 0 { 0 } else { flag | field(value) };
         Self(
             flag(INSTANCE, u64::from(instance.get()) << 8)
                 | flag(VERSIONS, u64::from(version.get()) << 32),
         )
     }
 
-    /// Adds the source's version, if the header carries versions.
+    /// Completes a [`new`](Self::new) header: with the source's fields if it has versions, since
+    /// status bits are trusted only beside those, or else with any nonce. So N and V never meet.
     #[inline(always)]
     #[must_use]
-    pub fn with_source(self, version: SourceVersion) -> Self {
-        if self.0 & VERSIONS == 0 { self } else { Self(self.0 | u64::from(version.0).to_le()) }
+    pub fn with(self, source: Source, nonce: impl FnOnce() -> Option<Nonce>) -> Self {
+        if self.0 & VERSIONS != 0 {
+            return Self(self.0 | source.0);
+        }
+        let (flags, nonce) = match nonce() {
+            None => return self,
+            Some(Nonce::Request(nonce)) => (NONCE | ECHO, nonce),
+            Some(Nonce::Plain(nonce)) => (NONCE, nonce),
+        };
+        Self(self.0 | flags | field(u64::from(nonce & Nonce::MASK) << 32))
     }
 
     /// Reads the header at the start of `bytes`, and returns it with the inner packet.
@@ -71,9 +135,43 @@ impl Header {
     /// The instance of the inner packet.
     #[inline(always)]
     pub fn instance(self) -> InstanceId {
-        const FIELD: u64 = 0xffff_ff00u64.to_be();
-        let field = self.0 & if self.0 & INSTANCE == 0 { 0 } else { FIELD };
-        InstanceId::from_low_bits(u64::from_be(field) as u32 >> 8)
+        let id = self.0 & if self.0 & INSTANCE == 0 { 0 } else { INSTANCE_ID };
+        InstanceId::from_low_bits(u64::from_be(id) as u32 >> 8)
+    }
+
+    /// The 24 bits after the flags, and the flags above them.
+    #[inline(always)]
+    fn first_word(self) -> u32 {
+        (u64::from_be(self.0) >> 32) as u32
+    }
+
+    /// The versions, if it has any. With both N and V set, the field is a nonce.
+    #[inline(always)]
+    pub fn versions(self) -> Option<Versions> {
+        (self.0 & (NONCE | VERSIONS) == VERSIONS).then(|| Versions {
+            source: MapVersion::from_low_bits(self.first_word() >> 12),
+            destination: MapVersion::from_low_bits(self.first_word()),
+        })
+    }
+
+    /// Whether both have the same destination version, or are alike in having none.
+    #[inline(always)]
+    pub fn is_in_step_with(self, other: Self) -> bool {
+        (self.0 ^ other.0) & (NONCE | VERSIONS | DESTINATION_VERSION) == 0
+    }
+
+    /// The nonce, if it has one.
+    #[inline(always)]
+    pub fn nonce(self) -> Option<Nonce> {
+        let kind = if self.0 & ECHO == 0 { Nonce::Plain } else { Nonce::Request };
+        (self.0 & NONCE != 0).then(|| kind(self.first_word() & Nonce::MASK))
+    }
+
+    /// The status bits, if it has any: 8 beside an Instance ID, and otherwise 32.
+    #[inline(always)]
+    pub fn status_bits(self) -> Option<StatusBits> {
+        (self.0 & STATUS != 0)
+            .then(|| StatusBits::cut(self.0 & INSTANCE != 0, u64::from_be(self.0) as u32))
     }
 
     /// Whether the KK bits say that the inner packet is encrypted (RFC 8061).
@@ -93,19 +191,49 @@ mod tests {
         bytes
     }
 
+    fn version(number: u16) -> MapVersion {
+        MapVersion::new(number).unwrap()
+    }
+
     #[test]
     fn unused_fields_are_sent_as_zero() {
-        let header = Header::new(InstanceId::DEFAULT, MapVersion::NULL);
-        assert_eq!(bytes(header.with_source(MapVersion::new(9).unwrap().into())), [0; 8]);
+        let source = Source::new(InstanceId::DEFAULT, version(9), Some(1));
+        let header = Header::new(InstanceId::DEFAULT, MapVersion::NULL).with(source, || None);
+        assert_eq!(bytes(header), [0; 8]);
     }
 
     #[test]
     fn the_source_version_comes_before_the_destination_version() {
-        let (source, destination) =
-            (MapVersion::new(0xabc).unwrap(), MapVersion::new(0x123).unwrap());
+        let (instance, source, destination) =
+            (InstanceId::new(0x0a0b0c).unwrap(), version(0xabc), version(0x123));
         let header =
-            Header::new(InstanceId::new(0x0a0b0c).unwrap(), destination).with_source(source.into());
+            Header::new(instance, destination).with(Source::new(instance, source, None), || None);
         assert_eq!(bytes(header), [0x18, 0xab, 0xc1, 0x23, 0x0a, 0x0b, 0x0c, 0]);
+        assert_eq!(header.versions(), Some(Versions { source, destination }));
+    }
+
+    #[test]
+    fn status_bits_are_8_beside_an_instance_and_otherwise_32() {
+        for (instance, sent, up) in [
+            (0, [0x50, 0, 0x10, 2, 0x81, 2, 3, 4], 0x8102_0304),
+            (7, [0x58, 0, 0x10, 2, 0, 0, 7, 4], 4),
+        ] {
+            let instance = InstanceId::new(instance).unwrap();
+            let source = Source::new(instance, version(1), Some(0x8102_0304));
+            let header = Header::new(instance, version(2)).with(source, || None);
+            assert_eq!((bytes(header), header.status_bits().unwrap().up), (sent, up));
+        }
+    }
+
+    #[test]
+    fn a_nonce_is_sent_only_without_versions_and_wins_when_received_with_them() {
+        let sent = |number| {
+            let header = Header::new(InstanceId::DEFAULT, version(number));
+            bytes(header.with(Source::default(), || Some(Nonce::Request(0xff01_0203))))
+        };
+        assert_eq!([sent(0), sent(5)], [[0xa0, 1, 2, 3, 0, 0, 0, 0], [0x10, 0, 0, 5, 0, 0, 0, 0]]);
+        let (both, _) = Header::parse(&[0x90, 1, 2, 3, 0, 0, 0, 0]).unwrap();
+        assert_eq!((both.versions(), both.nonce()), (None, Some(Nonce::Plain(0x01_0203))));
     }
 
     #[test]

@@ -62,6 +62,12 @@ impl EidPrefix {
         Self { instance, prefix: address.into() }
     }
 
+    /// The block of this length that it lies in.
+    #[must_use]
+    pub fn widened(self, len: u8) -> Self {
+        Self::new(self.instance, IpNet::new_assert(self.prefix.addr(), len))
+    }
+
     /// Its first address, as a block of one.
     #[must_use]
     pub fn first(self) -> Self {
@@ -211,6 +217,11 @@ impl Target {
     pub fn etr(&self) -> Option<Rloc> {
         self.hops().next_back().map(|hop| hop.rloc)
     }
+
+    /// Whether a unicast packet visits `rloc`.
+    pub fn visits(&self, rloc: Rloc) -> bool {
+        self.hops().any(|hop| hop.rloc == rloc)
+    }
 }
 
 impl fmt::Display for Target {
@@ -271,6 +282,11 @@ impl Locator {
     pub fn is_usable(&self) -> bool {
         self.reachable && self.priority != Self::NEVER
     }
+
+    /// The R bits of the first 32 of a list, as Locator-Status-Bits.
+    pub fn status_bits(list: &[Self]) -> u32 {
+        list.iter().zip(0..u32::BITS).map(|(locator, at)| u32::from(locator.reachable) << at).sum()
+    }
 }
 
 /// What to do with packets that match a mapping without locators (RFC 9301 section 5.4).
@@ -305,7 +321,7 @@ impl fmt::Display for NegativeAction {
 }
 
 /// Says how an EID-prefix is reached.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Mapping {
     /// The destinations that it covers.
     pub eid: EidPrefix,

@@ -157,7 +157,12 @@ fn message() -> impl Strategy<Value = (Message, Vec<u8>, Option<Key>)> {
         |(kind, request, records, flags, key)| {
             let (nonce, xtr_id, [proxy_reply, use_ttl, merge, want_notify]) =
                 (request.nonce, request.xtr_id, flags);
-            let reply = MapReply { nonce, is_probe: merge, records: records.clone() };
+            let reply = MapReply {
+                nonce,
+                is_probe: merge,
+                echoes_nonces: !merge,
+                records: records.clone(),
+            };
             let register = MapRegister {
                 nonce,
                 proxy_reply,
@@ -328,6 +333,7 @@ fn the_most_records_and_locators_that_the_counts_allow_are_carried() {
     let mut mapping = reply_with("00000001", "0001c0000202").unwrap();
     mapping.locators = vec![mapping.locators[0].clone(); 255];
     let reply = MapReply {
+        echoes_nonces: false,
         nonce: 1,
         is_probe: false,
         records: vec![Record { mapping, authoritative: true }; 255],

@@ -11,10 +11,21 @@ use super::{Cache, REFRESH_LEAD};
 pub struct CachedMapping {
     /// The mapping. The TTL of a learned one is what is left of it.
     pub mapping: Mapping,
-    /// Whether it came from the mapping system.
-    pub is_learned: bool,
-    /// Whether the Map-Server will tell of changes to it.
-    pub is_subscribed: bool,
+    /// Where it came from.
+    pub origin: Origin,
+}
+
+/// Where an entry came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    /// The configuration.
+    Static,
+    /// The mapping system.
+    Learned,
+    /// The same, and the Map-Server will tell of changes to it.
+    Subscribed,
+    /// A data packet.
+    Gleaned,
 }
 
 impl Cache {
@@ -36,7 +47,7 @@ impl Cache {
         last: Option<EidPrefix>,
         count: usize,
     ) -> Vec<CachedMapping> {
-        let fixed = |mapping| CachedMapping { mapping, is_learned: false, is_subscribed: false };
+        let fixed = |mapping| CachedMapping { mapping, origin: Origin::Static };
         let statics = self
             .statics
             .after(last)
@@ -44,8 +55,11 @@ impl Cache {
             .map(|(eid, stored)| fixed(stored.to_mapping(eid, None, Duration::ZERO)));
         let learned = self.learned.after(last).take(count).map(|(eid, entry)| CachedMapping {
             mapping: entry.stored.to_mapping(eid, None, entry.expires.duration_since(now)),
-            is_learned: true,
-            is_subscribed: entry.subscription.is_some(),
+            origin: match entry.subscription {
+                _ if entry.is_gleaned => Origin::Gleaned,
+                Some(_) => Origin::Subscribed,
+                None => Origin::Learned,
+            },
         });
         let by_source = self
             .statics_by_source

@@ -4,6 +4,7 @@
 //! follow its locators (RFC 9301 section 5.5). So a cover expires no later than they do, and whenever
 //! one of them goes without having been withdrawn, its covers go with it.
 
+mod hints;
 mod listing;
 mod table;
 mod upkeep;
@@ -14,10 +15,11 @@ use std::time::{Duration, Instant};
 use locus_config::{Config, RFC_REQUEST_INTERVAL};
 use locus_forward::CacheEntry;
 use locus_tables::{MapCacheReader, PrefixMap};
-use locus_timing::Deadlines;
+use locus_timing::{Deadlines, KeyedRateLimit, RateLimit};
 use locus_wire::{EidPrefix, Mapping, NegativeAction, Rloc};
 
-pub use self::listing::CachedMapping;
+pub(crate) use self::hints::GLEANED_TTL;
+pub use self::listing::{CachedMapping, Origin};
 use self::table::{Stored, Table, TunnelTo};
 use crate::requests::Reason;
 
@@ -29,6 +31,7 @@ const REFRESH_LEAD: Duration = Duration::from_mins(1);
 const ACTIVE_TIME: Duration = Duration::from_mins(1);
 /// A Map-Server that restarts forgets its subscriptions, so those in use are renewed this often.
 const RENEWAL: Duration = Duration::from_mins(3);
+const GLEANED_PER_SECOND: u32 = 100;
 
 /// What the cache wants done.
 pub(crate) enum Action {
@@ -52,9 +55,16 @@ struct Learned {
     next_trigger: Instant,
     /// The last nonce of the subscription to it.
     subscription: Option<u64>,
+    /// Whether it rests on a data packet alone.
+    is_gleaned: bool,
 }
 
 impl Learned {
+    /// Nobody is probed on the word of a data packet.
+    fn probed(&self) -> &[Rloc] {
+        if self.is_gleaned { &[] } else { self.stored.probed() }
+    }
+
     fn refresh_at(&self, longest_wait: Duration) -> Instant {
         let lead = (self.expires.duration_since(self.learned_at) / 4).min(REFRESH_LEAD);
         (self.expires - lead).min(self.learned_at + longest_wait)
@@ -78,6 +88,8 @@ pub(crate) struct Cache {
     capacity: usize,
     /// Where the search for an idle entry goes on.
     hand: Option<EidPrefix>,
+    status_limit: KeyedRateLimit,
+    gleaning_limit: RateLimit,
     pub(crate) actions: VecDeque<Action>,
 }
 
@@ -93,6 +105,8 @@ impl Cache {
             longest_wait: if config.mapping_system.subscribe.is_some() { RENEWAL } else { MAX_TTL },
             capacity: config.map_cache_capacity,
             hand: None,
+            status_limit: KeyedRateLimit::new(RateLimit::per_second(1, 1)),
+            gleaning_limit: RateLimit::per_second(GLEANED_PER_SECOND, GLEANED_PER_SECOND),
             actions: VecDeque::new(),
         }
     }
@@ -102,7 +116,10 @@ impl Cache {
     }
 
     pub(crate) fn add_static(&mut self, mapping: &Mapping, tunnel_to: TunnelTo<'_>) {
-        let stored = self.table.insert(mapping, false, tunnel_to);
+        // Status bits count in the order in which the mapping's ETR would state it.
+        let mut sorted = mapping.clone();
+        sorted.sort_locators();
+        let stored = self.table.insert(&sorted, false, tunnel_to);
         self.actions.extend(stored.probed().iter().map(|&rloc| Action::Watch(rloc, mapping.eid)));
         match mapping.source {
             None => drop(self.statics.insert(mapping.eid, stored)),
@@ -131,20 +148,25 @@ impl Cache {
         mappings.retain(|mapping| !mapping.ttl.is_zero());
         for mapping in mappings.iter().rev() {
             outdated.remove(&mapping.eid);
-            self.insert(now, mapping, tunnel_to);
+            self.insert(now, mapping, false, tunnel_to);
         }
         outdated.keys().for_each(|&eid| self.remove(eid));
         mappings.iter().for_each(|mapping| self.limit_covers(mapping.eid));
     }
 
-    fn insert(&mut self, now: Instant, mapping: &Mapping, tunnel_to: TunnelTo<'_>) {
+    fn insert(
+        &mut self,
+        now: Instant,
+        mapping: &Mapping,
+        is_gleaned: bool,
+        tunnel_to: TunnelTo<'_>,
+    ) {
         let eid = mapping.eid;
         self.note_use(now, eid);
         for hidden in self.hidden_by(eid) {
             self.table.insert(&Mapping { eid, ..hidden }, false, tunnel_to);
         }
         let stored = self.table.insert(mapping, true, tunnel_to);
-        self.actions.extend(stored.probed().iter().map(|&rloc| Action::Watch(rloc, eid)));
         let old = self.learned.remove(&eid);
         let entry = Learned {
             stored,
@@ -155,7 +177,9 @@ impl Cache {
             next_smr: old.as_ref().map_or(now, |old| old.next_smr),
             next_trigger: old.as_ref().map_or(now, |old| old.next_trigger),
             subscription: old.as_ref().and_then(|old| old.subscription),
+            is_gleaned,
         };
+        self.actions.extend(entry.probed().iter().map(|&rloc| Action::Watch(rloc, eid)));
         old.inspect(|old| self.unwatch(eid, old));
         self.deadlines.set(eid, entry.refresh_at(self.longest_wait));
         self.learned.insert(eid, entry);
@@ -205,7 +229,7 @@ impl Cache {
     }
 
     fn unwatch(&mut self, eid: EidPrefix, old: &Learned) {
-        self.actions.extend(old.stored.probed().iter().map(|&rloc| Action::Unwatch(rloc, eid)));
+        self.actions.extend(old.probed().iter().map(|&rloc| Action::Unwatch(rloc, eid)));
     }
 
     /// Removes a learned entry that may still be true, and so its covers too.
@@ -257,7 +281,7 @@ impl Cache {
     pub(crate) fn active_peers(&self, now: Instant) -> Vec<(Rloc, EidPrefix)> {
         let mut peers = Vec::new();
         for (&eid, entry) in self.learned.iter() {
-            if entry.is_active(now) || self.table.is_used(eid) {
+            if !entry.is_gleaned && (entry.is_active(now) || self.table.is_used(eid)) {
                 peers.extend(
                     entry
                         .stored

@@ -7,7 +7,8 @@ use ipnet::IpNet;
 use locus_forward::{CacheEntry, Choice, Handling, LocatorSet, Tunnel};
 use locus_tables::{Guard, MapCache, MapCacheReader};
 use locus_wire::{
-    EidPrefix, Hop, Locator, MapVersion, Mapping, NegativeAction, Rloc, Target, lisp,
+    EidPrefix, Hop, Locator, MapVersion, Mapping, NegativeAction, Rloc, Target,
+    lisp::{self, StatusBits},
 };
 
 use crate::interner::Interner;
@@ -19,8 +20,10 @@ pub(crate) type TunnelTo<'a> = &'a mut dyn FnMut(Rloc) -> Arc<Tunnel>;
 #[derive(Clone)]
 pub(super) struct Stored {
     locators: Option<Arc<Locators>>,
-    version: MapVersion,
+    pub(super) version: MapVersion,
     pub(super) action: NegativeAction,
+    /// A bit for each locator that its site's status bits say is down.
+    pub(super) reported_down: u32,
 }
 
 /// Shared by all mappings that have the same.
@@ -51,15 +54,19 @@ impl Stored {
         source: Option<IpNet>,
         ttl: Duration,
     ) -> Mapping {
-        Mapping {
-            eid,
-            source,
-            version: self.version,
-            ttl,
-            locators: self.locators().into(),
-            action: self.action,
-        }
+        let mut locators = self.locators().to_vec();
+        reported(&mut locators, self.reported_down).for_each(|down| down.reachable = false);
+        Mapping { eid, source, version: self.version, ttl, locators, action: self.action }
     }
+}
+
+/// The locators whose bit is set.
+fn reported(locators: &mut [Locator], bits: u32) -> impl Iterator<Item = &mut Locator> {
+    locators
+        .iter_mut()
+        .zip(0..u32::BITS)
+        .filter(move |(_, at)| bits >> at & 1 == 1)
+        .map(|(locator, _)| locator)
 }
 
 pub(super) struct Table {
@@ -89,21 +96,55 @@ impl Table {
         is_learned: bool,
         tunnel_to: TunnelTo<'_>,
     ) -> Stored {
-        let locators = (!mapping.locators.is_empty()).then(|| {
-            self.locators.get(&mapping.locators).unwrap_or_else(|| {
-                let compiled = self.compile(&mapping.locators, tunnel_to);
-                self.locators.insert(mapping.locators.clone(), compiled)
-            })
-        });
-        let version = if self.uses_versions { mapping.version } else { MapVersion::NULL };
+        let locators =
+            (!mapping.locators.is_empty()).then(|| self.intern(&mapping.locators, tunnel_to));
         let handling = locators.as_ref().map_or(Handling::Negative(mapping.action), |locators| {
-            Handling::Tunnelled {
-                locators: Arc::clone(&locators.set),
-                header: lisp::Header::new(mapping.eid.instance, version),
-            }
+            self.tunnelled(mapping.eid, mapping.version, locators)
         });
-        self.entries.set(mapping.eid, mapping.source, Some(CacheEntry::new(handling, is_learned)));
-        Stored { locators, version: mapping.version, action: mapping.action }
+        let status =
+            StatusBits::in_instance(mapping.eid.instance, Locator::status_bits(&mapping.locators));
+        self.entries.set(
+            mapping.eid,
+            mapping.source,
+            Some(CacheEntry::new(handling, is_learned, status.up)),
+        );
+        Stored { locators, version: mapping.version, action: mapping.action, reported_down: 0 }
+    }
+
+    /// Acts on status bits. A locator that they call down is kept as a last resort, since it may return
+    /// when its site has nothing to send and so no way to say so.
+    pub(super) fn set_status(
+        &mut self,
+        eid: EidPrefix,
+        stored: &mut Stored,
+        is_learned: bool,
+        status: StatusBits,
+        tunnel_to: TunnelTo<'_>,
+    ) {
+        stored.reported_down = status.room & !status.up;
+        let mut list = stored.locators().to_vec();
+        for down in reported(&mut list, stored.reported_down).filter(|down| down.is_usable()) {
+            (down.priority, down.weight) = (Locator::NEVER - 1, 0);
+        }
+        let locators = self.intern(&list, tunnel_to);
+        let handling = self.tunnelled(eid, stored.version, &locators);
+        self.entries.set(eid, None, Some(CacheEntry::new(handling, is_learned, status.up)));
+    }
+
+    fn intern(&mut self, list: &[Locator], tunnel_to: TunnelTo<'_>) -> Arc<Locators> {
+        let list = list.to_vec();
+        self.locators.get(&list).unwrap_or_else(|| {
+            let compiled = self.compile(&list, tunnel_to);
+            self.locators.insert(list, compiled)
+        })
+    }
+
+    fn tunnelled(&self, eid: EidPrefix, version: MapVersion, locators: &Locators) -> Handling {
+        let version = if self.uses_versions { version } else { MapVersion::NULL };
+        Handling::Tunnelled {
+            locators: Arc::clone(&locators.set),
+            header: lisp::Header::new(eid.instance, version),
+        }
     }
 
     pub(super) fn remove(&mut self, eid: EidPrefix, source: Option<IpNet>) {
@@ -135,9 +176,10 @@ impl Table {
             probed.extend(hop.probe.then_some(hop.rloc));
         }
         let differs = !transit.is_empty() && transit.len() != ingress.len();
+        let routers = list.iter().flat_map(|locator| locator.target.hops()).map(|hop| hop.rloc);
         Locators {
             list: list.into(),
-            set: Arc::new(LocatorSet::new(ingress, differs.then_some(transit))),
+            set: Arc::new(LocatorSet::new(ingress, differs.then_some(transit), routers.collect())),
             probed,
         }
     }

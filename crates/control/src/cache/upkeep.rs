@@ -18,7 +18,7 @@ impl Cache {
     /// The search begins a little early, so that it can cross a long run of busy entries in stages.
     pub(crate) fn trim(&mut self, now: Instant) {
         let mut steps = 0;
-        while self.learned.len() > self.capacity - self.capacity / 64 {
+        while self.learned.len() > self.eviction_level() {
             let Some((eid, _)) =
                 self.learned.after(self.hand).chain(self.learned.after(None)).next()
             else {
@@ -34,6 +34,10 @@ impl Cache {
                 steps = 0;
             }
         }
+    }
+
+    pub(super) fn eviction_level(&self) -> usize {
+        self.capacity - self.capacity / 64
     }
 
     /// Collects what the workers have marked. Returns whether the entry was used since the last time.

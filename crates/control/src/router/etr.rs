@@ -3,21 +3,18 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use locus_forward::{DropReason, PortId, Scope};
+use locus_forward::DropReason;
 use locus_timing::{KeyedRateLimit, RateLimit};
 use locus_wire::control::{self, MapReply, MapRequest, Record};
 use locus_wire::{EidPrefix, Locator, Mapping, NegativeAction, Rloc, Target};
 
 use super::Control;
 use super::messages::Envelope;
-use crate::interfaces::routable_addresses;
 use crate::solicitation::Smr;
 
 /// Lets one peer probe ten of our RLOCs at the shortest interval.
 const PROBE_REPLIES_PER_SECOND: u32 = 250;
 const REPLIES_PER_SECOND_IN_ALL: u32 = 100_000;
-/// A new registration gets this long to reach the Map-Server before ITRs are sent to ask it.
-const SMR_DELAY: Duration = Duration::from_millis(100);
 
 /// Probes have limits of their own, so that no flood of requests makes a locator look dead.
 pub(super) struct ReplyLimits {
@@ -86,16 +83,17 @@ impl Control {
         }
         // Some peers tell by the source which locator has answered.
         let source = if request.is_probe && own.is_ipv4() == itr.is_ipv4() { own } else { facing };
-        let reply = MapReply { nonce: request.nonce, is_probe: request.is_probe, records };
+        let (is_probe, echoes_nonces) = (request.is_probe, self.forwarder.trust.echoes);
+        let reply = MapReply { nonce: request.nonce, is_probe, echoes_nonces, records };
         self.send_message_from(source, (itr, sender.port()).into(), &reply.to_bytes());
         Ok(())
     }
 
     /// The record for the prefix that a probe of `own` names. An RTR states the cached paths that it is
-    /// on, by which some peers know the probed locator, or else names just itself.
+    /// on, by which some peers know the probed locator, or else names just itself, as a PETR does.
     fn probed_record(&self, now: Instant, eid: EidPrefix, own: Rloc) -> Option<Record> {
         let roles = self.forwarder.roles;
-        let is_on = |locator: &Locator| locator.target.hops().any(|hop| hop.rloc == own);
+        let is_on = |locator: &Locator| locator.target.visits(own);
         let of_rtr = || {
             let cached =
                 self.cache.mapping(now, eid).filter(|cached| cached.locators.iter().any(is_on));
@@ -103,7 +101,7 @@ impl Control {
                 locators: vec![Locator { is_local: true, ..Target::Rloc(own).into() }],
                 ..Mapping::negative(eid, NegativeAction::NoAction, Duration::from_mins(1))
             });
-            roles.rtr.then_some(Record { mapping, authoritative: true })
+            (roles.rtr || roles.petr).then_some(Record { mapping, authoritative: true })
         };
         // A peer's static mapping may be wider than any of ours.
         let of_etr = self.database.record(eid).or_else(|| self.database.first_inside(eid));
@@ -115,39 +113,6 @@ impl Control {
             probed.is_probed = true;
         }
         Some(record)
-    }
-
-    /// An RLOC whose link is down loses its R bit. The Map-Servers are told, and so are the sites that
-    /// we talk to and the RTRs that lead to us.
-    pub(super) fn restate_database(&mut self, now: Instant, port: PortId, is_up: bool) {
-        let cores = self
-            .forwarder
-            .interfaces
-            .all()
-            .iter()
-            .filter(|core| core.link.port == port && core.scope == Scope::Underlay);
-        let (mut changed, mut rtrs) = (Vec::new(), Vec::new());
-        for rloc in cores.flat_map(routable_addresses) {
-            for mapping in self.database.set_link(Rloc(rloc), is_up) {
-                changed.push(mapping.eid);
-                rtrs.extend(
-                    mapping
-                        .locators
-                        .iter()
-                        .flat_map(|locator| locator.target.hops().rev().skip(1))
-                        .map(|hop| (hop.rloc, mapping.eid)),
-                );
-            }
-        }
-        if changed.is_empty() || !self.forwarder.roles.etr {
-            return;
-        }
-        self.registration.restart(now);
-        let peers: std::collections::BTreeMap<_, _> =
-            rtrs.into_iter().chain(self.cache.active_peers(now)).collect();
-        for (peer, theirs) in peers {
-            self.solicitations.add(now + SMR_DELAY, peer, theirs, &changed);
-        }
     }
 
     /// As deployed routers want it: the changed EID as the source, and one of the receiver's as the record.

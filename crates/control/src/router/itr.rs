@@ -11,13 +11,14 @@ use locus_wire::{EidPrefix, Family, NegativeAction, ip};
 use super::Control;
 use crate::holding::{HOLD_TIME, Missed};
 use crate::requests::{Question, Reason};
+use crate::tunnels::Test;
 use crate::{cache, probing};
 
 impl Control {
-    /// Keeps a packet that missed the Map-Cache, and asks for its destination.
-    pub(super) fn miss(&mut self, now: Instant, packet: Missed, destination: IpAddr) {
+    /// Keeps a packet that missed the Map-Cache, and asks for the address that it missed.
+    pub(super) fn miss(&mut self, now: Instant, packet: Missed, wanted: IpAddr) {
         let (instance, is_own) = (packet.arrival.scope.instance(), packet.is_own);
-        let host = EidPrefix::host(instance, destination);
+        let host = EidPrefix::host(instance, wanted);
         // The mapping may have come while the packet was in the worker's queue.
         if self.cache.decides(host) {
             return self.resume(packet);
@@ -107,7 +108,14 @@ impl Control {
             self.requests.credit_resolver(now, asked);
             return Err(DropReason::Unauthenticated);
         }
-        self.accept_answer(now, asked, reply.records).map(drop)
+        let locators = reply.records.iter().flat_map(|record| &record.mapping.locators);
+        let senders: Vec<_> = locators
+            .filter(|locator| locator.is_local)
+            .filter_map(|locator| locator.target.etr())
+            .collect();
+        self.accept_answer(now, asked, reply.records)?;
+        senders.into_iter().for_each(|rloc| self.note_offer(now, rloc, reply.echoes_nonces));
+        Ok(())
     }
 
     /// Learns from the answer to a request, and returns the prefix that covers it all.
@@ -173,11 +181,8 @@ impl Control {
         now: Instant,
         reply: &MapReply,
     ) -> Result<(), DropReason> {
-        let prober = self
-            .prober
-            .as_mut()
-            .filter(|prober| prober.is_outstanding(reply.nonce))
-            .ok_or(DropReason::UnsolicitedAnswer)?;
+        let prober = self.prober.as_mut().ok_or(DropReason::UnsolicitedAnswer)?;
+        let rloc = prober.outstanding(reply.nonce).ok_or(DropReason::UnsolicitedAnswer)?;
         // An RTR has authority over no mapping, and some say so with an empty record.
         let is_proper =
             |record: &Record| record.authoritative || record.mapping.locators.is_empty();
@@ -185,6 +190,7 @@ impl Control {
             return Err(DropReason::IrrelevantAnswer);
         }
         prober.answered(now, reply.nonce);
+        self.note_offer(now, rloc, reply.echoes_nonces);
         Ok(())
     }
 
@@ -216,7 +222,7 @@ impl Control {
                 if self.log_limit.allow(now) {
                     tracing::info!(%rloc, "{}", if is_alive { "locator is no longer down" } else { "locator is down" });
                 }
-                self.tunnels.set_alive(rloc, is_alive, &mut self.routing);
+                self.tunnels.set_alive(rloc, Test::Probes, is_alive, &mut self.routing);
             }
         }
     }

@@ -5,6 +5,8 @@ mod etr;
 mod host;
 mod itr;
 mod messages;
+mod notices;
+mod site;
 mod status;
 mod subscriber;
 
@@ -15,21 +17,26 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use locus_config::{Config, Role};
+use locus_forward::notice::Notice;
 use locus_forward::punt::{Arrival, Cause, Punt};
 use locus_forward::{
     Buffer, Counters, Departure, DropReason, FlowHasher, Forwarder, HeapBuffer, InterfaceId,
-    Output, PortId, Roles, Scope,
+    Output, PortId, Scope,
 };
 use locus_timing::RateLimit;
 use locus_wire::{EidPrefix, Rloc, icmp, ip};
+use strum::EnumCount;
 
 use self::etr::ReplyLimits;
-pub use self::status::Summary;
+pub use self::status::{OwnMapping, Summary};
 use self::subscriber::Subscriber;
 use crate::cache::Cache;
 use crate::database::Database;
+use crate::drains::Drains;
+use crate::echoes::Echoes;
 use crate::holding::{Holding, Missed};
 use crate::interfaces::{self, PortFacts};
+use crate::ledger::Edition;
 use crate::neighbors::{Held, Neighbors};
 use crate::nonces::{Nonces, Seeds};
 use crate::probing::Prober;
@@ -37,7 +44,9 @@ use crate::reassembly::Reassembly;
 use crate::registration::Registration;
 use crate::requests::Requests;
 use crate::routing::Routing;
+use crate::settings;
 use crate::solicitation::Solicitations;
+use crate::staleness::Staleness;
 use crate::tunnels::Tunnels;
 
 /// Everything that a router does besides forwarding.
@@ -49,6 +58,8 @@ pub struct Control {
     nonces: Nonces,
     /// For log lines that the network can cause.
     log_limit: RateLimit,
+    /// For those about drops, by reason, so that a flood of one kind hides no other.
+    drop_log_limits: [RateLimit; DropReason::COUNT],
 
     // As an IP router.
     routing: Routing,
@@ -62,12 +73,15 @@ pub struct Control {
     requests: Requests,
     holding: Holding,
     prober: Option<Prober>,
+    echoes: Echoes,
     subscriber: Subscriber,
 
     // As an ETR.
     database: Database,
     registration: Registration,
     solicitations: Solicitations,
+    staleness: Staleness,
+    drains: Drains,
     reply_limits: ReplyLimits,
 }
 
@@ -76,6 +90,7 @@ pub struct Control {
 struct Outbox {
     frames: VecDeque<(HeapBuffer, Departure)>,
     punts: VecDeque<Punt<HeapBuffer>>,
+    notices: VecDeque<Notice>,
 }
 
 impl Output<HeapBuffer> for Outbox {
@@ -87,11 +102,21 @@ impl Output<HeapBuffer> for Outbox {
         self.punts.push_back(punt);
         Ok(())
     }
+
+    fn notify(&mut self, notice: Notice) {
+        self.notices.push_back(notice);
+    }
 }
 
 impl Control {
     /// Builds the tables. `ports` describes each of the configuration's devices. All links start up.
-    pub fn new(now: Instant, config: &Config, ports: &[PortFacts], seeds: Seeds) -> Self {
+    pub fn new(
+        now: Instant,
+        config: &Config,
+        database: Edition,
+        ports: &[PortFacts],
+        seeds: Seeds,
+    ) -> Self {
         let interfaces = Arc::new(interfaces::build(config, ports));
         let mut routing = Routing::new(config, &interfaces);
         let mut neighbors = Neighbors::default();
@@ -105,19 +130,17 @@ impl Control {
         // Seeded by the RLOCs, flows keep their paths across a restart, yet each router differs.
         let mut seed = DefaultHasher::new();
         own_rlocs.hash(&mut seed);
-        let database = Database::new(&config.database, &own_rlocs, config.trusted_underlay);
-        let system = &config.mapping_system;
+        let (system, echoes) = (&config.mapping_system, Echoes::default());
         let servers = if config.is(Role::Etr) { &system.servers[..] } else { &[] };
+        // Nobody knows the place of our locators in a list that the Map-Server has merged.
+        let sends_status = config.hints.status_bits && servers.iter().all(|server| !server.merge);
         let (subscriber, cache) =
-            (Subscriber::new(config, &own_rlocs), Cache::new(config, own_rlocs));
+            (Subscriber::new(config, &own_rlocs), Cache::new(config, own_rlocs.clone()));
         let mut control = Self {
             counters: Arc::new(Counters::new(interfaces.all().len())),
             forwarder: Forwarder {
-                roles: Roles {
-                    itr: config.is(Role::Itr),
-                    etr: config.is(Role::Etr),
-                    rtr: config.is(Role::Rtr),
-                },
+                roles: settings::roles(config),
+                trust: settings::trust(config),
                 resolves: !system.resolvers.is_empty(),
                 hasher: FlowHasher::new(seed.finish()),
                 interfaces,
@@ -126,10 +149,13 @@ impl Control {
                 sites: routing.sites().clone(),
                 database: routing.database().clone(),
                 map_cache: cache.reader().clone(),
+                listening: echoes.listening().clone(),
+                proxy: settings::proxy(config),
             },
             outbox: Outbox::default(),
             nonces: Nonces::new(now, seeds),
             log_limit: RateLimit::per_second(1, 20),
+            drop_log_limits: [RateLimit::per_second(1, 1); _],
             routing,
             neighbors,
             reassembly: Reassembly::default(),
@@ -139,12 +165,16 @@ impl Control {
             requests: Requests::new(now, system),
             holding: Holding::default(),
             prober: config.probing.map(Prober::new),
+            echoes,
             subscriber,
-            registration: Registration::new(now, system, servers, &database),
-            database,
+            registration: Registration::new(system, servers),
+            database: Database::new(&own_rlocs, sends_status),
+            staleness: Staleness::default(),
+            drains: Drains::default(),
             solicitations: Solicitations::default(),
             reply_limits: ReplyLimits::new(system.reply_rate),
         };
+        control.handle_edition(now, database);
         for mapping in &config.static_mappings {
             control
                 .cache
@@ -168,6 +198,12 @@ impl Control {
     pub fn handle_punt(&mut self, now: Instant, punt: Punt<impl Buffer>) {
         let Punt { frame, cause, peer } = punt;
         self.outbox.punts.push_back(Punt { frame: HeapBuffer::new(frame.bytes()), cause, peer });
+        self.settle(now);
+    }
+
+    /// Takes a notice from a worker.
+    pub fn handle_notice(&mut self, now: Instant, notice: Notice) {
+        self.outbox.notices.push_back(notice);
         self.settle(now);
     }
 
@@ -195,6 +231,10 @@ impl Control {
             self.prober.as_ref().and_then(Prober::next_deadline),
             self.registration.next_deadline(),
             self.solicitations.next_deadline(),
+            self.echoes.next_deadline(),
+            self.database.next_deadline(),
+            self.staleness.next_deadline(),
+            self.drains.next_deadline(),
         ];
         deadlines.into_iter().flatten().min()
     }
@@ -205,6 +245,10 @@ impl Control {
         self.reassembly.handle_timeout(now, &self.counters);
         self.cache.handle_timeout(now);
         self.tunnels.handle_timeout(now, &mut self.routing);
+        self.echoes.handle_timeout(now, |rloc| self.tunnels.source(rloc, &self.routing));
+        self.database.handle_timeout(now);
+        self.staleness.handle_timeout(now);
+        self.drains.handle_timeout(now);
         while let Some(packet) = self.holding.pop_expired(now) {
             self.count_loss(packet.is_own, DropReason::MapCacheMiss);
         }
@@ -238,6 +282,12 @@ impl Control {
                 self.prober.as_mut().and_then(|prober| prober.actions.pop_front())
             {
                 self.carry_out_for_prober(now, action);
+            } else if let Some(action) = self.echoes.actions.pop_front() {
+                self.carry_out_for_echoes(now, action);
+            } else if !self.staleness.actions.is_empty() {
+                self.carry_out_for_staleness(now);
+            } else if let Some(notice) = self.outbox.notices.pop_front() {
+                self.react(now, notice);
             } else if let Some(punt) = self.outbox.punts.pop_front() {
                 self.dispatch(now, punt);
             } else if let Some(question) = self.requests.poll(now, &mut self.nonces) {

@@ -1,11 +1,27 @@
 //! What the control logic tells of itself.
 
-use std::time::Instant;
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
 
-use locus_wire::{EidPrefix, Rloc};
+use locus_wire::{EidPrefix, Mapping, Rloc};
 
 use super::Control;
-use crate::{CachedMapping, LocatorStatus, RegistrationStatus};
+use crate::drains::QUIET;
+use crate::{CachedMapping, DrainStatus, LocatorStatus, RegistrationStatus};
+
+/// The most routers that one row names.
+const MAX_NAMED: usize = 32;
+
+/// A mapping of the database.
+#[derive(Clone, Debug)]
+pub struct OwnMapping {
+    /// As the router states it.
+    pub mapping: Mapping,
+    /// The time since its version changed, if that is on record.
+    pub age: Option<Duration>,
+    /// Some of the routers that have just used an older version.
+    pub stale_itrs: Vec<Rloc>,
+}
 
 /// Figures that are cheap to take.
 #[derive(Clone, Debug, Default)]
@@ -18,6 +34,8 @@ pub struct Summary {
     pub locators_up: usize,
     /// Those that are down.
     pub locators_down: usize,
+    /// Pairs of a router and a mapping that it has lately used an old version of.
+    pub laggards: usize,
     /// How things stand with each Map-Server.
     pub registrations: Vec<RegistrationStatus>,
 }
@@ -32,6 +50,7 @@ impl Control {
             requests_outstanding: self.requests.outstanding(),
             locators_up,
             locators_down,
+            laggards: self.staleness.len(),
             registrations: self.registration.statuses(now),
         }
     }
@@ -48,6 +67,50 @@ impl Control {
 
     /// The probed RLOCs after `last`, in order.
     pub fn locators(&self, last: Option<Rloc>) -> impl Iterator<Item = LocatorStatus> {
-        self.prober.iter().flat_map(move |prober| prober.statuses(last))
+        let probed = self.prober.iter().flat_map(move |prober| prober.statuses(last));
+        probed.map(|status| LocatorStatus {
+            is_up: status.is_up && !self.echoes.is_down(status.rloc),
+            ..status
+        })
+    }
+
+    /// The mappings of the database after `last`, in order.
+    pub fn database(
+        &self,
+        now: Instant,
+        last: Option<EidPrefix>,
+    ) -> impl Iterator<Item = OwnMapping> {
+        self.database.after(now, last).map(move |(mapping, age)| {
+            let stale_itrs =
+                self.staleness.behind_on(now, mapping.eid, QUIET).take(MAX_NAMED).collect();
+            OwnMapping { mapping, age, stale_itrs }
+        })
+    }
+
+    /// The drained RLOCs, in order.
+    pub fn drains(&self, now: Instant) -> Vec<DrainStatus> {
+        let is_registered = self
+            .registration
+            .statuses(now)
+            .iter()
+            .all(|status| status.registered == status.prefixes);
+        let status = |(rloc, rate, is_quiet): (_, _, Option<bool>)| {
+            let has_it = |&(eid, _): &(EidPrefix, Rloc)| {
+                let mut locators =
+                    self.database.mapping(eid).into_iter().flat_map(|own| &own.locators);
+                locators.any(|locator| locator.target.visits(rloc))
+            };
+            let stale: BTreeSet<_> =
+                self.staleness.behind(now, QUIET).filter(has_it).map(|(_, itr)| itr).collect();
+            let is_safe = is_quiet.map(|is_quiet| is_quiet && is_registered && stale.is_empty());
+            DrainStatus {
+                rloc,
+                rate,
+                stale_itrs: stale.into_iter().take(MAX_NAMED).collect(),
+                is_registered,
+                is_safe,
+            }
+        };
+        self.drains.all(now).map(status).collect()
     }
 }

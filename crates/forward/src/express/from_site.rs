@@ -5,8 +5,8 @@ use locus_wire::{InstanceId, udp};
 
 use super::recognise::{Run, plain};
 use super::{Lane, Waiting};
+use crate::Buffer;
 use crate::headers::Leaving;
-use crate::{Buffer, Operation};
 
 impl<A: Address> Lane<'_, A> {
     #[inline(never)]
@@ -31,7 +31,7 @@ impl<A: Address> Lane<'_, A> {
                 {
                     return None;
                 }
-                let source_version = self.database.lookup(instance, packet.source())?.value.version;
+                let origin = self.database.lookup(instance, packet.source())?.value.source();
                 let (ttl, traffic_class) = (packet.ttl() - 1, packet.traffic_class());
                 let waiting = Waiting {
                     flow: self.hasher.hash_plain(packet),
@@ -41,12 +41,12 @@ impl<A: Address> Lane<'_, A> {
                         ttl,
                         traffic_class,
                     },
-                    source_version,
+                    origin,
                     outer_ttl: ttl,
-                    operation: Operation::Encap,
+
                     index: index as u8,
                 };
-                self.waiting.push(instance, packet.destination(), waiting);
+                self.departing.push(instance, packet.destination(), waiting);
                 Some(())
             },
         )

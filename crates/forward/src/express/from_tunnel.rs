@@ -2,13 +2,13 @@
 
 use locus_tables::Address;
 use locus_wire::ip::{Plain, protocol};
-use locus_wire::lisp::SourceVersion;
+use locus_wire::lisp::Versions;
 use locus_wire::{ecn, lisp, udp};
 
 use super::recognise::{Run, plain, reload};
-use super::{Lane, Ready, Waiting};
+use super::{Arriving, Lane, Ready, Waiting};
 use crate::headers::Leaving;
-use crate::{Buffer, Operation, Route};
+use crate::{Buffer, Route, RouteEntry};
 
 /// An inner packet, and what it takes over from the outer headers.
 #[derive(Clone, Copy)]
@@ -87,17 +87,33 @@ impl<A: Address> Lane<'_, A> {
     ) -> usize {
         run.each_to::<O, A, _>(burst, own, |index, frame| {
             let opened @ Opened { packet, header, leaving, .. } = open::<O, A>(frame, AT)?;
+            let (trust, versions) = (&self.router.trust, header.versions());
+            if versions.is_none() && trust.echoes {
+                let sender = O::source_of(&frame.bytes()[AT..]);
+                if self.router.hear(header, sender, own, self.guard).is_some() {
+                    return None;
+                }
+            }
             let found = self.sites.lookup(header.instance(), packet.destination());
-            let Some(entry) = found.map(|found| found.value).filter(|entry| entry.eid.is_some())
+            let Some(RouteEntry { route, eid: Some(entry), .. }) = found.map(|found| found.value)
             else {
                 return is_rtr_too.then(|| self.relay(index, opened));
             };
-            let Route::Via(neighbor) = &entry.route else { return None };
+            let Route::Via(neighbor) = route else { return None };
             if leaving.len > neighbor.link.mtu {
                 return None;
             }
-            leaving.on_link::<A>(frame, &neighbor.link, Some(neighbor.mac_for_use()?))?;
-            ready.set(index, neighbor.departure(Operation::Decap));
+            let arriving = Arriving { neighbor, header, leaving, index: index as u8 };
+            match versions {
+                Some(Versions { destination, .. }) => {
+                    if destination != entry.expected().0 || destination.is_null() {
+                        return None;
+                    }
+                }
+                None if trust.gleans => {}
+                None => return arriving.deliver::<A>(frame, ready),
+            }
+            self.arriving.push(header.instance(), packet.source(), arriving);
             Some(())
         })
     }
@@ -105,14 +121,8 @@ impl<A: Address> Lane<'_, A> {
     #[inline(always)]
     fn relay(&mut self, index: usize, opened: Opened<'_, A>) {
         let Opened { packet, header, leaving, outer_ttl } = opened;
-        let waiting = Waiting {
-            flow: self.hasher.hash_plain(packet),
-            leaving,
-            source_version: SourceVersion::default(),
-            outer_ttl,
-            operation: Operation::Reencap,
-            index: index as u8,
-        };
-        self.waiting.push(header.instance(), packet.destination(), waiting);
+        let flow = self.hasher.hash_plain(packet);
+        let waiting = Waiting { flow, origin: header, leaving, outer_ttl, index: index as u8 };
+        self.in_transit.push(header.instance(), packet.destination(), waiting);
     }
 }

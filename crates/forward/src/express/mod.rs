@@ -1,28 +1,31 @@
 //! The common cases of [`general`](crate::general), for a whole burst at once.
 //!
-//! It takes a packet only if all is well: plain headers, TTL to spare, a mapping, a known next hop.
+//! It takes a packet only if all is well: plain headers, TTL to spare, a mapping, versions that
+//! agree, a known next hop.
 //! It need not know what is wrong with the others. It leaves them untouched for the general path, so
 //! its loops have one exit and keep their state in registers. A property test holds the two paths to
 //! the same output.
 //!
-//! The first loop recognises packets, and finishes those that the ETR delivers. Then the destinations
-//! of the rest are looked up together, and the second loop encapsulates them.
+//! A first loop checks each packet. Then they are looked up in the Map-Cache together, and a second
+//! loop rewrites them.
 
+mod deliver;
 mod encapsulate;
 mod from_site;
 mod from_tunnel;
 mod recognise;
 
 use std::net::{Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
 
 use locus_tables::{Address, Guard, Lookups, TableView};
-use locus_wire::lisp::SourceVersion;
+use locus_wire::lisp;
 
-use crate::flow::Flow;
-use crate::headers::Leaving;
+use self::deliver::Arriving;
+use self::encapsulate::{Waiting, encapsulate_all};
 use crate::{
-    BURST, Buffer, CacheEntry, Counters, DatabaseEntry, Departure, FlowHasher, Forwarder,
-    Operation, PortId, Roles, RouteEntry,
+    BURST, Buffer, CacheEntry, Counters, DatabaseEntry, Departure, FlowHasher, Forwarder, OwnRloc,
+    PortId, Roles, RouteEntry,
 };
 
 /// Rewrites the frames that it can, and counts all as received.
@@ -44,8 +47,8 @@ pub(crate) fn prepare(
         counters.received(interface, len);
         start += len;
     }
-    express.v4.encapsulate(burst, guard, &mut ready);
-    express.v6.encapsulate(burst, guard, &mut ready);
+    express.v4.finish(burst, &mut ready);
+    express.v6.finish(burst, &mut ready);
     ready
 }
 
@@ -82,33 +85,44 @@ struct Express<'g> {
 
 /// The tables of one family, and its packets that wait for the Map-Cache.
 struct Lane<'g, A: Address> {
-    rlocs: TableView<'g, A, ()>,
-    sites: TableView<'g, A, RouteEntry>,
-    database: TableView<'g, A, DatabaseEntry>,
+    router: &'g Forwarder,
+    guard: &'g Guard,
     hasher: FlowHasher,
-    waiting: Lookups<'g, A, CacheEntry, Waiting>,
+    rlocs: TableView<'g, A, OwnRloc>,
+    sites: TableView<'g, A, RouteEntry>,
+    database: TableView<'g, A, Arc<DatabaseEntry>>,
+    departing: Lookups<'g, A, CacheEntry, Waiting<lisp::Source>>,
+    in_transit: Lookups<'g, A, CacheEntry, Waiting<lisp::Header>>,
+    /// These are looked up by their source.
+    arriving: Lookups<'g, A, CacheEntry, Arriving<'g>>,
 }
 
 impl<'g, A: Address> Lane<'g, A> {
     #[inline(always)]
     fn new(router: &'g Forwarder, guard: &'g Guard) -> Self {
         Self {
+            router,
+            guard,
+            hasher: router.hasher,
             rlocs: router.rlocs.view(guard),
             sites: router.sites.view(guard),
             database: router.database.view(guard),
-            hasher: router.hasher,
-            waiting: router.map_cache.batch(guard),
+            departing: router.map_cache.batch(guard),
+            in_transit: router.map_cache.batch(guard),
+            arriving: router.map_cache.batch(guard),
         }
     }
-}
 
-/// A packet that is to be encapsulated.
-struct Waiting {
-    flow: Flow,
-    leaving: Leaving,
-    source_version: SourceVersion,
-    outer_ttl: u8,
-    operation: Operation,
-    /// Its frame's place in the burst.
-    index: u8,
+    #[inline(always)]
+    fn finish(&mut self, burst: &mut [impl Buffer], ready: &mut Ready) {
+        if !self.departing.is_empty() {
+            encapsulate_all(&mut self.departing, burst, self.guard, ready);
+        }
+        if !self.in_transit.is_empty() {
+            encapsulate_all(&mut self.in_transit, burst, self.guard, ready);
+        }
+        if !self.arriving.is_empty() {
+            self.deliver_all(burst, ready);
+        }
+    }
 }

@@ -10,7 +10,7 @@ use locus_wire::ip::Plain;
 use locus_wire::{ethernet, lisp};
 
 use super::{Express, Lane, Ready};
-use crate::{Buffer, InterfaceId, Interfaces, PortId, Scope};
+use crate::{Buffer, InterfaceId, Interfaces, OwnRloc, PortId, Scope};
 
 const UNTAGGED: usize = ethernet::HEADER_LEN;
 const TAGGED: usize = ethernet::HEADER_LEN + ethernet::TAG_LEN;
@@ -110,9 +110,8 @@ impl<'g> Express<'g> {
         let packet = &burst[run.start].bytes()[AT..];
         let Some(&first) = packet.get(O::HEADER_LEN + lisp::OVERHEAD) else { return 0 };
         let own = O::destination_of(packet);
-        if lane(self).rlocs.lookup(Scope::Underlay.instance(), own).is_none() {
-            return 0;
-        }
+        let found = lane(self).rlocs.lookup(Scope::Underlay.instance(), own);
+        let Some(OwnRloc::Active) = found.map(|found| found.value) else { return 0 };
         match (first >> 4, self.roles.etr, self.roles.rtr) {
             (4, true, rtr) => self.v4.etr(run, burst, own, rtr, ready),
             (6, true, rtr) => self.v6.etr(run, burst, own, rtr, ready),

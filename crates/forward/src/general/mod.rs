@@ -8,7 +8,9 @@ mod classify;
 mod decapsulate;
 mod depart;
 mod packet;
+mod proxy;
 mod steer;
+mod versions;
 
 use std::net::IpAddr;
 

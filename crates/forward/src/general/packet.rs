@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use locus_wire::ip::Header;
-use locus_wire::{Family, control, icmp, udp};
+use locus_wire::{EidPrefix, Family, Rloc, control, icmp, lisp, udp};
 
 use super::Exception;
 use crate::headers::Leaving;
@@ -23,6 +23,13 @@ pub(super) struct Packet<A> {
     pub(super) traffic_class: u8,
     /// Whether the router made it.
     pub(super) is_own: bool,
+}
+
+/// The tunnel that a packet came out of.
+#[derive(Clone, Copy)]
+pub(super) struct Via {
+    pub(super) sender: Rloc,
+    pub(super) header: lisp::Header,
 }
 
 impl<A: Family> Packet<A> {
@@ -58,6 +65,14 @@ impl<A: Family> Packet<A> {
 
     pub(super) fn bytes<'a>(&self, frame: &'a [u8]) -> &'a [u8] {
         &frame[self.extent()]
+    }
+
+    pub(super) fn source(&self) -> EidPrefix {
+        EidPrefix::host(self.arrival.scope.instance(), self.header.source.into())
+    }
+
+    pub(super) fn destination(&self) -> EidPrefix {
+        EidPrefix::host(self.arrival.scope.instance(), self.header.destination.into())
     }
 
     pub(super) fn leaving(&self) -> Leaving {

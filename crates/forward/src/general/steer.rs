@@ -2,13 +2,14 @@
 
 use locus_tables::{Address, Match};
 use locus_wire::ip::Header;
-use locus_wire::lisp::SourceVersion;
+use locus_wire::lisp::Source;
 use locus_wire::{InstanceId, NegativeAction, icmp};
 
 use super::depart::Egress;
-use super::packet::Packet;
+use super::packet::{Packet, Via};
 use super::{Exception, Outcome, Pass};
 use crate::headers::Outer;
+use crate::notice::Notice;
 use crate::punt::Cause;
 use crate::{Buffer, CacheEntry, DropReason, Handling, Route, RouteEntry, Scope};
 
@@ -23,14 +24,23 @@ impl<'a, B: Buffer> Pass<'a, B> {
         self.router.map_cache.lookup(instance, header.source, header.destination, self.guard)
     }
 
-    /// The version of the database entry that holds the source, if one does.
-    fn source_version<A: Address>(&self, packet: &Packet<A>) -> Option<SourceVersion> {
+    /// The mapping that a reply to the packet would follow.
+    pub(super) fn mapping_back<A: Address>(
+        &self,
+        packet: &Packet<A>,
+    ) -> Option<Match<'a, CacheEntry>> {
+        let (instance, header) = (packet.arrival.scope.instance(), &packet.header);
+        self.router.map_cache.lookup(instance, header.destination, header.source, self.guard)
+    }
+
+    /// The fields of the database entry that holds the source, if one does.
+    fn source_fields<A: Address>(&self, packet: &Packet<A>) -> Option<Source> {
         let found = self.router.database.lookup(
             packet.arrival.scope.instance(),
             packet.header.source,
             self.guard,
         );
-        found.map(|found| found.value.version)
+        found.map(|found| found.value.source())
     }
 
     /// A packet from a link, whose destination has `entry` in the routes of its scope.
@@ -40,39 +50,72 @@ impl<'a, B: Buffer> Pass<'a, B> {
         packet: Packet<A>,
         entry: Option<&RouteEntry>,
     ) -> Outcome {
-        let scope = packet.arrival.scope;
-        if scope == Scope::Underlay || !self.router.roles.itr {
+        let roles = self.router.roles;
+        let is_itrs = roles.itr && packet.arrival.scope != Scope::Underlay;
+        if !is_itrs && !roles.pitr {
             return self.route(frame, packet, entry);
         }
         let mapping = self.mapping_of(&packet);
-        if stays_in_site(entry, &mapping) {
-            return self.route(frame, packet, entry);
+        let is_leaving = is_itrs && !stays_in_site(entry, &mapping);
+        if let Some(source) = self.source_fields(&packet).filter(|_| is_leaving) {
+            self.follow(frame, packet, mapping, source)
+        } else if self.attracts(&packet, entry, &mapping) {
+            self.follow(frame, packet, mapping, Source::default())
+        } else if is_leaving {
+            Err(DropReason::ForeignSource.into())
+        } else {
+            self.route(frame, packet, entry)
         }
-        let source = self.source_version(&packet);
-        self.follow(frame, packet, mapping, source.ok_or(DropReason::ForeignSource)?)
     }
 
-    /// A packet out of a tunnel: the ETR's if it is for the site, or else the RTR's.
+    /// A packet out of a tunnel: the ETR's if it is for the site, the RTR's if it has a mapping to
+    /// follow, or else the PETR's.
     pub(super) fn steer_decapsulated<A: Address>(
         &mut self,
         frame: &mut B,
         packet: Packet<A>,
+        via: Via,
     ) -> Outcome {
         let roles = self.router.roles;
         if roles.etr
             && let Some(entry) = self.route_to(packet.arrival.scope, packet.header.destination)
-            && entry.eid.is_some()
+            && let Some(own) = &entry.eid
         {
+            self.check_destination(&packet, via, own)?;
+            match self.mapping_back(&packet) {
+                Some(mapping) => self.check_source(&packet, via, &mapping)?,
+                None => self.glean(&packet, via),
+            }
             return match entry.route {
                 Route::Local => Err(packet.deliver(frame.bytes())),
                 _ => self.route(frame, packet.forwarded()?, Some(entry)),
             };
         }
-        if !roles.rtr {
+        if !roles.rtr && !roles.petr {
             return Err(DropReason::ForeignDestination.into());
         }
-        let packet = packet.forwarded()?;
-        self.follow(frame, packet, self.mapping_of(&packet), SourceVersion::default())
+        let (packet, mapping) = (packet.forwarded()?, self.mapping_of(&packet));
+        let is_outside = mapping.as_ref().map_or(!self.router.resolves, |found| {
+            matches!(found.value.handling, Handling::Negative(NegativeAction::Native))
+        });
+        if roles.petr && (is_outside || !roles.rtr) {
+            return self.leave_lisp(frame, packet, via);
+        }
+        if let Some(mapping) = &mapping {
+            self.compare_in_transit(&packet, via, mapping);
+        }
+        self.follow(frame, packet, mapping, Source::default())
+    }
+
+    /// Offers the packet's outer source as the locator of its inner one (RFC 9300 section 9). No
+    /// packet can draw one of the site's own addresses away.
+    fn glean<A: Address>(&mut self, packet: &Packet<A>, Via { sender, .. }: Via) {
+        let (scope, source) = (packet.arrival.scope, packet.header.source);
+        let is_remote = || self.route_to(scope, source).is_none_or(|entry| entry.claim.is_none());
+        if self.router.trust.gleans && source.is_routable() && is_remote() {
+            let (source, destination) = (packet.source(), packet.destination());
+            self.output.notify(Notice::Unmapped { source, destination, sender });
+        }
     }
 
     /// A packet that the router made. Its source need not be an EID, and it costs no TTL.
@@ -83,7 +126,7 @@ impl<'a, B: Buffer> Pass<'a, B> {
         if scope == Scope::Underlay || stays_in_site(entry, &mapping) {
             return self.route(frame, packet, entry);
         }
-        let source = self.source_version(&packet);
+        let source = self.source_fields(&packet);
         self.follow(frame, packet, mapping, source.unwrap_or_default())
     }
 
@@ -93,13 +136,13 @@ impl<'a, B: Buffer> Pass<'a, B> {
         frame: &mut B,
         packet: Packet<A>,
         mapping: Option<Match<'_, CacheEntry>>,
-        source_version: SourceVersion,
+        source: Source,
     ) -> Outcome {
-        let Some(Match { value: entry, .. }) = mapping else { return Err(self.miss(&packet)) };
+        let Some(Match { value: entry, .. }) = mapping else {
+            return Err(self.miss(&packet, packet.header.destination));
+        };
         let (locators, header) = match entry.use_for_packet() {
-            Handling::Tunnelled { locators, header } => {
-                (locators, header.with_source(source_version))
-            }
+            Handling::Tunnelled { locators, header } => (locators, *header),
             Handling::Negative(action) => return self.follow_negative(frame, packet, *action),
         };
         let flow = {
@@ -124,21 +167,18 @@ impl<'a, B: Buffer> Pass<'a, B> {
             return Err(packet.reject(DropReason::NoLocator, icmp::Error::HostUnreachable));
         };
 
-        self.depart(
-            frame,
-            packet,
-            Egress::Tunnel(path, Outer { ttl: packet.outer_ttl, flow, header }),
-        )
+        let outer = Outer { ttl: packet.outer_ttl, flow, header: path.complete(header, source) };
+        self.depart(frame, packet, Egress::Tunnel(path, outer))
     }
 
-    /// The packet waits on the control thread while its mapping is asked for, if anyone can be asked.
-    fn miss<A: Address>(&self, packet: &Packet<A>) -> Exception {
+    /// The packet waits on the control thread while a mapping is asked for, if anyone can be asked.
+    pub(super) fn miss<A: Address>(&self, packet: &Packet<A>, wanted: A) -> Exception {
         if !self.router.resolves {
             return DropReason::MapCacheMiss.into();
         }
         Exception::Punt(
             Cause::Miss { arrival: packet.arrival, is_own: packet.is_own },
-            packet.header.destination.into(),
+            wanted.into(),
         )
     }
 
@@ -149,10 +189,13 @@ impl<'a, B: Buffer> Pass<'a, B> {
         action: NegativeAction,
     ) -> Outcome {
         match action {
-            NegativeAction::SendRequest => return Err(self.miss(&packet)),
+            NegativeAction::SendRequest => {
+                return Err(self.miss(&packet, packet.header.destination));
+            }
             NegativeAction::NoAction => return Err(DropReason::NegativeMapping.into()),
-            // An RTR that forwarded natively would relay into the underlay for anyone.
-            NegativeAction::Native if !packet.is_in_transit() => {}
+            // An RTR would relay into the underlay for anyone, and a PITR would get the packet back.
+            NegativeAction::Native
+                if !packet.is_in_transit() && packet.arrival.scope != Scope::Underlay => {}
             _ => return Err(packet.reject(DropReason::NegativeMapping, icmp::Error::Prohibited)),
         }
         // The addresses of other instances mean nothing in the underlay; they use their own routes.
@@ -164,7 +207,7 @@ impl<'a, B: Buffer> Pass<'a, B> {
     }
 
     /// Sends the packet on, without a tunnel.
-    fn route<A: Address>(
+    pub(super) fn route<A: Address>(
         &mut self,
         frame: &mut B,
         packet: Packet<A>,

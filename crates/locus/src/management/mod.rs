@@ -1,4 +1,4 @@
-//! The management thread: `/metrics`, `/healthz` and the socket of `locus show`.
+//! The management thread: `/metrics`, `/healthz` and the socket of the commands.
 //!
 //! It reads what other threads publish, or asks them through a queue, so no client can delay them.
 
@@ -17,7 +17,9 @@ use tokio::sync::{Semaphore, mpsc};
 
 pub(crate) use self::health::Heartbeat;
 pub(crate) use self::scrape::Scrape;
-pub(crate) use self::socket::{Cursor, PAGE, Page, Queries, Request, Response, Table};
+pub(crate) use self::socket::{
+    Cursor, PAGE, Page, Queries, Query, Reply, Request, Response, Table,
+};
 
 /// On each of the two sockets.
 const MAX_CONNECTIONS: usize = 64;
@@ -47,7 +49,7 @@ impl Listeners {
         http.set_nonblocking(true)?;
         let socket = socket::bind(path).inspect_err(|error| {
             tracing::warn!(
-                "`locus show` will not work: cannot listen on {}: {error}; set `control_socket`",
+                "`locus show` and the other commands will not work: cannot listen on {}: {error}; set `control_socket`",
                 path.display()
             );
         });

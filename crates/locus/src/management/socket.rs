@@ -4,6 +4,7 @@
 //! and the next page only once the client has taken the last, so no client holds that thread up.
 
 use std::fs::{self, Permissions};
+use std::net::IpAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
@@ -29,6 +30,10 @@ const PATIENCE: Duration = Duration::from_mins(1);
 pub(crate) enum Table {
     /// A router's mappings of remote prefixes
     MapCache,
+    /// A router's own mappings
+    Database,
+    /// The RLOCs that a router has withdrawn
+    Drains,
     /// The RLOCs that a router probes
     Locators,
     /// A router's Map-Servers, or a Map-Server's mappings
@@ -37,16 +42,20 @@ pub(crate) enum Table {
     Subscriptions,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Request {
     Show(Table),
+    Reload,
+    Drain(IpAddr),
+    Undrain(IpAddr),
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Response {
     Row(Value),
+    Warning(String),
     Done(bool),
     Error(String),
 }
@@ -58,48 +67,58 @@ pub(crate) struct Cursor {
     pub(crate) rloc: Option<Rloc>,
 }
 
+#[derive(Default)]
 pub(crate) struct Page {
     pub(crate) rows: Vec<Value>,
+    pub(crate) warnings: Vec<String>,
     /// Where the next page starts, if there may be one.
     pub(crate) next: Option<Cursor>,
 }
 
 impl Page {
+    /// A table that has no further page.
+    pub(crate) fn whole(rows: impl IntoIterator<Item = Value>) -> Self {
+        Self { rows: rows.into_iter().collect(), ..Self::default() }
+    }
+
     pub(crate) fn by_eid<T>(
         items: &[T],
         eid: impl Fn(&T) -> EidPrefix,
         row: impl Fn(&T) -> Value,
     ) -> Self {
         Self {
-            rows: items.iter().map(row).collect(),
             next: items.last().map(|last| Cursor { eid: Some(eid(last)), rloc: None }),
+            ..Self::whole(items.iter().map(row))
         }
     }
 }
 
-pub(super) struct Query {
-    table: Table,
-    after: Cursor,
-    reply: oneshot::Sender<Result<Page, &'static str>>,
+/// A request, or one page's worth of it.
+pub(crate) struct Query {
+    pub(crate) request: Request,
+    pub(crate) after: Cursor,
+    pub(crate) reply: Reply,
 }
 
-/// Where the thread that owns the tables finds the questions about them. The socket's file goes when
-/// this is dropped.
+/// The way back to a client, who may have left.
+pub(crate) struct Reply(oneshot::Sender<Result<Page>>);
+
+impl Reply {
+    pub(crate) fn send(self, answer: Result<Page>) {
+        let _ = self.0.send(answer);
+    }
+}
+
+/// Where the thread that owns the tables finds the requests. The socket's file goes when this is
+/// dropped.
 pub(crate) struct Queries {
     pub(super) waiting: mpsc::Receiver<Query>,
     pub(super) file: Option<PathBuf>,
 }
 
 impl Queries {
-    /// Answers one question, if there is one.
-    pub(crate) fn answer(
-        &mut self,
-        page: impl FnOnce(Table, Cursor) -> Result<Page, &'static str>,
-    ) -> bool {
-        self.waiting
-            .try_recv()
-            .map(|query| query.reply.send(page(query.table, query.after)))
-            .is_ok()
+    pub(crate) fn take(&mut self) -> Option<Query> {
+        self.waiting.try_recv().ok()
     }
 }
 
@@ -138,8 +157,8 @@ pub(super) async fn converse(
             .await??;
         anyhow::Ok(())
     };
-    let table = match serde_json::from_str(&line) {
-        Ok(Request::Show(table)) => table,
+    let request = match serde_json::from_str(&line) {
+        Ok(request) => request,
         Err(error) => {
             return send(vec![Response::Error(format!("cannot read the request: {error}"))]).await;
         }
@@ -148,16 +167,17 @@ pub(super) async fn converse(
     while let Some(after) = cursor {
         let (reply, page) = oneshot::channel();
         queries
-            .send(Query { table, after, reply })
+            .send(Query { request, after, reply: Reply(reply) })
             .await
             .ok()
             .context("the program is stopping")?;
         match page.await? {
-            Ok(Page { rows, next }) => {
-                send(rows.into_iter().map(Response::Row).collect()).await?;
+            Ok(Page { rows, warnings, next }) => {
+                let warnings = warnings.into_iter().map(Response::Warning);
+                send(warnings.chain(rows.into_iter().map(Response::Row)).collect()).await?;
                 cursor = next;
             }
-            Err(message) => return send(vec![Response::Error(message.into())]).await,
+            Err(error) => return send(vec![Response::Error(format!("{error:#}"))]).await,
         }
     }
     send(vec![Response::Done(true)]).await

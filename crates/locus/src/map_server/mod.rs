@@ -8,14 +8,14 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use locus_config::ServerConfig;
 use locus_map_server::{LastNonces, MapServer};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use self::sockets::Sockets;
 use self::status::ServerStatus;
-use crate::management::{Listeners, PAGE, Page, Table};
+use crate::management::{Cursor, Listeners, PAGE, Page, Query, Request, Table};
 use crate::signals::Flag;
 use crate::state::StateFile;
 use crate::{accept_warnings, rows};
@@ -52,7 +52,7 @@ pub(crate) fn run(file: &Path) -> Result<()> {
             saver.save_in_background(&mut server);
         }
         if hang_up.take() {
-            reload(file, &config, &mut server);
+            let _ = reload(file, &config, &mut server);
         }
         if server.next_deadline().is_some_and(|deadline| deadline <= now) {
             server.handle_timeout(now);
@@ -63,21 +63,18 @@ pub(crate) fn run(file: &Path) -> Result<()> {
             .map_or(LONGEST_WAIT, |deadline| deadline.duration_since(now).min(LONGEST_WAIT));
         // The question for the next page of a table comes straight after the answer to the last.
         sockets.serve(&mut server, if is_asked { Duration::from_millis(1) } else { due })?;
-        is_asked = queries.answer(|table, after| match table {
-            Table::Registrations => Ok(Page::by_eid(
-                &server.registrations(now, after.eid, PAGE),
-                |item| item.mapping.eid,
-                rows::listing,
-            )),
-            Table::Subscriptions => Ok(Page::by_eid(
-                &server.subscriptions(after.eid, PAGE),
-                |item| item.eid,
-                rows::subscription,
-            )),
-            Table::MapCache | Table::Locators => {
-                Err("that is a Map-Server, whose tables are registrations and subscriptions")
-            }
-        });
+        is_asked = queries
+            .take()
+            .map(|Query { request, after, reply }| {
+                reply.send(match request {
+                    Request::Show(table) => page(&server, now, table, after),
+                    Request::Reload => reload(file, &config, &mut server),
+                    Request::Drain(_) | Request::Undrain(_) => {
+                        Err(anyhow!("that is a Map-Server, which has no locators"))
+                    }
+                })
+            })
+            .is_some();
         status.heartbeat.beat();
     }
     saver.finish();
@@ -87,20 +84,38 @@ pub(crate) fn run(file: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Applies the file as it is now, or nothing of it.
-fn reload(file: &Path, running: &ServerConfig, server: &mut MapServer) {
-    match ServerConfig::load(file).map(accept_warnings) {
-        Ok(new) if (&new.listen, &new.management) != (&running.listen, &running.management) => {
-            tracing::error!(
-                "not reloaded: listen, metrics, control_socket and state_dir change only with a restart"
-            );
+fn page(server: &MapServer, now: Instant, table: Table, after: Cursor) -> Result<Page> {
+    Ok(match table {
+        Table::Registrations => Page::by_eid(
+            &server.registrations(now, after.eid, PAGE),
+            |item| item.mapping.eid,
+            rows::listing,
+        ),
+        Table::Subscriptions => Page::by_eid(
+            &server.subscriptions(after.eid, PAGE),
+            |item| item.eid,
+            rows::subscription,
+        ),
+        Table::MapCache | Table::Database | Table::Drains | Table::Locators => {
+            bail!("that is a Map-Server, whose tables are registrations and subscriptions")
         }
-        Ok(new) => {
-            server.reconfigure(Instant::now(), &new);
-            tracing::info!("reloaded");
-        }
-        Err(error) => tracing::error!("not reloaded: {error}"),
-    }
+    })
+}
+
+/// Applies the file as it is now, or nothing of it. Either is logged.
+fn reload(file: &Path, running: &ServerConfig, server: &mut MapServer) -> Result<Page> {
+    let read = || {
+        let new = accept_warnings(ServerConfig::load(file)?);
+        ensure!(
+            (&new.listen, &new.management) == (&running.listen, &running.management),
+            "listen, metrics, control_socket and state_dir change only with a restart"
+        );
+        Ok(new)
+    };
+    let new = read().inspect_err(|error| tracing::error!("not reloaded: {error}"))?;
+    server.reconfigure(Instant::now(), &new);
+    tracing::info!("reloaded");
+    Ok(Page::default())
 }
 
 /// Keeps the replay check's nonces on disk, without making requests wait for the disk.

@@ -12,6 +12,7 @@ struct Figures {
     outcomes: Vec<(&'static str, u64)>,
     prefixes: usize,
     subscriptions: usize,
+    disagreements: usize,
     unsent: u64,
 }
 
@@ -28,14 +29,19 @@ impl ServerStatus {
             .map(|&outcome| (outcome.into(), server.count(outcome)))
             .collect();
         let (prefixes, subscriptions) = server.sizes();
-        *self.figures.lock().expect("a panic aborts") =
-            Figures { outcomes, prefixes, subscriptions, unsent };
+        *self.figures.lock().expect("a panic aborts") = Figures {
+            outcomes,
+            prefixes,
+            subscriptions,
+            disagreements: server.disagreements(),
+            unsent,
+        };
     }
 }
 
 impl Status for ServerStatus {
     fn collect(&self, scrape: &Scrape) -> prometheus::Result<()> {
-        let Figures { outcomes, prefixes, subscriptions, unsent } =
+        let Figures { outcomes, prefixes, subscriptions, disagreements, unsent } =
             self.figures.lock().expect("a panic aborts").clone();
         scrape.labelled(
             "locus_map_server_messages_total",
@@ -52,6 +58,11 @@ impl Status for ServerStatus {
             "locus_map_server_prefixes",
             "Prefixes that have a mapping.",
             prefixes as u64,
+        )?;
+        scrape.single(
+            "locus_map_server_disagreements",
+            "Prefixes about which ETRs disagree.",
+            disagreements as u64,
         )?;
         scrape.single("locus_map_server_subscriptions", "Subscriptions held.", subscriptions as u64)
     }

@@ -4,15 +4,19 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use anyhow::{Result, bail};
 use locus_control::Control;
+use locus_control::ledger::Change;
 use locus_forward::{Buffer, DropReason, PortId};
+use locus_wire::Rloc;
 
 use super::frame::Frame;
 use super::idle::Backoff;
 use super::ports::RunningPort;
 use super::status::RouterStatus;
+use super::steward::{Delivery, Desk, Order};
 use super::worker::Wiring;
-use crate::management::{Cursor, PAGE, Page, Queries, Table};
+use crate::management::{Cursor, PAGE, Page, Queries, Query, Request, Table};
 use crate::rows;
 use crate::signals::Flag;
 
@@ -26,6 +30,7 @@ pub(super) struct ControlThread<'eal> {
     /// The last known state of each port's link.
     links: Vec<Option<bool>>,
     wiring: Wiring<'eal>,
+    steward: Desk,
     status: Arc<RouterStatus>,
     started: Instant,
     next_housekeeping: Instant,
@@ -36,6 +41,7 @@ impl<'eal> ControlThread<'eal> {
         control: Control,
         ports: Vec<RunningPort<'eal>>,
         wiring: Wiring<'eal>,
+        steward: Desk,
         status: Arc<RouterStatus>,
     ) -> Self {
         let now = Instant::now();
@@ -44,6 +50,7 @@ impl<'eal> ControlThread<'eal> {
             links: vec![None; ports.len()],
             ports,
             wiring,
+            steward,
             status,
             started: now,
             next_housekeeping: now,
@@ -63,14 +70,22 @@ impl<'eal> ControlThread<'eal> {
         let mut backoff = Backoff::new(Some(0), LONGEST_SLEEP);
         while !should_stop() {
             if hang_up.take() {
-                tracing::warn!(
-                    "this release cannot reload its configuration; restart to apply changes"
-                );
+                self.steward.order(Order::Reload, None);
             }
             let now = Instant::now();
-            let was_asked = queries.answer(|table, after| self.page(now, table, after));
+            let was_asked = queries.take().map(|query| self.serve(now, query)).is_some();
             backoff.pace(self.poll(now) || was_asked);
         }
+    }
+
+    fn serve(&self, now: Instant, Query { request, after, reply }: Query) {
+        let order = match request {
+            Request::Show(table) => return reply.send(self.page(now, table, after)),
+            Request::Reload => Order::Reload,
+            Request::Drain(rloc) => Order::Change(Change::Drain(Rloc(rloc))),
+            Request::Undrain(rloc) => Order::Change(Change::Undrain(Rloc(rloc))),
+        };
+        self.steward.order(order, Some(reply));
     }
 
     /// Does one round of work. Returns whether there was any.
@@ -80,11 +95,19 @@ impl<'eal> ControlThread<'eal> {
             self.poll_links(now);
             self.status.set_summary(self.control.summary(now));
         }
+        if let Some(Delivery { edition, report }) = self.steward.collect() {
+            self.control.handle_edition(now, edition);
+            report.into_iter().for_each(|(reply, page)| reply.send(Ok(page)));
+        }
         let mut was_busy = false;
         for worker in &self.wiring.punts {
             worker.set_uptime(now - self.started);
             for punt in worker.drain() {
                 self.control.handle_punt(now, punt);
+                was_busy = true;
+            }
+            for notice in worker.notices() {
+                self.control.handle_notice(now, notice);
                 was_busy = true;
             }
         }
@@ -97,30 +120,28 @@ impl<'eal> ControlThread<'eal> {
         was_busy
     }
 
-    fn page(&self, now: Instant, table: Table, after: Cursor) -> Result<Page, &'static str> {
+    fn page(&self, now: Instant, table: Table, after: Cursor) -> Result<Page> {
         Ok(match table {
             Table::MapCache => Page::by_eid(
                 &self.control.map_cache(now, after.eid, PAGE),
                 |entry| entry.mapping.eid,
                 rows::cached,
             ),
+            Table::Database => {
+                let mappings: Vec<_> = self.control.database(now, after.eid).take(PAGE).collect();
+                Page::by_eid(&mappings, |own| own.mapping.eid, rows::own)
+            }
+            Table::Drains => Page::whole(self.control.drains(now).iter().map(rows::drain)),
             Table::Locators => {
                 let locators: Vec<_> = self.control.locators(after.rloc).take(PAGE).collect();
                 let next = locators.last().map(|last| Cursor { eid: None, rloc: Some(last.rloc) });
-                Page { rows: locators.iter().map(rows::locator_status).collect(), next }
+                Page { next, ..Page::whole(locators.iter().map(rows::locator_status)) }
             }
-            Table::Registrations => Page {
-                rows: self
-                    .control
-                    .summary(now)
-                    .registrations
-                    .iter()
-                    .map(rows::registration_status)
-                    .collect(),
-                next: None,
-            },
+            Table::Registrations => Page::whole(
+                self.control.summary(now).registrations.iter().map(rows::registration_status),
+            ),
             Table::Subscriptions => {
-                return Err("that is a router; `show map-cache` says what it has subscribed to");
+                bail!("that is a router; `show map-cache` says what it has subscribed to");
             }
         })
     }
@@ -137,6 +158,8 @@ impl<'eal> ControlThread<'eal> {
                     if is_up { "up" } else { "down" }
                 );
                 self.control.handle_link(now, id, is_up);
+                let change = Change::Link(self.control.rlocs_on(id), is_up);
+                self.steward.order(Order::Change(change), None);
                 self.status.set_link(id, is_up);
             }
         }

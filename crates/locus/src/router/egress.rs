@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use crossbeam::queue::ArrayQueue;
 use dpdk::TxQueue;
+use locus_forward::notice::Notice;
 use locus_forward::punt::{self, Punt};
 use locus_forward::{BURST, Burst, Counters, Departure, DropReason, Output};
 
@@ -150,5 +151,9 @@ impl<'eal> Output<Frame<'eal>> for Egress<'eal> {
 
     fn punt(&mut self, punt: Punt<Frame<'eal>>) -> Result<(), DropReason> {
         self.punts.send(punt)
+    }
+
+    fn notify(&mut self, notice: Notice) {
+        self.punts.notify(notice);
     }
 }

@@ -8,8 +8,10 @@ mod memory;
 mod ports;
 mod preflight;
 mod status;
+mod steward;
 mod worker;
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -26,20 +28,25 @@ use self::control_thread::ControlThread;
 use self::memory::{Memory, Pools};
 use self::ports::Ports;
 use self::status::RouterStatus;
+use self::steward::Steward;
 use self::worker::Worker;
 use crate::management::Listeners;
 use crate::signals::Flag;
-use crate::state;
+use crate::{accept_warnings, state};
 
-pub(crate) fn run(config: Config) -> Result<()> {
+pub(crate) fn run(file: &Path) -> Result<()> {
+    let config = accept_warnings(Config::load(file)?);
     let (terminate, hang_up) = (Flag::on(&[SIGTERM, SIGINT])?, Flag::on(&[SIGHUP])?);
     preflight::check(&config)?;
     let memory = Memory::plan(&config)?;
     let (listeners, queries) = Listeners::bind(&config.management)?;
 
+    let steward = Steward::open(file, &config)?;
+    let keeps_buffers = config.devices.iter().any(|device| device.name.contains("_af_xdp"));
+
     let eal = start_dpdk(&config, memory)?;
     let mut pools = Pools::new(&eal, memory);
-    let (workers, control) = assemble(&config, &eal, &mut pools)?;
+    let (workers, control) = assemble(config, steward, &eal, &mut pools)?;
     listeners.serve(control.status())?;
     tracing::info!(
         dpdk = eal.version(),
@@ -47,8 +54,6 @@ pub(crate) fn run(config: Config) -> Result<()> {
         hugepages = memory.uses_hugepages,
         "forwarding"
     );
-    let keeps_buffers = config.devices.iter().any(|device| device.name.contains("_af_xdp"));
-    drop(config);
 
     let stop = AtomicBool::new(false);
     thread::scope(|scope| {
@@ -108,26 +113,32 @@ fn start_dpdk(config: &Config, memory: Memory) -> Result<Eal> {
 
 /// Starts the ports, builds the tables, and connects the threads that are to run.
 fn assemble<'eal>(
-    config: &Config,
+    config: Config,
+    steward: Steward,
     eal: &'eal Eal,
     pools: &mut Pools<'eal>,
 ) -> Result<(Vec<Worker<'eal>>, ControlThread<'eal>)> {
-    let Ports { running, queues, facts } = Ports::start(config, eal, pools)?;
+    let Ports { running, queues, facts } = Ports::start(&config, eal, pools)?;
     let system = &config.mapping_system;
     let has_rising_nonces = !system.servers.is_empty() || system.subscribe.is_some();
     let epoch_millis =
         if has_rising_nonces { state::reserve_nonces(&config.management.state_dir)? } else { 0 };
     let control = Control::new(
         Instant::now(),
-        config,
+        &config,
+        steward.edition(),
         &facts,
         Seeds { random: rand::random(), epoch_millis },
     );
     let pool = running.first().context("there is no device")?.pool;
-    let (workers, wiring) = worker::wire(config, control.forwarder(), queues, pool);
-    let status =
-        Arc::new(RouterStatus::new(config, &control, workers.iter().map(Worker::status).collect()));
-    Ok((workers, ControlThread::new(control, running, wiring, status)))
+    let (workers, wiring) = worker::wire(&config, control.forwarder(), queues, pool);
+    let status = Arc::new(RouterStatus::new(
+        &config,
+        &control,
+        workers.iter().map(Worker::status).collect(),
+    ));
+    let steward = steward.spawn(config.into())?;
+    Ok((workers, ControlThread::new(control, running, wiring, steward, status)))
 }
 
 #[cfg(test)]

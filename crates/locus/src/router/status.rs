@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use locus_config::Config;
 use locus_control::{Control, Summary};
-use locus_forward::{Counters, DropReason, Forwarder, Link, Operation, PortId, Totals};
+use locus_forward::{Counters, DropReason, Forwarder, Link, Mismatch, Operation, PortId, Totals};
 use strum::VariantArray;
 
 use crate::management::{Heartbeat, Scrape, Status};
@@ -68,6 +68,11 @@ impl RouterStatus {
         )?;
         let locators = [("up", summary.locators_up as u64), ("down", summary.locators_down as u64)];
         scrape.labelled("locus_locators", "RLOCs that are probed.", "state", locators)?;
+        scrape.single(
+            "locus_stale_itrs",
+            "Pairs of a router and a mapping that it has lately used an old version of.",
+            summary.laggards as u64,
+        )?;
         let registered = summary
             .registrations
             .iter()
@@ -107,6 +112,14 @@ impl RouterStatus {
             "locus_own_packets_unsent_total",
             "Packets that the router made and could not send.",
             totals.own_unsent(),
+        )?;
+        let mismatches =
+            Mismatch::VARIANTS.iter().map(|&kind| (<&str>::from(kind), totals.mismatches(kind)));
+        scrape.labelled(
+            "locus_version_mismatches_total",
+            "Packets that went on although their Map-Versions differ from ours.",
+            "kind",
+            mismatches,
         )?;
         let received = self.workers.iter().map(|worker| {
             let counters = [&*worker.counters];

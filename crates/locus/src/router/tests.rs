@@ -22,7 +22,15 @@ fn traffic() -> impl Iterator<Item = Vec<u8>> {
         Ip::udp("10.1.0.2", "10.1.0.77"),
         Ip::ping("10.1.0.2", "10.1.0.1", 8),
     ];
-    let core = [back.tunnel("192.0.2.2", "192.0.2.1"), out.tunnel("192.0.2.3", "192.0.2.1")];
+    let versioned =
+        |version| back.tunnel_with([0x10, 0, 0, version, 0, 0, 0, 0], "192.0.2.2", "192.0.2.1");
+    let core = [
+        versioned(68),
+        versioned(69),
+        versioned(70),
+        back.tunnel("192.0.2.2", "192.0.2.1"),
+        out.tunnel("192.0.2.3", "192.0.2.1"),
+    ];
     let frames = site.map(|packet| Frame::new([2; 6], MAC, &packet)).into_iter();
     let frames = frames
         .chain(core.map(|packet| Frame { vlan: Some(9), ..Frame::new([2; 6], MAC, &packet) }));
@@ -45,16 +53,18 @@ interfaces:
 neighbors:
   - {{interface: core, address: 192.0.2.2, mac: '02:00:00:00:00:22'}}
   - {{interface: site, address: 10.1.0.2, mac: '02:00:00:00:00:02'}}
-database: [{{eid: 10.1.0.0/24, locators: [{{rloc: 192.0.2.1}}]}}]
-map_cache: {{static: [{{eid: 10.2.0.0/24, locators: [{{rloc: 192.0.2.2}}]}}]}}",
+database: [{{eid: 10.1.0.0/24, version: 69, locators: [{{rloc: 192.0.2.1}}]}}]
+map_cache: {{static: [{{eid: 10.2.0.0/24, locators: [{{rloc: 192.0.2.2}}]}}]}}
+state_dir: {}",
         locus_lab::usable_cores().unwrap()[0],
-        replay.display()
+        replay.display(), folder.path().display()
     );
     let config = Config::parse(&yaml, "test.yaml".as_ref()).unwrap().config;
+    let steward = Steward::open("test.yaml".as_ref(), &config).unwrap();
     let memory = Memory::plan(&config).unwrap();
     let eal = start_dpdk(&config, memory).unwrap();
     let mut pools = Pools::new(&eal, memory);
-    let (mut workers, mut control) = assemble(&config, &eal, &mut pools).unwrap();
+    let (mut workers, mut control) = assemble(config, steward, &eal, &mut pools).unwrap();
 
     let (mut guard, start) = (Guard::pin(), Instant::now());
     for round in 0..200 {
@@ -72,7 +82,7 @@ map_cache: {{static: [{{eid: 10.2.0.0/24, locators: [{{rloc: 192.0.2.2}}]}}]}}",
             .all(|op| totals.forwarded(op) > 10_000)
     );
     assert!(
-        [DropReason::TtlExpired, DropReason::Throttled]
+        [DropReason::TtlExpired, DropReason::Throttled, DropReason::VersionNewer]
             .into_iter()
             .all(|reason| totals.dropped(reason) > 0)
     );

@@ -48,7 +48,7 @@ fn every_example_passes_the_check_without_root_or_devices() -> Result<()> {
     let lab = lab()?;
     let (node, examples) =
         (lab.node("a")?, Path::new(env!("CARGO_MANIFEST_DIR")).join("../../configs"));
-    for role in ["itr", "etr", "xtr", "rtr", "map-server"] {
+    for role in ["itr", "etr", "xtr", "rtr", "proxy", "map-server"] {
         let output =
             as_nobody(&node, "check", &fs::read_to_string(examples.join(format!("{role}.yaml")))?)?;
         assert_eq!((output.status.code(), &*printed(&output)), (Some(0), "a.yaml: ok\n"), "{role}");

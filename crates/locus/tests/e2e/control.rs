@@ -6,7 +6,6 @@ use std::fs;
 use anyhow::Result;
 use locus_lab::{Lab, Node, Process, wait_for};
 use nix::sys::signal::Signal;
-use serde_json::Value;
 
 use crate::support::{lab, locus, scrape_until, start, stop};
 use crate::wire::{Tap, dissect};
@@ -82,14 +81,6 @@ impl Sites {
     }
 }
 
-/// Waits for a row of a table that satisfies `condition`.
-fn await_row(process: &Process, table: &str, condition: impl Fn(&Value) -> bool) -> Result<Value> {
-    wait_for(&format!("a row of {table}"), || {
-        let rows: Vec<Value> = serde_json::from_str(&process.show(locus(), &[table, "--json"])?)?;
-        Ok(rows.into_iter().find(&condition))
-    })
-}
-
 #[test]
 fn tshark_reads_every_kind_of_message_that_is_sent() -> Result<()> {
     let lab = lab()?;
@@ -99,9 +90,9 @@ fn tshark_reads_every_kind_of_message_that_is_sent() -> Result<()> {
         sites.hosts[0].ping(1, &format!("-W 0.1 {host}"))?;
     }
     sites.server.node.run(&format!("{} lig 10.2.0.2 -i 7 -r 192.0.2.100", locus().display()))?;
-    await_row(&sites.xtrs[0], "locators", |row| row["round_trip_ms"].is_number())?;
+    sites.xtrs[0].await_row("locators", |row| row["round_trip_ms"].is_number())?;
     sites.switch.ip("link set dev spare2 down")?;
-    await_row(&sites.xtrs[0], "map-cache", |row| row["locators"][1]["reachable"] == false)?;
+    sites.xtrs[0].await_row("map-cache", |row| row["locators"][1]["reachable"] == false)?;
 
     let fields = "lisp.type lisp.mreq.flags.probe lisp.mreq.flags.smr lisp.mrep.flags.probe";
     let kinds = BTreeSet::from_iter(dissect(sites.tap.frames(), "udp.port == 4342", fields)?);
@@ -120,7 +111,7 @@ fn a_reload_of_the_map_server_reaches_subscribers_and_a_bad_one_changes_nothing(
     let lab = lab()?;
     let Sites { hosts, xtrs, server, .. } = Sites::start(&lab, |config| config)?;
     hosts[0].ping(1, "-W 0.1 10.3.0.2")?;
-    await_row(&server, "subscriptions", |row| row["acknowledged"] == true)?;
+    server.await_row("subscriptions", |row| row["acknowledged"] == true)?;
 
     let file = server.node.folder.join("locus.yaml");
     let changed = fs::read_to_string(&file)?.replace("192.0.2.10,", "192.0.2.11,");
@@ -131,9 +122,8 @@ fn a_reload_of_the_map_server_reaches_subscribers_and_a_bad_one_changes_nothing(
 
     fs::write(&file, changed)?;
     server.signal(Signal::SIGHUP)?;
-    let row = await_row(&xtrs[0], "map-cache", |row| {
-        row["locators"][0]["path"][0]["rloc"] == "192.0.2.11"
-    })?;
+    let row = xtrs[0]
+        .await_row("map-cache", |row| row["locators"][0]["path"][0]["rloc"] == "192.0.2.11")?;
     assert_eq!(row["origin"], "subscribed");
     let shown = server.show(locus(), &["registrations", "--json"])?;
     assert!(![shown, server.stop()?, xtrs[0].log()].concat().contains("hunter"));
@@ -148,9 +138,8 @@ fn probes_move_traffic_off_a_silent_rloc_and_back() -> Result<()> {
     // The link stays up, so only probes can tell.
     for (attachment, state) in [("nomaster", "down"), ("master bridge", "up")] {
         sites.switch.ip(&format!("link set dev spare2 {attachment}"))?;
-        await_row(&sites.xtrs[0], "locators", |row| {
-            row["rloc"] == "192.0.2.22" && row["state"] == state
-        })?;
+        sites.xtrs[0]
+            .await_row("locators", |row| row["rloc"] == "192.0.2.22" && row["state"] == state)?;
         assert_eq!(sites.hosts[0].ping(1, "10.2.0.2")?.answered, 1);
     }
     sites.xtrs.into_iter().try_for_each(stop)
@@ -176,6 +165,6 @@ fn nonces_outlive_both_programs() -> Result<()> {
     let node = router.node.clone();
     stop(router)?;
     router = start(&node, 1, &xtr(1))?;
-    await_row(&router, "registrations", |row| row["registered"] == 1)?;
+    router.await_row("registrations", |row| row["registered"] == 1)?;
     stop(router)
 }

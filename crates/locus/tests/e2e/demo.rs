@@ -55,7 +55,9 @@ fn the_demo_shows_traffic_and_counters_and_leaves_nothing() -> Result<()> {
         "from 10.2.0.2: icmp_seq=1 ttl=60",
         "from fd00:2::2: icmp_seq=1 ttl=60",
         "SHA-256",
-        "2001:db8::12 > 192.0.2.2 (1/100)",
+        "xtr-a has version 70 after",
+        "packets arrived",
+        "2001:db8::12 > 192.0.2.22 (1/100)",
         "\nrtr-2 ",
     ] {
         assert!(printed.contains(expected), "no {expected:?} in {printed}");

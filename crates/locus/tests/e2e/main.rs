@@ -6,5 +6,6 @@ mod demo;
 mod devices;
 mod path;
 mod support;
+mod versions;
 mod wire;
 mod workers;

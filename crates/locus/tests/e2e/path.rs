@@ -8,7 +8,7 @@ use crate::wire::{Tap, dissect};
 
 fn chain() -> Result<(Chain, Lab)> {
     let lab = lab()?;
-    Ok((Chain::build(&lab, locus(), || Ok(()))?, lab))
+    Ok((Chain::build(&lab, locus(), "", || Ok(()))?, lab))
 }
 
 #[test]

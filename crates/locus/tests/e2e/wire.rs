@@ -12,7 +12,8 @@ use nix::sys::socket::{
 
 use crate::support::printed;
 
-/// A packet socket on one interface. It sees both directions from the moment that it is opened.
+/// A packet socket on one interface. It sees what passes from the moment that it is opened, but for
+/// what DPDK itself sends there.
 pub(crate) struct Tap {
     socket: OwnedFd,
     interface: LinkAddr,

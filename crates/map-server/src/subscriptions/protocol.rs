@@ -51,10 +51,7 @@ impl MapServer {
         let subscriber = allowed(&self.subscribers, xtr, first).filter(|it| is_within(it, sender));
         let Some(subscriber) = subscriber else {
             let records = vec![negative(query.eid, NegativeAction::PolicyDenied, GRACE)];
-            self.outbox.push_back((
-                first,
-                MapReply { nonce: request.nonce, is_probe: false, records }.to_bytes(),
-            ));
+            self.outbox.push_back((first, MapReply::new(request.nonce, records).to_bytes()));
             return Some(self.complain(
                 now,
                 sender,

@@ -41,6 +41,36 @@ mapping_system:
     )
 }
 
+/// Site B's second RLOC, on its link `spare`.
+pub(crate) const SPARE: &str = "198.51.100.2";
+/// Both of its RLOCs, with the second preferred.
+pub(crate) const BOTH: &str = "{rloc: 192.0.2.2, priority: 2}, {rloc: 198.51.100.2}";
+
+/// Site B with a second link, and with this version, or 0 for none, and these locators.
+pub(crate) fn site_b(version: u16, locators: &str) -> String {
+    let spare =
+        "  - {name: spare, side: core, device: net_null2, addresses: 198.51.100.2/24}\nroutes:";
+    let version = if version == 0 { String::new() } else { format!("version: {version}, ") };
+    xtr(2)
+        .replace("routes:", spare)
+        .replace("locators: [{rloc: 192.0.2.2}]", &format!("{version}locators: [{locators}]"))
+}
+
+/// Site A with a version.
+pub(crate) fn site_a(version: u16) -> String {
+    xtr(1).replace("locators:", &format!("version: {version}, locators:"))
+}
+
+/// A LISP header with these versions.
+pub(crate) fn versions(source: u16, destination: u16) -> [u8; 8] {
+    (0x10 << 56 | u64::from(source) << 44 | u64::from(destination) << 32).to_be_bytes()
+}
+
+/// A packet from a host of site B to one of site A.
+pub(crate) fn back() -> Ip {
+    Ip::udp("10.2.0.2", "10.1.0.2")
+}
+
 /// An RTR at 192.0.2.10.
 pub(crate) const RTR: &str = "
 roles: [rtr]
@@ -131,6 +161,18 @@ pub(crate) trait Script {
     fn cached(&mut self, rloc: &str) -> Vec<String>;
     /// A router's drops since the last call.
     fn drops(&mut self, rloc: &str) -> Vec<(DropReason, u64)>;
+    /// Hands a router a packet in a tunnel, and says whether it went into the site.
+    fn tunnel(&mut self, packet: &Ip, header: [u8; 8], from: &str, to: &str) -> bool;
+    /// The LISP header of the last data packet from an RLOC.
+    fn last_header(&self, from: &str) -> [u8; 8];
+    /// The SMRs so far to an RLOC.
+    fn smrs(&self, to: &str) -> Vec<(Carried, MapRequest)>;
+    /// Has a router take another configuration's database.
+    fn reload(&mut self, rloc: &str, yaml: &str);
+    /// Sends a packet from A to B every 100 ms, and if `both_ways` one back. Returns how many were lost.
+    fn converse(&mut self, time: Duration, both_ways: bool) -> usize;
+    /// The version of a router's first cached mapping.
+    fn cached_version(&mut self, rloc: &str) -> u16;
 }
 
 impl Script for Network {
@@ -150,11 +192,7 @@ impl Script for Network {
 
     fn answer(&mut self, records: &[Record]) {
         let nonce = self.requests(A).pop().expect("nothing was asked").1.nonce;
-        self.inject(
-            PEER,
-            A,
-            &MapReply { nonce, is_probe: false, records: records.into() }.to_bytes(),
-        );
+        self.inject(PEER, A, &MapReply::new(nonce, records.into()).to_bytes());
     }
 
     fn teach(&mut self, host: &str, records: &[Record]) {
@@ -193,5 +231,48 @@ impl Script for Network {
 
     fn drops(&mut self, rloc: &str) -> Vec<(DropReason, u64)> {
         self.router(rloc).take_drops()
+    }
+
+    fn tunnel(&mut self, packet: &Ip, header: [u8; 8], from: &str, to: &str) -> bool {
+        let before = self.delivered.len();
+        self.act(to, |router| router.receive("core", &packet.tunnel_with(header, from, to)));
+        self.delivered.len() > before
+    }
+
+    fn last_header(&self, from: &str) -> [u8; 8] {
+        let is_it = |carried: &&Carried| {
+            carried.packet.source == address(from) && carried.message().is_none()
+        };
+        self.carried.iter().rfind(is_it).expect("it has sent no data").packet.tunnelled().header
+    }
+
+    fn smrs(&self, to: &str) -> Vec<(Carried, MapRequest)> {
+        let mut smrs = self.messages(|message| match message {
+            Message::Request(request) if request.is_smr => Some(request),
+            _ => None,
+        });
+        smrs.retain(|(carried, _)| carried.packet.destination == address(to));
+        smrs
+    }
+
+    fn reload(&mut self, rloc: &str, yaml: &str) {
+        self.act(rloc, |router| router.reload(yaml).unwrap());
+    }
+
+    fn converse(&mut self, time: Duration, both_ways: bool) -> usize {
+        let (rounds, before) = (time.as_millis() as usize / 100, self.delivered.len());
+        for _ in 0..rounds {
+            self.send(A, &to("10.2.0.2"));
+            if both_ways {
+                self.send(B, &back());
+            }
+            self.run(SECOND / 10);
+        }
+        let arrived = self.delivered[before..].iter().filter(|packet| packet.udp_parts().is_some());
+        rounds * (1 + usize::from(both_ways)) - arrived.count()
+    }
+
+    fn cached_version(&mut self, rloc: &str) -> u16 {
+        self.router(rloc).map_cache()[0].mapping.version.get()
     }
 }

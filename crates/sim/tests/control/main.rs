@@ -1,14 +1,22 @@
 //! The control plane, on a simulated network. Where a test needs a peer that misbehaves, it plays it.
 
+mod drain;
+mod echo_nonce;
 mod etr;
 mod fixtures;
+mod gleaning;
 mod holding;
+mod ledger;
 mod lifetime;
 mod map_server;
 mod pacing;
 mod probing;
+mod proxies;
 mod registration;
 mod replies;
 mod solicitation;
+mod status_bits;
 mod subscriptions;
+mod version_checks;
+mod version_spread;
 mod weather;

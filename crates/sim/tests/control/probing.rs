@@ -143,7 +143,11 @@ fn an_answer_without_authority_counts_only_if_it_states_no_locator() {
             authoritative: false,
             ..record(&format!("{{eid: 10.2.0.0/24, {locators}}}"))
         }];
-        network.inject(B, A, &MapReply { nonce, is_probe: true, records }.to_bytes());
+        network.inject(
+            B,
+            A,
+            &MapReply { is_probe: true, ..MapReply::new(nonce, records) }.to_bytes(),
+        );
         assert_eq!(network.router(A).locators()[0].round_trip.is_some(), counts);
     }
 }

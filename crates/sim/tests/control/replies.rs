@@ -20,7 +20,7 @@ fn a_reply_needs_an_outstanding_nonce_and_counts_once() {
     for (nonce, rloc) in [(nonce ^ 1, "192.0.2.66"), (nonce, B), (nonce, B), (nonce, "192.0.2.66")]
     {
         let records = vec![at("10.2.0.0/16", rloc, MINUTE)];
-        network.inject(PEER, A, &MapReply { nonce, is_probe: false, records }.to_bytes());
+        network.inject(PEER, A, &MapReply::new(nonce, records).to_bytes());
     }
     assert_eq!(network.drops(A), [(DropReason::UnsolicitedAnswer, 3)]);
     assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some(B));
@@ -127,7 +127,7 @@ proptest! {
             record("{eid: 10.2.0.0/16, locators: [{path: [192.0.2.10, '2001:db8::2']}, {rloc: 192.0.2.2}]}"),
             at("10.2.0.0/24", B, MINUTE),
         ];
-        let mut bytes = MapReply { nonce: network.requests(A)[0].1.nonce, is_probe: false, records }.to_bytes();
+        let mut bytes = MapReply::new(network.requests(A)[0].1.nonce, records).to_bytes();
         for (index, value) in damage {
             *index.get_mut(&mut bytes) = value;
         }

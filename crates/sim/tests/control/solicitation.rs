@@ -1,8 +1,8 @@
 //! Solicit-Map-Requests.
 
 use locus_forward::DropReason;
-use locus_sim::{Ip, address};
-use locus_wire::control::{MapRequest, Message};
+use locus_sim::address;
+use locus_wire::control::MapRequest;
 
 use crate::fixtures::*;
 
@@ -43,15 +43,9 @@ fn a_flood_of_smrs_causes_few_requests_and_none_for_unknown_prefixes() {
 
 #[test]
 fn an_etr_that_loses_a_link_solicits_its_peers() {
-    let etr = xtr(2)
-        .replace(
-            "routes:",
-            "  - {name: spare, side: core, device: net_null2, addresses: 198.51.100.2/24}\nroutes:",
-        )
-        .replace("{rloc: 192.0.2.2}", "{rloc: 192.0.2.2, priority: 2}, {rloc: 198.51.100.2}");
-    let mut network = network(SITES, &[&xtr(1), &etr]);
+    let mut network = network(SITES, &[&xtr(1), &site_b(0, BOTH)]);
     network.send(A, &to("10.2.0.2"));
-    network.send(B, &Ip::udp("10.2.0.2", "10.1.0.2"));
+    network.send(B, &back());
     network.run(10 * SECOND);
     assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some("198.51.100.2"));
 
@@ -64,9 +58,7 @@ fn an_etr_that_loses_a_link_solicits_its_peers() {
         network.run(SECOND / 2);
     }
     network.run(MINUTE);
-    let smrs = network.messages(|message| {
-        matches!(message, Message::Request(request) if request.is_smr).then_some(())
-    });
+    let smrs = network.smrs(A);
     assert!(smrs.len() <= 6 && shortest_gap(&smrs) >= 3 * SECOND);
     assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some(B));
 }

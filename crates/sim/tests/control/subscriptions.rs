@@ -1,5 +1,6 @@
 //! Publish/subscribe, on both sides.
 
+use locus_control::Origin;
 use locus_forward::DropReason;
 use locus_sim::{Carried, Network, address};
 use locus_wire::control::{MapNotify, Message};
@@ -19,7 +20,7 @@ fn subscribed() -> Network {
     let mut network = network(&serving("{rloc: 192.0.2.2}"), &[&(xtr(1) + SUBSCRIBE)]);
     network.send(A, &to("10.2.0.2"));
     network.run(SECOND);
-    assert!(network.router(A).map_cache()[0].is_subscribed);
+    assert_eq!(network.router(A).map_cache()[0].origin, Origin::Subscribed);
     network
 }
 
@@ -104,7 +105,7 @@ fn a_router_that_may_not_subscribe_still_gets_its_mapping() {
         network.send(A, &to("10.2.0.2"));
         network.run(SECOND + MOMENT);
         assert_eq!(network.delivered.len(), 1);
-        assert!(!network.router(A).map_cache()[0].is_subscribed);
+        assert_eq!(network.router(A).map_cache()[0].origin, Origin::Learned);
     }
 }
 

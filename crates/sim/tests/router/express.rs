@@ -1,8 +1,10 @@
 //! The express path must do exactly what the general path does.
 
+use locus_forward::Mismatch;
 use locus_sim::{Frame, Ip, Router};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
+use strum::VariantArray;
 
 use crate::fixtures::*;
 
@@ -77,9 +79,23 @@ fn arrival() -> impl Strategy<Value = (&'static str, Ip)> {
     let ends = select(
         &[("192.0.2.2", "192.0.2.1"), ("2001:db8::2", "2001:db8::1"), ("192.0.2.2", "192.0.2.9")][..],
     );
-    let header = mostly(
-        [0; 8],
-        &[[8, 0, 0, 0, 0, 0, 1, 0], [1, 0, 0, 0, 0, 0, 0, 0], [0x10, 0, 0x70, 69, 0, 0, 0, 0]],
+    let header = select(
+        &[
+            [0; 8],
+            [0; 8],
+            [0; 8],
+            [8, 0, 0, 0, 0, 0, 1, 0],
+            [1, 0, 0, 0, 0, 0, 0, 0],
+            [0x10, 0, 0x70, 69, 0, 0, 0, 0],
+            [0x10, 0, 0x60, 69, 0, 0, 0, 0],
+            [0x10, 0, 0x80, 69, 0, 0, 0, 0],
+            [0x10, 0, 0, 69, 0, 0, 0, 0],
+            [0x10, 0, 0x70, 68, 0, 0, 0, 0],
+            [0x10, 0, 0x70, 7, 0, 0, 0, 0],
+            [0x10, 0, 0x70, 0, 0, 0, 0, 0],
+            [0x50, 0, 0x70, 69, 0, 0, 0, 2],
+            [0xb0, 0, 0x70, 70, 0, 0, 0, 0],
+        ][..],
     );
     let tunnelled = (packet(), header, ends)
         .prop_flat_map(|(packet, header, (from, to))| varied(packet.tunnel_with(header, from, to)));
@@ -94,7 +110,9 @@ fn outcome(router: &mut Router, frames: &[Vec<u8>]) -> impl PartialEq + std::fmt
         .map(|(_, frame): &(_, Frame)| frame.to_bytes())
         .collect();
     sent.sort();
-    (sent, router.take_drops())
+    let mismatches: Vec<_> =
+        Mismatch::VARIANTS.iter().map(|&kind| router.mismatches(kind)).collect();
+    (sent, router.take_drops(), mismatches)
 }
 
 proptest! {
@@ -102,7 +120,7 @@ proptest! {
 
     #[test]
     fn both_paths_send_the_same_frames_and_count_the_same_drops(
-        roles in select(&["[itr, etr, rtr]", "[itr, etr]", "[etr]", "[rtr]", "[itr]"][..]),
+        roles in select(&["[itr, etr, rtr]", "[itr, etr]", "[etr]", "[rtr]", "[itr]", "[itr, etr, pitr, petr]", "[rtr, petr]"][..]),
         arrivals in prop::collection::vec((arrival(), prop::option::weighted(0.3, any::<(Index, u8, bool)>())), 1..64),
     ) {
         let [mut express, mut general] = [(); 2].map(|()| router(&TRUNK.replace("ROLES", roles), MAPPINGS));

@@ -148,14 +148,15 @@ fn the_longest_destination_wins_and_then_the_longest_source() {
 }
 
 #[test]
-fn versions_are_sent_to_a_versioned_mapping_over_a_trusted_underlay() {
-    let mapping = "{eid: 10.2.0.0/24, version: 7, locators: [{rloc: 192.0.2.2}]}";
-    let header = |base: &str| {
-        router(base, mapping)
-            .pass("site", &Ip::udp("10.1.0.2", "10.2.0.2"), "core")
-            .tunnelled()
-            .header
+fn versions_are_sent_to_a_versioned_mapping_with_that_of_the_longest_source() {
+    let base =
+        format!("{XTR}  - {{eid: 10.1.0.128/25, version: 5, locators: [{{rloc: 192.0.2.1}}]}}\n");
+    let mut router =
+        router(&base, &remote("{rloc: 192.0.2.2}").replace("0/24,", "0/24, version: 7,"));
+    let mut header = |source, destination| {
+        router.pass("site", &Ip::udp(source, destination), "core").tunnelled().header
     };
-    assert_eq!(header(XTR), [0x10, 0x04, 0x50, 0x07, 0, 0, 0, 0]);
-    assert_eq!(header(&format!("{XTR}trusted_underlay: false\n")), [0; 8]);
+    assert_eq!(header("10.1.0.2", "10.2.0.2"), [0x50, 0x04, 0x50, 0x07, 0, 0, 0, 1]);
+    assert_eq!(header("10.1.0.200", "10.2.0.2"), [0x50, 0x00, 0x50, 0x07, 0, 0, 0, 1]);
+    assert_eq!(header("fd00:1::2", "fd00:2::2"), [0; 8]);
 }

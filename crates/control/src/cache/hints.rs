@@ -1,0 +1,69 @@
+//! What data packets tell the cache: newer versions, status bits, and mappings to glean.
+
+use std::time::{Duration, Instant};
+
+use locus_config::RFC_REQUEST_INTERVAL;
+use locus_wire::lisp::StatusBits;
+use locus_wire::{EidPrefix, Locator, MapVersion, Mapping, NegativeAction, Rloc, Target};
+
+use super::table::TunnelTo;
+use super::{Action, Cache};
+use crate::requests::Reason;
+
+/// How long a gleaned entry lasts without being verified (RFC 9300 section 9).
+pub(crate) const GLEANED_TTL: Duration = Duration::from_secs(3);
+/// How long one packet with a newer version keeps the router asking.
+const INQUIRY: Duration = Duration::from_secs(3);
+
+impl Cache {
+    /// A packet has had a newer version than `held`.
+    pub(crate) fn report_outdated(&mut self, now: Instant, eid: EidPrefix, held: MapVersion) {
+        if let Some(entry) = self.learned.get(&eid).filter(|entry| entry.stored.version == held) {
+            let from = entry.learned_at + RFC_REQUEST_INTERVAL;
+            self.actions.push_back(Action::Ask(eid, Reason::Refresh, from, now + INQUIRY));
+        }
+    }
+
+    /// Takes the status bits of a mapping, if that still has the version which they came under.
+    pub(crate) fn report_status(
+        &mut self,
+        now: Instant,
+        eid: EidPrefix,
+        version: MapVersion,
+        status: StatusBits,
+        tunnel_to: TunnelTo<'_>,
+    ) {
+        self.note_use(now, eid);
+        let learned = self.learned.get_mut(&eid).map(|entry| (&mut entry.stored, true));
+        let found = learned.or(self.statics.get_mut(&eid).map(|stored| (stored, false)));
+        if let Some((stored, is_learned)) = found
+            && stored.version == version
+            && !stored.locators().is_empty()
+            && self.status_limit.allow(now, eid)
+        {
+            self.table.set_status(eid, stored, is_learned, status, tunnel_to);
+        }
+    }
+
+    /// Maps a host to the RLOC that it sent from, unless that would replace or evict anything.
+    pub(crate) fn glean(
+        &mut self,
+        now: Instant,
+        host: EidPrefix,
+        rloc: Rloc,
+        tunnel_to: TunnelTo<'_>,
+    ) -> bool {
+        let is_gleaned = self.mapping(now, host).is_none()
+            && self.learned.len() < self.eviction_level()
+            && self.gleaning_limit.allow(now);
+        if is_gleaned {
+            let locators = vec![Locator { weight: 0, ..Target::Rloc(rloc).into() }];
+            let mapping = Mapping {
+                locators,
+                ..Mapping::negative(host, NegativeAction::NoAction, GLEANED_TTL)
+            };
+            self.insert(now, &mapping, true, tunnel_to);
+        }
+        is_gleaned
+    }
+}

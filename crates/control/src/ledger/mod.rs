@@ -1,0 +1,262 @@
+//! Which version each of the site's mappings has, and when it gets the next (RFC 9302 section 6).
+//!
+//! A version must be on disk before anyone hears of it, and the control thread must not wait for a
+//! disk. So the ledger stands apart from [`Control`](crate::Control): a change makes a new ledger, whose
+//! owner saves its [`History`] and only then hands its [`Edition`] over.
+
+mod change;
+mod history;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use locus_config::Config;
+use locus_wire::{Age, EidPrefix, Locator, MapVersion, Mapping, Rloc};
+
+pub(crate) use self::change::Issued;
+pub use self::change::{Change, Edition, Effect, Outcome, Refusal};
+use self::history::Entry;
+pub use self::history::{History, Millis};
+
+/// Half of the way to where an old version passes for a new one.
+const ALARMING_LEAD: u32 = MapVersion::HALF as u32 / 2;
+
+/// The database as configured, and its history.
+#[derive(Clone, Debug)]
+pub struct Ledger {
+    configured: Arc<BTreeMap<EidPrefix, Mapping>>,
+    auto_increment: bool,
+    use_lsb_timer: Duration,
+    /// The router's own addresses.
+    own: Arc<[IpAddr]>,
+    history: History,
+    /// When this run first had each versioned mapping.
+    known_since: BTreeMap<EidPrefix, Millis>,
+}
+
+impl Ledger {
+    /// The ledger of a router that starts. Nothing is refused then, since no router at all is worse.
+    pub fn start(now: Millis, config: &Config, mut history: History) -> Outcome {
+        let subnets = config.interfaces.iter().flat_map(|interface| &interface.addresses);
+        let own: Arc<[_]> = subnets.map(IpNet::addr).collect();
+        history.down.retain(|down| own.contains(down));
+        let old = Self {
+            configured: Arc::default(),
+            auto_increment: false,
+            use_lsb_timer: config.hints.use_lsb_timer,
+            own,
+            history,
+            known_since: BTreeMap::new(),
+        };
+        let (mut outcome, refusals) = old.reconcile(old.configured_by(config), now);
+        outcome.warnings.extend(refusals.iter().map(Refusal::to_string));
+        outcome
+    }
+
+    /// The ledger after a change, which is made whole or not at all.
+    pub fn apply(&self, now: Millis, change: Change) -> Result<Outcome, Refusal> {
+        let mut new = self.clone();
+        match &change {
+            Change::Reload(config) => new = self.configured_by(config),
+            &Change::Drain(rloc) => {
+                let mut locators = self.configured.values().flat_map(|mapping| &mapping.locators);
+                if !locators.any(|locator| locator.target.visits(rloc)) {
+                    return Err(Refusal::NoSuchLocator(rloc));
+                }
+                new.history.drained.insert(rloc.0);
+            }
+            &Change::Undrain(rloc) => {
+                new.history.drained.take(&rloc.0).ok_or(Refusal::NotDrained(rloc))?;
+            }
+            Change::Link(rlocs, true) => {
+                new.history.down.retain(|&own| !rlocs.contains(&Rloc(own)))
+            }
+            Change::Link(rlocs, false) => new.history.down.extend(rlocs.iter().map(|rloc| rloc.0)),
+        }
+        if matches!(change, Change::Reload(_) | Change::Drain(_))
+            && let Some(eid) = new.stranded().find(|&eid| self.stranded().all(|old| old != eid))
+        {
+            return Err(Refusal::LastLocator(eid));
+        }
+        let (mut outcome, refusals) = self.reconcile(new, now);
+        if let Change::Drain(rloc) | Change::Undrain(rloc) = change {
+            outcome.warnings.extend(self.shared_with_other_etrs(rloc).map(|eid| {
+                format!("{eid} has locators on other ETRs; do the same there now, or they drop packets of the new version")
+            }));
+        }
+        refusals.first().map_or(Ok(outcome), |&refusal| Err(refusal))
+    }
+
+    /// What must outlive the process.
+    pub fn history(&self) -> &History {
+        &self.history
+    }
+
+    /// The database as it stands.
+    pub fn edition(&self, now: Millis) -> Edition {
+        let left = |end: Millis| Duration::from_millis(end.saturating_sub(now));
+        let issue = |configured: &Mapping| {
+            let (mapping, entry) = (self.stated(configured), self.entry(configured));
+            let older_until = entry.map(|entry| match entry.superseded.last() {
+                Some(last) => last.cached_until,
+                None => self.known_since[&mapping.eid].saturating_add(entry.ttl_millis),
+            });
+            let since = |time: Millis| Duration::from_millis(now.saturating_sub(time));
+            let renumbered = entry.and_then(|entry| entry.renumbered_at).map(since);
+            Issued {
+                mapping,
+                older_for: older_until.map_or(Duration::ZERO, left),
+                silent_for: renumbered
+                    .map_or(Duration::ZERO, |ago| self.use_lsb_timer.saturating_sub(ago)),
+                age: entry.and_then(|entry| entry.changed_at).map(since),
+            }
+        };
+        Edition {
+            mappings: self.configured.values().map(issue).collect(),
+            drained: self.history.drained.iter().copied().map(Rloc).collect(),
+        }
+    }
+
+    fn configured_by(&self, config: &Config) -> Self {
+        let sorted = config.database.iter().cloned().map(|mut mapping| {
+            mapping.sort_locators();
+            (mapping.eid, mapping)
+        });
+        let (configured, auto_increment) =
+            (Arc::new(sorted.collect()), config.versioning.auto_increment);
+        Self { configured, auto_increment, ..self.clone() }
+    }
+
+    fn entry(&self, configured: &Mapping) -> Option<&Entry> {
+        self.history
+            .mappings
+            .get(&configured.eid.to_string())
+            .filter(|_| !configured.version.is_null())
+    }
+
+    /// A mapping with its current version, and without the R bit where it is drained.
+    fn stated(&self, configured: &Mapping) -> Mapping {
+        let version = self.entry(configured).map_or(MapVersion::NULL, |entry| entry.version.0);
+        let mut mapping = Mapping { version, ..configured.clone() };
+        for locator in &mut mapping.locators {
+            locator.reachable &= !self.is_drained(locator);
+        }
+        mapping
+    }
+
+    fn is_drained(&self, locator: &Locator) -> bool {
+        locator.target.hops().any(|hop| self.history.drained.contains(&hop.rloc.0))
+    }
+
+    fn is_down(&self, locator: &Locator) -> bool {
+        locator.target.etr().is_some_and(|etr| self.history.down.contains(&etr.0))
+    }
+
+    /// A versioned prefix that has `rloc`, and also ends at a router other than this one.
+    fn shared_with_other_etrs(&self, rloc: Rloc) -> Option<EidPrefix> {
+        let is_shared = |mapping: &&Mapping| {
+            let mut targets = mapping.locators.iter().map(|locator| &locator.target);
+            !mapping.version.is_null()
+                && targets.clone().any(|target| target.visits(rloc))
+                && targets.any(|target| target.etr().is_some_and(|etr| !self.own.contains(&etr.0)))
+        };
+        self.configured.values().find(is_shared).map(|mapping| mapping.eid)
+    }
+
+    /// The prefixes that drains leave without a locator.
+    fn stranded(&self) -> impl Iterator<Item = EidPrefix> {
+        let is_stranded = |mapping: &&Mapping| {
+            let mut usable = mapping.locators.iter().filter(|locator| locator.is_usable());
+            usable.clone().any(|locator| self.is_drained(locator))
+                && usable.all(|locator| self.is_drained(locator) || self.is_down(locator))
+        };
+        self.configured.values().filter(is_stranded).map(|mapping| mapping.eid)
+    }
+
+    /// Gives `new`, which still has our entries, those that it calls for. A mapping that is refused a
+    /// version keeps the one that it has.
+    fn reconcile(&self, mut new: Self, now: Millis) -> (Outcome, Vec<Refusal>) {
+        let (mut refusals, mut warnings, mut has_counted) = (Vec::new(), Vec::new(), false);
+        let mut earlier = std::mem::take(&mut new.history.mappings);
+        new.known_since.clear();
+        for (&eid, mapping) in Arc::clone(&new.configured).iter() {
+            if mapping.version.is_null() {
+                let before = self.configured.get(&eid).and_then(|old| self.entry(old));
+                refusals.extend(
+                    before.map(|old| Refusal::LosesVersion { eid, current: old.version.0 }),
+                );
+                continue;
+            }
+            let is_out =
+                |locator| new.is_drained(locator) || (new.auto_increment && new.is_down(locator));
+            let withdrawn = (0..mapping.locators.len()).filter(|&at| is_out(&mapping.locators[at]));
+            let mut entry = Entry::new(mapping, withdrawn.collect());
+            if let Some(old) = earlier.remove(&eid.to_string()) {
+                let version =
+                    new.version_of(eid, &old, &entry).map_err(|refusal| refusals.push(refusal));
+                entry.succeed(&old, version.unwrap_or(old.version.0), now);
+                let has_moved = entry.version != old.version;
+                has_counted |= has_moved && entry.version != entry.configured;
+                if has_moved && entry.lead() >= ALARMING_LEAD {
+                    warnings.push(format!(
+                        "the version of {eid} has advanced by {} within one TTL; at {}, an old version passes for a new one",
+                        entry.lead(),
+                        MapVersion::HALF
+                    ));
+                }
+            }
+            new.known_since.insert(eid, self.known_since.get(&eid).copied().unwrap_or(now));
+            new.history.mappings.insert(eid.to_string(), entry);
+        }
+        // A mapping that comes back must go on from its version, for as long as that may be cached.
+        earlier.retain(|_, gone| {
+            now < gone.removed_at.get_or_insert(now).saturating_add(gone.ttl_millis)
+        });
+        new.history.mappings.append(&mut earlier);
+
+        let (before, after) = (&self.history, &new.history);
+        let must_be_saved = has_counted || before.drained != after.drained;
+        let is_unsaved = must_be_saved
+            || before.mappings != after.mappings
+            || (before.down != after.down && new.auto_increment);
+        let effects = self.effects(&new);
+        (Outcome { ledger: new, effects, warnings, is_unsaved, must_be_saved }, refusals)
+    }
+
+    fn version_of(&self, eid: EidPrefix, old: &Entry, new: &Entry) -> Result<MapVersion, Refusal> {
+        let (current, configured) = (old.version.0, new.configured.0);
+        // A number that stands in the file for long enough looks newer again, and must not count twice.
+        let is_edited = new.configured != old.configured;
+        let has_other_locators = new.locators != old.locators;
+        if is_edited && configured.compared_to(current) == Some(Age::Newer) {
+            Ok(configured)
+        } else if has_other_locators && !self.auto_increment {
+            Err(Refusal::NeedsVersion { eid, current })
+        } else if configured != current
+            && configured.compared_to(old.configured.0) == Some(Age::Older)
+        {
+            Err(Refusal::Backwards { eid, current })
+        } else if has_other_locators || new.withdrawn != old.withdrawn {
+            Ok(current.next())
+        } else {
+            Ok(current)
+        }
+    }
+
+    fn effects(&self, new: &Self) -> Vec<(EidPrefix, Effect)> {
+        let effect = |mapping: &Mapping| {
+            let after = new.stated(mapping);
+            match self.configured.get(&mapping.eid) {
+                None => Some((after.eid, Effect::Added(after.version))),
+                Some(old) => (self.stated(old) != after)
+                    .then_some((after.eid, Effect::Changed(after.version))),
+            }
+        };
+        let removed = self.configured.keys().filter(|eid| !new.configured.contains_key(eid));
+        let effects = new.configured.values().filter_map(effect);
+        effects.chain(removed.map(|&eid| (eid, Effect::Removed))).collect()
+    }
+}

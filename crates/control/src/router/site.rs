@@ -1,0 +1,88 @@
+//! Changes to the site's own mappings, and who hears of them.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use locus_forward::{PortId, Scope};
+use locus_wire::{EidPrefix, Mapping, Rloc};
+
+use super::Control;
+use crate::interfaces::routable_addresses;
+use crate::ledger::Edition;
+
+/// A new registration gets this long to reach the Map-Server before ITRs are sent to ask it.
+const SMR_DELAY: Duration = Duration::from_millis(100);
+
+impl Control {
+    /// The RLOCs on a port.
+    pub fn rlocs_on(&self, port: PortId) -> Vec<Rloc> {
+        let interfaces = self.forwarder.interfaces.all().iter();
+        let cores =
+            interfaces.filter(|core| core.link.port == port && core.scope == Scope::Underlay);
+        cores.flat_map(routable_addresses).map(Rloc).collect()
+    }
+
+    /// Takes the database, whose history has been saved.
+    pub fn handle_edition(&mut self, now: Instant, Edition { mappings, drained }: Edition) {
+        let changes = self.database.replace(now, mappings);
+        let (mut changed, mut rtrs) = (Vec::new(), Vec::new());
+        for (&eid, before) in changes.iter() {
+            let (before, after) = (before.as_ref(), self.database.mapping(eid));
+            let old_version =
+                before.map(|record| record.mapping.version).filter(|old| !old.is_null());
+            match (before, after) {
+                (Some(record), None) => self.registration.withdraw(now, record.clone()),
+                (_, Some(after)) if old_version != Some(after.version) => {
+                    self.staleness.restart(eid)
+                }
+                _ => {}
+            }
+            // A new version reaches the RTRs with their own traffic.
+            if old_version.is_none() || after.is_none_or(|after| Some(after.version) == old_version)
+            {
+                rtrs.extend(before.into_iter().flat_map(|record| rtrs_of(&record.mapping)));
+            }
+            changed.push(eid);
+        }
+        // Before the new versions are out, or an ITR that was once behind would be dropped at once.
+        self.carry_out_for_staleness(now);
+        self.database.publish_all(now);
+        self.routing.set_eids(changed.iter().map(|&eid| (eid, self.database.entry(eid))).collect());
+        self.drains.replace(now, &drained, |rloc| self.database.is_own(rloc), &mut self.routing);
+        self.spread(now, &changed, rtrs);
+        self.settle(now);
+    }
+
+    /// An RLOC whose link is down loses its R bit and its status bit. No traffic comes to it that
+    /// could carry the news back, so the RTRs are told in any case.
+    pub(super) fn restate_database(&mut self, now: Instant, port: PortId, is_up: bool) {
+        let rlocs = self.rlocs_on(port).into_iter();
+        let mut changed: Vec<_> =
+            rlocs.flat_map(|rloc| self.database.set_link(now, rloc, is_up)).collect();
+        changed.sort();
+        changed.dedup();
+        let rtrs = changed
+            .iter()
+            .filter_map(|&eid| self.database.mapping(eid))
+            .flat_map(rtrs_of)
+            .collect();
+        self.spread(now, &changed, rtrs);
+    }
+
+    /// Tells the Map-Servers, `rtrs`, and the sites that we talk to, which may know nothing of versions.
+    fn spread(&mut self, now: Instant, changed: &[EidPrefix], rtrs: Vec<(Rloc, EidPrefix)>) {
+        if changed.is_empty() || !self.forwarder.roles.etr {
+            return;
+        }
+        self.registration.restart(now, &self.database, changed);
+        let peers: BTreeMap<_, _> = rtrs.into_iter().chain(self.cache.active_peers(now)).collect();
+        for (peer, theirs) in peers {
+            self.solicitations.add(now + SMR_DELAY, peer, theirs, changed);
+        }
+    }
+}
+
+fn rtrs_of(mapping: &Mapping) -> impl Iterator<Item = (Rloc, EidPrefix)> {
+    let hops = mapping.locators.iter().flat_map(|locator| locator.target.hops().rev().skip(1));
+    hops.map(|hop| (hop.rloc, mapping.eid))
+}

@@ -1,0 +1,47 @@
+//! What packets need from the mappings of the site's own prefixes.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU16, AtomicU64};
+
+use locus_tables::TableReader;
+use locus_wire::lisp::Source;
+use locus_wire::{EidPrefix, MapVersion};
+
+const ACCEPTS_OLDER: u16 = 1 << 15;
+
+/// One mapping of the database. Every route inside it shares this, so a new version is one write.
+pub struct DatabaseEntry {
+    /// The prefix.
+    pub eid: EidPrefix,
+    /// The ITRs that have been told of the current version often enough.
+    pub(crate) unheeding: TableReader<()>,
+    /// The version and the flag, which must change together.
+    expected: AtomicU16,
+    source: AtomicU64,
+}
+
+impl DatabaseEntry {
+    /// An entry without a version.
+    pub fn new(eid: EidPrefix, unheeding: TableReader<()>) -> Self {
+        Self { eid, unheeding, expected: 0.into(), source: 0.into() }
+    }
+
+    /// Publishes the version, whether older ones may still be cached, and the status bits to send.
+    pub fn set(&self, version: MapVersion, accepts_older: bool, status: Option<u32>) {
+        self.expected.store(version.get() | if accepts_older { ACCEPTS_OLDER } else { 0 }, Release);
+        self.source.store(Source::new(self.eid.instance, version, status).0, Release);
+    }
+
+    /// The version, and whether older ones are accepted.
+    #[inline(always)]
+    pub(crate) fn expected(&self) -> (MapVersion, bool) {
+        let expected = self.expected.load(Acquire);
+        let version = MapVersion::new(expected & MapVersion::MAX).unwrap_or_default();
+        (version, expected & ACCEPTS_OLDER != 0)
+    }
+
+    #[inline(always)]
+    pub(crate) fn source(&self) -> Source {
+        Source(self.source.load(Relaxed))
+    }
+}

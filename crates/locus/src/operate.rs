@@ -1,0 +1,99 @@
+//! `locus reload`, `locus drain` and `locus undrain`.
+
+use std::io::Write;
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use serde_json::Value;
+
+use crate::client::Client;
+use crate::management::{Request, Table};
+use crate::show::cell;
+
+const POLLING: Duration = Duration::from_millis(200);
+
+#[derive(Args)]
+pub(crate) struct Locator {
+    /// The RLOC
+    rloc: IpAddr,
+    #[command(flatten)]
+    client: Client,
+}
+
+#[derive(Args)]
+pub(crate) struct Drain {
+    #[command(flatten)]
+    locator: Locator,
+    /// How long to wait until it is safe to unplug; 0s returns at once
+    #[arg(long, value_name = "DURATION", default_value = "1m", value_parser = humantime::parse_duration)]
+    wait: Duration,
+}
+
+pub(crate) fn reload(client: &Client, out: &mut impl Write) -> Result<()> {
+    change(client, Request::Reload, out)?;
+    Ok(writeln!(out, "Reloaded.")?)
+}
+
+pub(crate) fn undrain(Locator { rloc, client }: &Locator, out: &mut impl Write) -> Result<()> {
+    change(client, Request::Undrain(*rloc), out)?;
+    Ok(writeln!(out, "{rloc} is back in service.")?)
+}
+
+pub(crate) fn drain(options: &Drain, out: &mut impl Write) -> Result<()> {
+    let Drain { locator: Locator { rloc, client }, wait } = options;
+    change(client, Request::Drain(*rloc), out)?;
+    let (started, mut shown) = (Instant::now(), String::new());
+    loop {
+        let drains: Vec<_> = client.ask(Request::Show(Table::Drains))?.collect::<Result<_>>()?;
+        let drain = drains.into_iter().find(|drain| drain["rloc"] == rloc.to_string());
+        let drain = drain.with_context(|| format!("{rloc} has been undrained meanwhile"))?;
+        let verdict = match drain["safe_to_unplug"].as_bool() {
+            Some(true) => "has no traffic left, and is safe to unplug.",
+            None => "is withdrawn. Only its own router can tell when it is safe to unplug.",
+            Some(false) if wait.is_zero() => "is withdrawn. Follow it with `locus show drains`.",
+            Some(false) => {
+                let line = progress(&drain);
+                if line != shown {
+                    writeln!(out, "  {line}")?;
+                    shown = line;
+                }
+                ensure!(
+                    started.elapsed() < *wait,
+                    "{rloc} stays withdrawn, but is not safe to unplug yet\n  fix: run this again to go on waiting"
+                );
+                std::thread::sleep(POLLING);
+                continue;
+            }
+        };
+        return Ok(writeln!(out, "{rloc} {verdict}")?);
+    }
+}
+
+fn progress(drain: &Value) -> String {
+    let rate = match &drain["packets_per_second"] {
+        Value::Null => "measuring the rate".into(),
+        rate => format!("{rate} packets/s"),
+    };
+    let stale = match &*cell(&drain["stale_itrs"]) {
+        "-" => "no ITR on an old version".into(),
+        itrs => format!("lately on an old version: {itrs}"),
+    };
+    let unheard =
+        if drain["registered"] == true { "" } else { "; a Map-Server has yet to acknowledge" };
+    format!("{rate}; {stale}{unheard}")
+}
+
+/// Makes a change, and prints what it has done to each prefix.
+fn change(client: &Client, request: Request, out: &mut impl Write) -> Result<()> {
+    for row in client.ask(request)? {
+        let row = row?;
+        let instance =
+            if row["instance"] == 0 { String::new() } else { format!("[{}]", row["instance"]) };
+        let version = row["version"].as_u64().map(|version| format!(", at version {version}"));
+        let [eid, change] = ["eid", "change"].map(|field| cell(&row[field]));
+        writeln!(out, "{instance}{eid}: {change}{}", version.unwrap_or_default())?;
+    }
+    Ok(())
+}
