@@ -5,15 +5,16 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use locus_wire::ip::{AddressSum, NewHeader, protocol};
 use locus_wire::{Family, MacAddr, ethernet, lisp, udp};
 
+use crate::express::reload;
 use crate::flow::Flow;
 use crate::{Buffer, Endpoints, Link, TunnelPath};
 
 /// A packet in a frame, and the fields that it leaves with.
 #[derive(Clone, Copy)]
 pub(crate) struct Leaving {
-    pub(crate) at: u16,
+    pub(crate) at: usize,
     /// Without any padding.
-    pub(crate) len: u16,
+    pub(crate) len: usize,
     pub(crate) ttl: u8,
     pub(crate) traffic_class: u8,
 }
@@ -36,7 +37,7 @@ impl Leaving {
         link: &Link,
         mac: Option<MacAddr>,
     ) -> Option<()> {
-        self.reframe::<A, 0>(frame, &link.header(mac.unwrap_or_default(), A::ETHER_TYPE)).map(drop)
+        self.reframe::<A, 0>(frame, link, mac, A::ETHER_TYPE).map(drop)
     }
 
     /// The same, with the packet in a tunnel (RFC 9300 section 5.3).
@@ -53,28 +54,21 @@ impl Leaving {
         let link = &path.next_hop.link;
         match &path.endpoints {
             Endpoints::V4(source, destination, sum) => {
-                let ethernet = link.header(mac.unwrap_or_default(), ethernet::IPV4);
                 // A frame that waits for its next hop is copied, and the copy would lose the request.
-                let is_offloaded = link.offloads_checksum
+                if link.offloads_checksum
                     && mac.is_some()
-                    && frame.offload_ipv4_checksum(ethernet.size());
-                self.emit(
-                    self.reframe::<A, OVER_V4>(frame, &ethernet)?,
-                    *source,
-                    *destination,
-                    outer,
-                    (!is_offloaded).then_some(*sum),
-                );
+                    && frame.offload_ipv4_checksum(link.header_len())
+                {
+                    let out = self.reframe::<A, OVER_V4>(frame, link, mac, ethernet::IPV4)?;
+                    self.emit(out, *source, *destination, outer, None);
+                } else {
+                    let out = self.reframe::<A, OVER_V4>(frame, link, mac, ethernet::IPV4)?;
+                    self.emit(out, *source, *destination, outer, Some(*sum));
+                }
             }
             Endpoints::V6(source, destination) => {
-                let ethernet = link.header(mac.unwrap_or_default(), ethernet::IPV6);
-                self.emit(
-                    self.reframe::<A, OVER_V6>(frame, &ethernet)?,
-                    *source,
-                    *destination,
-                    outer,
-                    None,
-                );
+                let out = self.reframe::<A, OVER_V6>(frame, link, mac, ethernet::IPV6)?;
+                self.emit(out, *source, *destination, outer, None);
             }
         }
         Some(())
@@ -98,33 +92,37 @@ impl Leaving {
             traffic_class,
             flow_label,
         };
-        let len = lisp::OVERHEAD as u16 + self.len;
-        A::emit(&ip, len.into(), sum, out);
+        let len = lisp::OVERHEAD + self.len;
         let udp = udp::Header {
             source_port: outer.flow.source_port(),
             destination_port: lisp::DATA_PORT,
-            len,
+            len: len as u16,
         };
         udp.emit(&mut out[A::HEADER_LEN..]);
         outer.header.emit(&mut out[A::HEADER_LEN + udp::HEADER_LEN..]);
+        A::emit(&ip, len, sum, out);
     }
 
-    /// Makes the frame `ethernet`, a gap of `GAP` bytes and the updated packet. Returns the gap.
+    /// Makes the frame an Ethernet header, a gap of `GAP` bytes and the updated packet. Returns the gap.
     #[inline(always)]
     fn reframe<'f, A: Family, const GAP: usize>(
         &self,
         frame: &'f mut impl Buffer,
-        ethernet: &ethernet::Header,
+        link: &Link,
+        mac: Option<MacAddr>,
+        ether_type: u16,
     ) -> Option<&'f mut [u8; GAP]> {
+        let ethernet = || link.header(mac.unwrap_or_default(), ether_type);
         // The two arms do the same, but each knows all its offsets.
-        let rest = match ethernet.vlan {
-            None => self.prepend(frame, ethernet, ethernet::HEADER_LEN, GAP)?,
+        let rest = match link.vlan {
+            None => self.prepend(frame, ethernet::HEADER_LEN, GAP, ethernet()),
             Some(_) => {
-                self.prepend(frame, ethernet, ethernet::HEADER_LEN + ethernet::TAG_LEN, GAP)?
+                self.prepend(frame, ethernet::HEADER_LEN + ethernet::TAG_LEN, GAP, ethernet())
             }
-        };
+        }?;
         let (gap, packet) = rest.split_first_chunk_mut()?;
         A::rewrite(packet, self.ttl, self.traffic_class);
+        reload();
         Some(gap)
     }
 
@@ -132,12 +130,12 @@ impl Leaving {
     fn prepend<'f>(
         &self,
         frame: &'f mut impl Buffer,
-        ethernet: &ethernet::Header,
         size: usize,
         gap: usize,
+        ethernet: ethernet::Header,
     ) -> Option<&'f mut [u8]> {
-        let (at, len) = (usize::from(self.at), usize::from(self.len));
-        let (front, rest) = frame.reframe(at..at + len, size + gap)?.split_at_mut(size);
+        let (front, rest) =
+            frame.reframe(self.at..self.at + self.len, size + gap)?.split_at_mut(size);
         ethernet.emit(front);
         Some(rest)
     }

@@ -100,6 +100,11 @@ impl Link {
         ethernet::Header { destination, source: self.mac, vlan: self.vlan, ether_type }
     }
 
+    #[inline(always)]
+    pub(crate) fn header_len(&self) -> usize {
+        self.header(MacAddr::default(), 0).size()
+    }
+
     /// How a frame sent here is counted.
     #[inline(always)]
     pub fn departure(&self, operation: Option<Operation>) -> Departure {

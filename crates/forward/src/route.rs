@@ -63,8 +63,8 @@ impl Adjacency {
     }
 
     #[inline(always)]
-    pub(crate) fn departure(&self, operation: Operation) -> Departure {
-        self.departures[operation as usize]
+    pub(crate) fn departure(&self, operation: Operation) -> &Departure {
+        &self.departures[operation as usize]
     }
 
     /// The link-layer address, for sending a packet to.

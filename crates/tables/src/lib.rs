@@ -12,7 +12,7 @@ mod table;
 mod trie;
 
 pub use key::Address;
-pub use map_cache::{Found, Lookups, MapCache, MapCacheReader};
+pub use map_cache::{Found, Lookup, Lookups, MapCache, MapCacheReader};
 pub use prefix_map::PrefixMap;
 pub use rcu::{Guard, RcuCell, reclaim};
 pub use table::{Match, Table, TableReader, TableView};

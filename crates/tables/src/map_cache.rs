@@ -10,7 +10,7 @@ use hashbrown::HashMap;
 use ipnet::IpNet;
 use locus_wire::{EidPrefix, InstanceId};
 
-use crate::trie::Batch;
+use crate::trie::{Batch, Walk};
 use crate::{Address, Guard, Match, Table, TableReader};
 
 /// The entries of one destination prefix.
@@ -131,7 +131,7 @@ impl<V> MapCacheReader<V> {
 
     /// Starts the lookups of a burst.
     #[inline(always)]
-    pub fn batch<'g, A: Address, T>(&'g self, guard: &'g Guard) -> Lookups<'g, A, V, T> {
+    pub fn batch<'g, A: Address>(&'g self, guard: &'g Guard) -> Lookups<'g, A, V> {
         Lookups(Batch::new(self.destinations.view::<A>(guard).0))
     }
 
@@ -148,28 +148,52 @@ impl<V> MapCacheReader<V> {
 }
 
 /// Up to [`BATCH`](crate::BATCH) destinations, which are looked up faster together than one by one.
-/// Each has a note of type `T`.
-pub struct Lookups<'g, A: Address, V, T>(Batch<'g, A::Key, Destination<V>, T>);
+pub struct Lookups<'g, A: Address, V>(Batch<'g, A::Key, Destination<V>>);
 
-impl<'g, A: Address, V, T> Lookups<'g, A, V, T> {
-    /// Adds a destination.
+impl<'g, A: Address, V> Lookups<'g, A, V> {
+    /// Adds destinations.
     #[inline(always)]
-    pub fn push(&mut self, instance: InstanceId, destination: A, note: T) {
-        self.0.push(destination.key(instance), note);
+    pub fn extend(&mut self, destinations: impl Iterator<Item = (InstanceId, A)>) {
+        self.0.extend(destinations.map(|(instance, address)| address.key(instance)));
     }
 
-    /// Whether none was added.
+    /// How many there are.
     #[inline(always)]
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    #[allow(clippy::len_without_is_empty)]
+    pub fn len(&self) -> usize {
+        self.0.walks().len()
     }
 
-    /// Each note with the result for its destination, in order.
+    /// Does the bulk of the work for all of them.
     #[inline(always)]
-    pub fn finish(&mut self) -> impl Iterator<Item = (&T, Found<'g, V>)> {
-        self.0.finish().map(|(note, leaf)| {
-            (note, leaf.map_or(Found::Nothing, |leaf| Match::from(leaf).into()))
-        })
+    pub fn descend(&mut self) {
+        self.0.descend();
+    }
+
+    /// Those from the one that was added at `first` on.
+    #[inline(always)]
+    pub fn from(&self, first: usize) -> impl Iterator<Item = Lookup<'_, 'g, A, V>> {
+        self.0.walks()[first..].iter().map(|walk| Lookup(self, walk))
+    }
+}
+
+/// One of the [`Lookups`].
+pub struct Lookup<'a, 'g, A: Address, V>(
+    &'a Lookups<'g, A, V>,
+    &'a Walk<'g, A::Key, Destination<V>>,
+);
+
+impl<'g, A: Address, V> Lookup<'_, 'g, A, V> {
+    /// Its result.
+    #[inline(always)]
+    pub fn found(&self) -> Found<'g, V> {
+        self.0.0.longest(self.1).map_or(Found::Nothing, |leaf| Match::from(leaf).into())
+    }
+
+    /// Its entry, if there is one for every source.
+    #[inline(always)]
+    pub fn entry(&self) -> Option<&'g V> {
+        if let Found::Entry(found) = self.found() { Some(found.value) } else { None }
     }
 }
 

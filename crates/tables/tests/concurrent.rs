@@ -58,9 +58,9 @@ fn read(
     start.wait();
     for address in randoms(seed).map(address).take_while(|_| !done.load(Relaxed)) {
         let mut batch = reader.batch(&guard);
-        batch.push(INSTANCE, address, ());
-
-        let Some(((), Found::Entry(batched))) = batch.finish().next() else {
+        batch.extend([(INSTANCE, address)].into_iter());
+        batch.descend();
+        let Found::Entry(batched) = batch.from(0).next().unwrap().found() else {
             panic!("a stable prefix covers it")
         };
         drop(batch);

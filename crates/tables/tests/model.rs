@@ -63,9 +63,9 @@ fn lookup_both_ways<A: Address>(
     let (reader, guard) = (cache.reader(), Guard::pin());
     let single = reader.lookup(instance, from, to, &guard);
     let mut batch = reader.batch(&guard);
-    [from, to, from].into_iter().for_each(|address| batch.push(instance, address, ()));
-
-    match batch.finish().nth(1).unwrap().1 {
+    batch.extend([from, to, from].into_iter().map(|address| (instance, address)));
+    batch.descend();
+    match batch.from(1).next().unwrap().found() {
         Found::Entry(found) => assert_eq!(Some(found), single),
         Found::Nothing => assert_eq!(None, single),
         Found::DependsOnSource => {}

@@ -28,6 +28,8 @@ pub trait Family: Copy + Eq + Debug + Into<IpAddr> + 'static {
     const ETHER_TYPE: u16;
     /// Length of a header without options or extensions.
     const HEADER_LEN: usize;
+    /// Length of the shortest [`Plain`] packet.
+    const SHORTEST_PLAIN: usize = Self::HEADER_LEN + udp::HEADER_LEN;
     /// The smallest path MTU that is believed.
     const MIN_MTU: usize;
     /// The protocol number of this family's ICMP.
@@ -43,6 +45,9 @@ pub trait Family: Copy + Eq + Debug + Into<IpAddr> + 'static {
 
     /// Whether a unicast packet may leave its link with this as its source or destination.
     fn is_routable(self) -> bool;
+
+    /// Whether its first byte alone shows that it is routable, as that of nearly every address does.
+    fn is_ordinary(self) -> bool;
 
     /// Reads the headers of a packet that may be cut short, as in an ICMP error.
     fn parse_quoted(packet: &[u8]) -> Result<Header<Self>, Malformed>;
@@ -73,10 +78,20 @@ pub trait Family: Copy + Eq + Debug + Into<IpAddr> + 'static {
     /// Whether a [`plain`](Self::plain) packet can start with this byte.
     fn looks_plain(first: u8) -> bool;
 
-    /// Accepts a packet of the usual shape, with few instructions: no options or extension headers,
-    /// and at least a UDP header's worth of payload. Returns `None` for all others, valid or not.
-    /// The header checksum is checked unless it `is_verified` already.
-    fn plain(packet: &[u8], is_verified: bool) -> Option<Plain<'_, Self>>;
+    /// The length that `header` gives its packet, if it has the usual shape: no options or extension
+    /// headers. Its checksum is checked unless it `is_verified` already. It must be long enough.
+    fn plain_len(header: &[u8], is_verified: bool) -> Option<usize>;
+
+    /// Accepts a packet of the usual shape, with few instructions, if it has at least a UDP header's
+    /// worth of payload. Returns `None` for all others, valid or not.
+    #[inline(always)]
+    fn plain(packet: &[u8], is_verified: bool) -> Option<Plain<'_, Self>> {
+        let len = Self::plain_len(packet.get(..Self::SHORTEST_PLAIN)?, is_verified)?;
+        if len < Self::SHORTEST_PLAIN {
+            return None;
+        }
+        Some(Plain(packet.get(..len)?, PhantomData))
+    }
 
     /// Changes the fields that change from hop to hop, keeping any checksum right.
     fn rewrite(packet: &mut [u8], ttl: u8, traffic_class: u8);
@@ -112,13 +127,21 @@ pub enum Malformed {
 pub struct Plain<'a, A>(&'a [u8], PhantomData<A>);
 
 impl<'a, A: Family> Plain<'a, A> {
-    /// The first `len` bytes of `packet`, if there are that many and they are enough.
+    /// The same as [`Family::plain`], for a packet that must be `len` bytes long.
     #[inline(always)]
-    pub(crate) fn cut(packet: &'a [u8], len: usize) -> Option<Self> {
-        if len < A::HEADER_LEN + udp::HEADER_LEN || len > packet.len() {
-            return None;
+    pub fn of_len(packet: &'a [u8], len: usize, is_verified: bool) -> Option<Self> {
+        let packet = packet.get(..len).filter(|_| len >= A::SHORTEST_PLAIN)?;
+        (A::plain_len(packet, is_verified)? == len).then_some(Self(packet, PhantomData))
+    }
+
+    /// Whether both its addresses let it leave its link.
+    #[inline(always)]
+    pub fn is_routable(self) -> bool {
+        if self.source().is_ordinary() & self.destination().is_ordinary() {
+            return true;
         }
-        Some(Self(&packet[..len], PhantomData))
+        std::hint::cold_path();
+        self.source().is_routable() && self.destination().is_routable()
     }
 
     /// The packet, without any padding.

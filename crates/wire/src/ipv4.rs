@@ -7,9 +7,7 @@ use std::hint::cold_path;
 use std::net::{IpAddr, Ipv4Addr};
 
 use crate::checksum::{self, Sum};
-use crate::ip::{
-    AddressSum, Family, Fields, Fragment, Header, Malformed, NewHeader, Plain, protocol,
-};
+use crate::ip::{AddressSum, Family, Fields, Fragment, Header, Malformed, NewHeader, protocol};
 use crate::{array, be16, ethernet, put};
 
 const LEN: usize = 20;
@@ -55,8 +53,16 @@ impl Family for Ipv4Addr {
     /// 240.0.0.0/4 passes, because overlays are numbered from it.
     #[inline(always)]
     fn is_routable(self) -> bool {
-        /// Settles nearly every address with one load.
-        const ORDINARY: [bool; 256] = {
+        if self.is_ordinary() {
+            return true;
+        }
+        cold_path();
+        self.octets()[0] == 169 && !self.is_link_local()
+    }
+
+    #[inline(always)]
+    fn is_ordinary(self) -> bool {
+        static ORDINARY: [bool; 256] = {
             let mut ordinary = [true; 256];
             let mut octet = 0;
             while octet < 256 {
@@ -65,12 +71,7 @@ impl Family for Ipv4Addr {
             }
             ordinary
         };
-        let [first, ..] = self.octets();
-        if ORDINARY[usize::from(first)] {
-            return true;
-        }
-        cold_path();
-        first == 169 && !self.is_link_local()
+        ORDINARY[usize::from(self.octets()[0])]
     }
 
     #[inline(always)]
@@ -110,41 +111,44 @@ impl Family for Ipv4Addr {
     }
 
     #[inline(always)]
-    fn plain(packet: &[u8], is_verified: bool) -> Option<Plain<'_, Self>> {
-        let bytes = packet.first_chunk::<LEN>()?;
+    fn plain_len(header: &[u8], is_verified: bool) -> Option<usize> {
+        let bytes = &header[..LEN];
         let wide = |at| u64::from_ne_bytes(array(bytes, at));
         let words = || [wide(0), wide(8), u32::from_ne_bytes(array(bytes, 16)).into()];
         if !Self::looks_plain(bytes[0]) || !(is_verified || checksum::is_valid(words())) {
             return None;
         }
-        Plain::cut(packet, be16(bytes, TOTAL_LEN).into())
+        Some(be16(bytes, TOTAL_LEN).into())
     }
 
     #[inline(always)]
     fn rewrite(packet: &mut [u8], ttl: u8, traffic_class: u8) {
         let bytes = &mut packet[..LEN];
         // RFC 1624, equation 3. The two fields fall in opposite halves of their words.
-        let old = u32::from(bytes[TTL]) + (u32::from(bytes[TRAFFIC_CLASS]) << 8);
-        let new = u32::from(ttl) + (u32::from(traffic_class) << 8);
-        let checksum = u32::from(u16::from_le_bytes(array(bytes, CHECKSUM)));
-        bytes[TRAFFIC_CLASS] = traffic_class;
+        let mut sum = 2 * 0xffff - u32::from(u16::from_le_bytes(array(bytes, CHECKSUM)));
+        sum = sum - u32::from(bytes[TTL]) + u32::from(ttl);
         bytes[TTL] = ttl;
-        put(bytes, CHECKSUM, checksum::finish(2 * 0xffff - checksum - old + new).to_le_bytes());
+        if bytes[TRAFFIC_CLASS] != traffic_class {
+            cold_path();
+            sum = sum - (u32::from(bytes[TRAFFIC_CLASS]) << 8) + (u32::from(traffic_class) << 8);
+            bytes[TRAFFIC_CLASS] = traffic_class;
+        }
+        put(bytes, CHECKSUM, checksum::finish(sum).to_le_bytes());
     }
 
     #[inline(always)]
     fn emit(header: &NewHeader<Self>, payload_len: usize, sum: Option<AddressSum>, out: &mut [u8]) {
         let out = &mut out[..LEN];
         // With DF set the identification means nothing (RFC 6864).
-        let words = [
-            (0, u16::from_le_bytes([PLAIN, header.traffic_class])),
-            (TOTAL_LEN, ((LEN + payload_len) as u16).swap_bytes()),
-            (ID, 0),
-            (FLAGS, DONT_FRAGMENT.swap_bytes()),
-            (TTL, u16::from_le_bytes([header.ttl, header.protocol])),
-        ];
-        words.into_iter().for_each(|(at, word)| put(out, at, word.to_le_bytes()));
-        let own: u32 = words.into_iter().map(|(_, word)| u32::from(word)).sum();
+        let first = u32::from(PLAIN)
+            | u32::from(header.traffic_class) << 8
+            | ((LEN + payload_len) as u32).swap_bytes();
+        let second = u32::from(DONT_FRAGMENT).swap_bytes();
+        let third = u32::from(header.ttl) | u32::from(header.protocol) << 8;
+        let own = (first & 0xffff) + (first >> 16) + (second >> 16) + third;
+        put(out, 0, first.to_le_bytes());
+        put(out, ID, second.to_le_bytes());
+        put(out, TTL, (third as u16).to_le_bytes());
         let checksum = sum.map_or(0, |AddressSum(sum)| checksum::finish(own + u32::from(sum)));
         put(out, CHECKSUM, checksum.to_le_bytes());
         put(out, SOURCE, header.source.octets());

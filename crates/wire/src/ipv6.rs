@@ -4,9 +4,7 @@ use std::hint::cold_path;
 use std::net::{IpAddr, Ipv6Addr};
 
 use crate::checksum::Sum;
-use crate::ip::{
-    AddressSum, Family, Fields, Fragment, Header, Malformed, NewHeader, Plain, protocol,
-};
+use crate::ip::{AddressSum, Family, Fields, Fragment, Header, Malformed, NewHeader, protocol};
 use crate::{array, be16, be32, ethernet, put};
 
 const LEN: usize = 40;
@@ -51,12 +49,17 @@ impl Family for Ipv6Addr {
 
     #[inline(always)]
     fn is_routable(self) -> bool {
-        if matches!(self.octets()[0], 0x01..=0xfd) {
+        if self.is_ordinary() {
             return true;
         }
         cold_path();
         let is_scoped = self.is_loopback() || self.is_unicast_link_local();
         !(is_scoped || self.is_multicast() || self.is_unspecified())
+    }
+
+    #[inline(always)]
+    fn is_ordinary(self) -> bool {
+        matches!(self.octets()[0], 0x01..=0xfd)
     }
 
     #[inline(always)]
@@ -96,12 +99,12 @@ impl Family for Ipv6Addr {
     }
 
     #[inline(always)]
-    fn plain(packet: &[u8], _: bool) -> Option<Plain<'_, Self>> {
-        let bytes = packet.first_chunk::<LEN>()?;
+    fn plain_len(header: &[u8], _: bool) -> Option<usize> {
+        let bytes = &header[..LEN];
         if !Self::looks_plain(bytes[0]) || is_extension(bytes[NEXT_HEADER]) {
             return None;
         }
-        Plain::cut(packet, LEN + usize::from(be16(bytes, PAYLOAD_LEN)))
+        Some(LEN + usize::from(be16(bytes, PAYLOAD_LEN)))
     }
 
     #[inline(always)]

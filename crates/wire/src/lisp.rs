@@ -7,7 +7,7 @@
 
 use std::ops::RangeInclusive;
 
-use crate::{InstanceId, MapVersion, put, udp};
+use crate::{InstanceId, MapVersion, array, put, udp};
 
 /// The UDP port of encapsulated data.
 pub const DATA_PORT: u16 = 4341;
@@ -124,6 +124,12 @@ impl Header {
     pub fn parse(bytes: &[u8]) -> Option<(Self, &[u8])> {
         let (header, inner) = bytes.split_first_chunk()?;
         Some((Self(u64::from_ne_bytes(*header)), inner))
+    }
+
+    /// The header at the start of `bytes`, which must be long enough.
+    #[inline(always)]
+    pub fn read(bytes: &[u8]) -> Self {
+        Self(u64::from_ne_bytes(array(bytes, 0)))
     }
 
     /// Writes the header at the start of `out`.

@@ -114,17 +114,6 @@ impl<'eal> Mbuf<'eal> {
         unsafe { Mempool::from_raw(self.get(POOL)) }
     }
 
-    /// Starts loading the first bytes of the frame into the cache.
-    #[inline(always)]
-    pub fn prefetch(&self) {
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch has no effect but on the cache, and every x86-64 processor has it.
-        unsafe {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            _mm_prefetch::<_MM_HINT_T0>(self.data().cast());
-        }
-    }
-
     /// Whether the device found the outermost IPv4 header's checksum right. In a tunnel that the
     /// device knows, such as VXLAN, "good" is about the inner header and the outer has its own flag.
     #[inline(always)]

@@ -1,12 +1,11 @@
-//! The second loop for the ITR and the RTR: from a mapping to a frame that is ready to leave.
+//! What the ITR and the RTR have in common: from a mapping to a frame that is ready to leave.
 
-use locus_tables::{Address, Found, Guard, Lookups};
+use locus_tables::{Address, Guard};
 use locus_wire::lisp::{self, Source};
 
-use super::Ready;
 use crate::flow::Flow;
 use crate::headers::{Leaving, Outer};
-use crate::{Adjacency, Buffer, CacheEntry, Handling, Operation};
+use crate::{Buffer, CacheEntry, Departure, Handling, Operation};
 
 /// A packet that is to be encapsulated.
 pub(super) struct Waiting<O> {
@@ -14,8 +13,6 @@ pub(super) struct Waiting<O> {
     pub(super) origin: O,
     pub(super) leaving: Leaving,
     pub(super) outer_ttl: u8,
-    /// Its frame's place in the burst.
-    pub(super) index: u8,
 }
 
 /// What a packet brings from where it came.
@@ -52,40 +49,24 @@ impl Origin for lisp::Header {
     }
 }
 
-#[inline(never)]
-pub(super) fn encapsulate_all<A: Address, O: Origin>(
-    waiting: &mut Lookups<'_, A, CacheEntry, Waiting<O>>,
-    burst: &mut [impl Buffer],
-    guard: &Guard,
-    ready: &mut Ready,
-) {
-    for (packet, found) in waiting.finish() {
-        let index = usize::from(packet.index);
-        if let Found::Entry(entry) = found
-            && let Some(next_hop) =
-                encapsulate::<A, O>(&mut burst[index], packet, entry.value, guard)
-        {
-            ready.set(index, next_hop.departure(O::OPERATION));
+impl<O: Origin> Waiting<O> {
+    #[inline(always)]
+    pub(super) fn encapsulate<'g, A: Address>(
+        self,
+        frame: &mut impl Buffer,
+        entry: &'g CacheEntry,
+        guard: &'g Guard,
+    ) -> Option<&'g Departure> {
+        let Self { flow, origin, leaving, outer_ttl } = self;
+        let Handling::Tunnelled { locators, header } = entry.use_for_packet() else { return None };
+        let source = origin.source(*header)?;
+        let path = locators.select(O::OPERATION == Operation::Reencap, flow, guard)?;
+        if leaving.len > path.inner_mtu.into() {
+            return None;
         }
+        let mac = path.next_hop.mac_for_use()?;
+        let outer = Outer { ttl: outer_ttl, flow, header: path.complete(*header, source) };
+        leaving.in_tunnel::<A>(frame, path, &outer, Some(mac))?;
+        Some(path.next_hop.departure(O::OPERATION))
     }
-}
-
-#[inline(always)]
-fn encapsulate<'g, A: Address, O: Origin>(
-    frame: &mut impl Buffer,
-    packet: &Waiting<O>,
-    entry: &'g CacheEntry,
-    guard: &'g Guard,
-) -> Option<&'g Adjacency> {
-    let Handling::Tunnelled { locators, header } = entry.use_for_packet() else { return None };
-    let source = packet.origin.source(*header)?;
-    let path = locators.select(O::OPERATION == Operation::Reencap, packet.flow, guard)?;
-    if packet.leaving.len > path.inner_mtu {
-        return None;
-    }
-    let mac = path.next_hop.mac_for_use()?;
-    let outer =
-        Outer { ttl: packet.outer_ttl, flow: packet.flow, header: path.complete(*header, source) };
-    packet.leaving.in_tunnel::<A>(frame, path, &outer, Some(mac))?;
-    Some(&path.next_hop)
 }

@@ -1,128 +1,153 @@
-//! The first loop for LISP data: the packets that the ETR or the RTR has no doubt about.
+//! The loops for LISP data: the packets that the ETR or the RTR has no doubt about.
 
-use locus_tables::Address;
+use locus_tables::{Address, Found};
 use locus_wire::ip::{Plain, protocol};
 use locus_wire::lisp::Versions;
 use locus_wire::{ecn, lisp, udp};
 
-use super::recognise::{Run, plain, reload};
-use super::{Arriving, Lane, Ready, Waiting};
+use super::encapsulate::Waiting;
+use super::recognise::Run;
+use super::{Lane, Ready, reload};
 use crate::headers::Leaving;
-use crate::{Buffer, Route, RouteEntry};
+use crate::{Buffer, CacheEntry, Operation, Route, RouteEntry};
 
-/// An inner packet, and what it takes over from the outer headers.
+/// A data packet whose headers add up.
 #[derive(Clone, Copy)]
-struct Opened<'a, A> {
-    packet: Plain<'a, A>,
-    header: lisp::Header,
-    leaving: Leaving,
-    outer_ttl: u8,
+struct Opened<'a, O, A> {
+    outer: Plain<'a, O>,
+    inner: Plain<'a, A>,
+    /// Where the outer header starts in the frame.
+    at: usize,
 }
 
-impl<const AT: usize> Run<AT> {
-    /// The same as [`each`](Self::each), for as long as the frames go to `own` with family `A` inside.
+impl<'a, O: Address, A: Address> Opened<'a, O, A> {
+    const OVERHEAD: usize = O::HEADER_LEN + lisp::OVERHEAD;
+
     #[inline(always)]
-    fn each_to<O: Address, A: Address, B: Buffer>(
-        self,
-        burst: &mut [B],
-        own: O,
-        step: impl FnMut(usize, &mut B) -> Option<()>,
-    ) -> usize {
-        let inner_at = O::HEADER_LEN + lisp::OVERHEAD;
-        let belongs =
-            |packet: &[u8]| O::destination_of(packet) == own && A::looks_plain(packet[inner_at]);
-        self.each::<O, _>(burst, inner_at + A::HEADER_LEN + udp::HEADER_LEN, belongs, step)
+    fn new(frame: &'a impl Buffer, at: usize) -> Option<Self> {
+        if frame.bytes().len() < at + Self::OVERHEAD + A::SHORTEST_PLAIN {
+            return None;
+        }
+        let bytes = &frame.bytes()[at..];
+        let inner = A::plain(bytes.get(Self::OVERHEAD..)?, false)?;
+        let len = inner.bytes().len();
+        reload();
+        let outer =
+            Plain::<O>::of_len(bytes, Self::OVERHEAD + len, frame.is_ipv4_checksum_verified())?;
+        let udp = udp::Header::parse(outer.payload())?;
+        if outer.protocol() != protocol::UDP || udp.destination_port != lisp::DATA_PORT {
+            return None;
+        }
+        if outer.is_fragment() || usize::from(udp.len) != lisp::OVERHEAD + len {
+            return None;
+        }
+        reload();
+        let opened = Self { outer, inner, at };
+        if opened.header().is_encrypted() || !outer.source().is_routable() || !inner.is_routable() {
+            return None;
+        }
+        reload();
+        Some(opened)
+    }
+
+    #[inline(always)]
+    fn header(self) -> lisp::Header {
+        lisp::Header::read(&self.outer.payload()[udp::HEADER_LEN..])
+    }
+
+    /// The inner packet with what it takes over from the outer header, if it may go on.
+    #[inline(always)]
+    fn leaving(self) -> Option<Leaving> {
+        let Self { outer, inner, at } = self;
+        let traffic_class = ecn::decapsulate(outer.traffic_class(), inner.traffic_class())?;
+        let ttl = inner.ttl().min(outer.ttl());
+        (ttl > 1).then(|| Leaving {
+            at: at + Self::OVERHEAD,
+            len: inner.bytes().len(),
+            ttl: ttl - 1,
+            traffic_class,
+        })
     }
 }
 
-#[inline(always)]
-fn open<O: Address, A: Address>(frame: &impl Buffer, at: usize) -> Option<Opened<'_, A>> {
-    let (bytes, overhead) = (&frame.bytes()[at..], O::HEADER_LEN + lisp::OVERHEAD);
-    let outer = O::plain(bytes, frame.is_ipv4_checksum_verified())?;
-    let udp = udp::Header::parse(&bytes[O::HEADER_LEN..])?;
-    if outer.protocol() != protocol::UDP || udp.destination_port != lisp::DATA_PORT {
-        return None;
-    }
-    if outer.is_fragment() || usize::from(udp.len) != outer.payload().len() {
-        return None;
-    }
-    let lisp = || lisp::Header::parse(&bytes[O::HEADER_LEN + udp::HEADER_LEN..]);
-    let (header, inner) = lisp()?;
-    if header.is_encrypted() || !outer.source().is_routable() {
-        return None;
-    }
-    let packet = plain::<A>(inner, false)?;
-    let (len, ttl) = (packet.bytes().len(), packet.ttl().min(outer.ttl()));
-    if ttl <= 1 || overhead + len != outer.bytes().len() {
-        return None;
-    }
-    let traffic_class = ecn::decapsulate(outer.traffic_class(), packet.traffic_class())?;
-    let leaving =
-        Leaving { at: (at + overhead) as u16, len: len as u16, ttl: ttl - 1, traffic_class };
-    reload();
-    Some(Opened { packet, header: lisp()?.0, leaving, outer_ttl: outer.ttl() - 1 })
-}
-
-impl<A: Address> Lane<'_, A> {
+impl<'g, A: Address> Lane<'g, A> {
     #[inline(never)]
     pub(super) fn rtr<O: Address, const AT: usize>(
-        &mut self,
-        run: Run<AT>,
+        &self,
+        run: &Run,
         burst: &mut [impl Buffer],
-        own: O,
-    ) -> usize {
-        run.each_to::<O, A, _>(burst, own, |index, frame| {
-            open::<O, A>(frame, AT).map(|opened| self.relay(index, opened))
-        })
+        ready: &mut Ready,
+    ) {
+        self.each(run, burst, ready, |frame, lookup| {
+            let opened = Opened::<O, A>::new(frame, AT)?;
+            let entry = lookup.entry()?;
+            self.relayed(opened)?.encapsulate::<A>(frame, entry, self.guard)
+        });
+    }
+
+    #[inline(always)]
+    fn relayed<O: Address>(&self, opened: Opened<'_, O, A>) -> Option<Waiting<lisp::Header>> {
+        let flow = self.hasher.hash_plain(opened.inner);
+        let leaving = opened.leaving()?;
+        Some(Waiting { flow, origin: opened.header(), leaving, outer_ttl: opened.outer.ttl() - 1 })
     }
 
     #[inline(never)]
     pub(super) fn etr<O: Address, const AT: usize>(
-        &mut self,
-        run: Run<AT>,
+        &self,
+        run: &Run,
         burst: &mut [impl Buffer],
-        own: O,
-        is_rtr_too: bool,
         ready: &mut Ready,
-    ) -> usize {
-        run.each_to::<O, A, _>(burst, own, |index, frame| {
-            let opened @ Opened { packet, header, leaving, .. } = open::<O, A>(frame, AT)?;
-            let (trust, versions) = (&self.router.trust, header.versions());
-            if versions.is_none() && trust.echoes {
-                let sender = O::source_of(&frame.bytes()[AT..]);
-                if self.router.hear(header, sender, own, self.guard).is_some() {
+    ) {
+        self.each(run, burst, ready, |frame, lookup| {
+            let opened @ Opened { outer, inner, .. } = Opened::<O, A>::new(frame, AT)?;
+            let (header, router) = (opened.header(), self.router);
+            let found = self.sites.lookup(header.instance(), inner.destination());
+            let has_news = || {
+                router.trust.echoes
+                    && router
+                        .hear(header, outer.source(), outer.destination(), self.guard)
+                        .is_some()
+            };
+            let Some(RouteEntry { route, eid: Some(own), .. }) = found.map(|found| found.value)
+            else {
+                if !router.roles.rtr || (header.versions().is_none() && has_news()) {
                     return None;
                 }
-            }
-            let found = self.sites.lookup(header.instance(), packet.destination());
-            let Some(RouteEntry { route, eid: Some(entry), .. }) = found.map(|found| found.value)
-            else {
-                return is_rtr_too.then(|| self.relay(index, opened));
+                let (source, destination) = (inner.source(), inner.destination());
+                let found =
+                    router.map_cache.lookup(header.instance(), source, destination, self.guard)?;
+                return self.relayed(opened)?.encapsulate::<A>(frame, found.value, self.guard);
             };
-            let Route::Via(neighbor) = route else { return None };
-            if leaving.len > neighbor.link.mtu {
-                return None;
-            }
-            let arriving = Arriving { neighbor, header, leaving, index: index as u8 };
-            match versions {
+            let is_well = match header.versions() {
                 Some(Versions { destination, .. }) => {
-                    if destination != entry.expected().0 || destination.is_null() {
-                        return None;
-                    }
+                    destination == own.expected().0
+                        && !destination.is_null()
+                        && self.agrees(header, lookup.found())
                 }
-                None if trust.gleans => {}
-                None => return arriving.deliver::<A>(frame, ready),
-            }
-            self.arriving.push(header.instance(), packet.source(), arriving);
-            Some(())
-        })
+                None => !has_news() && (!router.trust.gleans || lookup.entry().is_some()),
+            };
+            let (true, Route::Via(neighbor)) = (is_well, route) else { return None };
+            reload();
+            let leaving =
+                opened.leaving().filter(|leaving| leaving.len <= neighbor.link.mtu.into())?;
+            leaving.on_link::<A>(frame, &neighbor.link, Some(neighbor.mac_for_use()?))?;
+            Some(neighbor.departure(Operation::Decap))
+        });
     }
 
+    /// Whether a header with versions says nothing new about the mapping of its source.
     #[inline(always)]
-    fn relay(&mut self, index: usize, opened: Opened<'_, A>) {
-        let Opened { packet, header, leaving, outer_ttl } = opened;
-        let flow = self.hasher.hash_plain(packet);
-        let waiting = Waiting { flow, origin: header, leaving, outer_ttl, index: index as u8 };
-        self.in_transit.push(header.instance(), packet.destination(), waiting);
+    fn agrees(&self, header: lisp::Header, mapping: Found<'_, CacheEntry>) -> bool {
+        let (entry, trust) = match mapping {
+            Found::Entry(found) => (found.value, &self.router.trust),
+            Found::Nothing => return !self.router.trust.gleans,
+            Found::DependsOnSource => return false,
+        };
+        let source = header.versions().map(|versions| versions.source).unwrap_or_default();
+        if source != entry.version {
+            return source.is_null() || entry.version.is_null();
+        }
+        header.status_bits().is_none_or(|bits| bits.up == entry.status) || !trust.status_bits
     }
 }

@@ -1,31 +1,32 @@
 //! The common cases of [`general`](crate::general), for a whole burst at once.
 //!
 //! It takes a packet only if all is well: plain headers, TTL to spare, a mapping, versions that
-//! agree, a known next hop.
-//! It need not know what is wrong with the others. It leaves them untouched for the general path, so
-//! its loops have one exit and keep their state in registers. A property test holds the two paths to
-//! the same output.
+//! agree, a known next hop. It need not know what is wrong with the others. It leaves them untouched
+//! for the general path, so its loops have one exit and keep their state in registers. A property test
+//! holds the two paths to the same output.
 //!
-//! A first loop checks each packet. Then they are looked up in the Map-Cache together, and a second
-//! loop rewrites them.
+//! A short first pass cuts the burst into runs of like frames, and picks from each frame, unchecked,
+//! the address that the Map-Cache will be asked for. Those are looked up together. Then one loop for
+//! each role checks and rewrites a run.
 
-mod deliver;
 mod encapsulate;
 mod from_site;
 mod from_tunnel;
 mod recognise;
 
+use std::hint::cold_path;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::compiler_fence;
 
-use locus_tables::{Address, Guard, Lookups, TableView};
-use locus_wire::lisp;
+use arrayvec::ArrayVec;
+use locus_tables::{Address, Guard, Lookup, Lookups, TableView};
 
-use self::deliver::Arriving;
-use self::encapsulate::{Waiting, encapsulate_all};
+use self::recognise::{Kind, Run, TAGGED, UNTAGGED};
 use crate::{
     BURST, Buffer, CacheEntry, Counters, DatabaseEntry, Departure, FlowHasher, Forwarder, OwnRloc,
-    PortId, Roles, RouteEntry,
+    PortId, RouteEntry,
 };
 
 /// Rewrites the frames that it can, and counts all as received.
@@ -38,17 +39,25 @@ pub(crate) fn prepare(
     counters: &Counters,
 ) -> Ready {
     let mut express =
-        Express { v4: Lane::new(router, guard), v6: Lane::new(router, guard), roles: router.roles };
-    let mut ready = Ready([Departure::default(); BURST]);
-    let mut start = 0;
+        Express { router, v4: Lane::new(router, guard), v6: Lane::new(router, guard) };
+    let (mut runs, mut start) = (ArrayVec::<Run, BURST>::new(), 0);
     while start < burst.len() {
-        let (interface, len) =
-            express.recognise(&router.interfaces, port, burst, start, &mut ready);
+        let (interface, run) = express.recognise(port, burst, start);
+        let len = run.as_ref().map_or(1, |run| run.frames.len());
         counters.received(interface, len);
+        runs.extend(run);
         start += len;
     }
-    express.v4.finish(burst, &mut ready);
-    express.v6.finish(burst, &mut ready);
+    express.v4.lookups.descend();
+    express.v6.lookups.descend();
+
+    let mut ready = Ready([Departure::default(); BURST]);
+    for run in &runs {
+        match run.is_ipv6 {
+            false => express.v4.finish(run, burst, &mut ready),
+            true => express.v6.finish(run, burst, &mut ready),
+        }
+    }
     ready
 }
 
@@ -56,11 +65,6 @@ pub(crate) fn prepare(
 pub(crate) struct Ready([Departure; BURST]);
 
 impl Ready {
-    #[inline(always)]
-    fn set(&mut self, index: usize, departure: Departure) {
-        self.0[index % BURST] = departure;
-    }
-
     #[inline(always)]
     pub(crate) fn get(&self, index: usize) -> Option<Departure> {
         Some(self.0[index % BURST]).filter(|departure| departure.operation.is_some())
@@ -78,12 +82,12 @@ impl Ready {
 }
 
 struct Express<'g> {
+    router: &'g Forwarder,
     v4: Lane<'g, Ipv4Addr>,
     v6: Lane<'g, Ipv6Addr>,
-    roles: Roles,
 }
 
-/// The tables of one family, and its packets that wait for the Map-Cache.
+/// The tables of one family, and the burst's lookups in its Map-Cache.
 struct Lane<'g, A: Address> {
     router: &'g Forwarder,
     guard: &'g Guard,
@@ -91,10 +95,7 @@ struct Lane<'g, A: Address> {
     rlocs: TableView<'g, A, OwnRloc>,
     sites: TableView<'g, A, RouteEntry>,
     database: TableView<'g, A, Arc<DatabaseEntry>>,
-    departing: Lookups<'g, A, CacheEntry, Waiting<lisp::Source>>,
-    in_transit: Lookups<'g, A, CacheEntry, Waiting<lisp::Header>>,
-    /// These are looked up by their source.
-    arriving: Lookups<'g, A, CacheEntry, Arriving<'g>>,
+    lookups: Lookups<'g, A, CacheEntry>,
 }
 
 impl<'g, A: Address> Lane<'g, A> {
@@ -107,22 +108,53 @@ impl<'g, A: Address> Lane<'g, A> {
             rlocs: router.rlocs.view(guard),
             sites: router.sites.view(guard),
             database: router.database.view(guard),
-            departing: router.map_cache.batch(guard),
-            in_transit: router.map_cache.batch(guard),
-            arriving: router.map_cache.batch(guard),
+            lookups: router.map_cache.batch(guard),
         }
     }
 
     #[inline(always)]
-    fn finish(&mut self, burst: &mut [impl Buffer], ready: &mut Ready) {
-        if !self.departing.is_empty() {
-            encapsulate_all(&mut self.departing, burst, self.guard, ready);
-        }
-        if !self.in_transit.is_empty() {
-            encapsulate_all(&mut self.in_transit, burst, self.guard, ready);
-        }
-        if !self.arriving.is_empty() {
-            self.deliver_all(burst, ready);
+    fn finish(&self, run: &Run, burst: &mut [impl Buffer], ready: &mut Ready) {
+        match run.at {
+            UNTAGGED => self.finish_at::<UNTAGGED>(run, burst, ready),
+            _ => self.finish_at::<TAGGED>(run, burst, ready),
         }
     }
+
+    #[inline(always)]
+    fn finish_at<const AT: usize>(&self, run: &Run, burst: &mut [impl Buffer], ready: &mut Ready) {
+        match (run.kind, self.router.roles.etr) {
+            (Kind::Site(instance), _) => self.itr::<AT>(run, burst, ready, instance),
+            (Kind::OverIpv4, true) => self.etr::<Ipv4Addr, AT>(run, burst, ready),
+            (Kind::OverIpv6, true) => self.etr::<Ipv6Addr, AT>(run, burst, ready),
+            (Kind::OverIpv4, false) => self.rtr::<Ipv4Addr, AT>(run, burst, ready),
+            (Kind::OverIpv6, false) => self.rtr::<Ipv6Addr, AT>(run, burst, ready),
+        }
+    }
+
+    /// Does `step` for each frame of a run, with that frame's lookup.
+    #[inline(always)]
+    fn each<B: Buffer>(
+        &self,
+        run: &Run,
+        burst: &mut [B],
+        ready: &mut Ready,
+        step: impl Fn(&mut B, Lookup<'_, 'g, A, CacheEntry>) -> Option<&'g Departure>,
+    ) {
+        let (frames, departures) =
+            (&mut burst[run.frames.clone()], &mut ready.0[run.frames.clone()]);
+        let lookups = self.lookups.from(run.first_lookup);
+        for ((frame, departure), lookup) in frames.iter_mut().zip(departures).zip(lookups) {
+            match step(frame, lookup) {
+                Some(found) => *departure = *found,
+                None => cold_path(),
+            }
+        }
+    }
+}
+
+/// Makes the compiler read a packet's fields again after this, which costs less than the registers
+/// that it would spill to keep them. It compiles to nothing.
+#[inline(always)]
+pub(crate) fn reload() {
+    compiler_fence(SeqCst);
 }

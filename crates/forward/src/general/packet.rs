@@ -77,8 +77,8 @@ impl<A: Family> Packet<A> {
 
     pub(super) fn leaving(&self) -> Leaving {
         Leaving {
-            at: self.arrival.at,
-            len: self.header.len as u16,
+            at: self.arrival.at.into(),
+            len: self.header.len,
             ttl: self.ttl,
             traffic_class: self.traffic_class,
         }

@@ -68,7 +68,6 @@ impl Worker<'_> {
         for (port, queue) in &mut self.queues {
             queue.receive(&mut burst);
             if !burst.is_empty() {
-                burst.iter().for_each(|frame| frame.0.prefetch());
                 self.forwarder.receive(*port, &mut burst, guard, &self.counters, &mut self.egress);
                 self.egress.flush();
                 was_busy = true;

@@ -74,45 +74,52 @@ fn search<'g, K: Key, V>(trie: &'g Trie<K, V>, key: K, guard: &'g Guard) -> Opti
 
 /// Walks that advance together, one level a round and without a branch, so that their cache misses
 /// overlap.
-pub(crate) struct Batch<'g, K, V, T> {
+pub(crate) struct Batch<'g, K, V> {
     view: View<'g, K, V>,
-    /// Each key, how far its walk has come, and the caller's note.
-    walks: ArrayVec<(K, Pointer<'g, K, V>, T), BATCH>,
+    walks: ArrayVec<Walk<'g, K, V>, BATCH>,
 }
 
-impl<'g, K: Key, V, T> Batch<'g, K, V, T> {
+/// A key, and how far its walk has come.
+pub(crate) struct Walk<'g, K, V>(K, Pointer<'g, K, V>);
+
+impl<'g, K: Key, V> Batch<'g, K, V> {
     #[inline(always)]
     pub(crate) fn new(view: View<'g, K, V>) -> Self {
         Self { view, walks: ArrayVec::new() }
     }
 
     #[inline(always)]
-    pub(crate) fn push(&mut self, key: K, note: T) {
-        self.walks.push((key, self.view.root, note));
+    pub(crate) fn extend(&mut self, keys: impl Iterator<Item = K>) {
+        let root = self.view.root;
+        self.walks.extend(keys.map(|key| Walk(key, root)));
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.walks.is_empty()
+    pub(crate) fn walks(&self) -> &[Walk<'g, K, V>] {
+        &self.walks
     }
 
-    /// The longest prefix of each key, in order.
+    /// The longest prefix of a walk's key. It is quick once the walks have descended.
     #[inline(always)]
-    pub(crate) fn finish(&mut self) -> impl Iterator<Item = (&T, Option<&'g Leaf<K, V>>)> {
-        if self.view.root.is_node() {
-            self.descend();
+    pub(crate) fn longest(&self, &Walk(key, end): &Walk<'g, K, V>) -> Option<&'g Leaf<K, V>> {
+        self.view.verify(key, end)
+    }
+
+    #[inline(always)]
+    pub(crate) fn descend(&mut self) {
+        if self.view.root.is_node() && !self.walks.is_empty() {
+            self.step_to_leaves();
         }
-        self.walks.iter().map(|(key, end, note)| (note, self.view.verify(*key, *end)))
     }
 
     #[inline(never)]
-    fn descend(&mut self) {
+    fn step_to_leaves(&mut self) {
         let mut has_nodes = true;
         while std::mem::take(&mut has_nodes) {
-            for (key, pointer, _) in &mut self.walks {
+            for Walk(key, pointer) in &mut self.walks {
                 *pointer = pointer.step(key, &self.view.trie.root);
                 has_nodes |= pointer.is_node();
             }
         }
-        self.walks.iter().for_each(|(_, leaf, _)| leaf.prefetch());
+        self.walks.iter().for_each(|Walk(_, leaf)| leaf.prefetch());
     }
 }
