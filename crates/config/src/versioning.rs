@@ -76,6 +76,11 @@ pub(crate) fn read_hints<'a>(
     if let Some(node) = reachability.get("gleaning").filter(|_| gleaning && !has_resolvers) {
         return node.fail("what is gleaned must be verified", "add `mapping_system.resolvers`");
     }
+    if let Some(node) =
+        reachability.get("gleaning").filter(|_| gleaning && roles.contains(&Role::Petr))
+    {
+        return node.fail("a PETR that gleans would serve any source", "remove it, or the role");
+    }
     Ok(Hints {
         status_bits: switch("status_bits", "Locator-Status-Bits", true)?,
         use_lsb_timer: reachability.or("use_lsb_timer", Duration::from_mins(5), |node| {

@@ -99,6 +99,13 @@ fn an_error_has_a_file_a_line_a_cause_and_a_remedy() {
         ("state_dir: state", "trusted_underlay: false", 17, "`version`", "trusted_underlay: true"),
         ("state_dir: state", "versioning: {unheeded: keep}", 27, "keep", "deliver"),
         ("state_dir: state", "reachability: {gleaning: true}", 27, "verified", "resolvers"),
+        (
+            "[itr, etr]",
+            "[itr, etr, petr]\nreachability: {gleaning: true}\nmapping_system: {resolvers: 192.0.2.9}",
+            2,
+            "any source",
+            "remove",
+        ),
         ("state_dir: state", "proxy: {sources: [10.0.0.0/8]}", 27, "petr", "add the role"),
         ("[itr, etr]", "[etr]\nreachability: {echo_nonce: true}", 2, "both ITR and ETR", "roles"),
         (

@@ -95,7 +95,11 @@ impl Echoes {
         let peer = self.peer(rloc, own);
         match (&peer.phase, echoes) {
             (Phase::Passive, true) => peer.phase = Phase::Listening,
-            (Phase::Down(_), _) | (_, true) => return,
+            (_, true) => return,
+            (Phase::Down(_), false) => {
+                peer.phase = Phase::Passive;
+                self.actions.push_back(Action::SetAlive(rloc, true));
+            }
             (_, false) => peer.phase = Phase::Passive,
         }
         self.publish(now, rloc);

@@ -10,7 +10,7 @@ use locus_config::Config;
 use locus_forward::{
     Adjacency, DatabaseEntry, InterfaceId, Interfaces, OwnRloc, PortId, Route, RouteEntry, Scope,
 };
-use locus_tables::{Guard, Table, TableReader};
+use locus_tables::{Guard, PrefixMap, Table, TableReader};
 use locus_wire::{EidPrefix, Rloc, ip};
 
 use crate::interfaces::address_toward;
@@ -112,13 +112,18 @@ impl Routing {
         if added.is_empty() && removed.is_empty() {
             return;
         }
+        let changed: PrefixMap<()> =
+            added.iter().chain(&removed).map(|&(eid, _)| (eid, ())).collect();
         // The new come before the old go, so that an address that moves between two is never without.
         for (eid, entry) in added.into_iter().chain(removed.iter().cloned()) {
             self.database.remove(&key(eid));
             self.database.extend(entry.clone().map(|entry| (key(eid), entry)));
             self.own_eids.set(eid, entry);
         }
-        self.publish_all();
+        self.publish_where(|scope, prefix| {
+            scope != Scope::Underlay
+                && changed.cover(EidPrefix::new(scope.instance(), prefix)).is_some()
+        });
         removed.iter().for_each(|&(eid, _)| self.publish(key(eid).0, eid.prefix));
     }
 
@@ -189,13 +194,19 @@ impl Routing {
     }
 
     fn publish_all(&mut self) {
+        self.publish_where(|_, _| true);
+    }
+
+    fn publish_where(&mut self, is_affected: impl Fn(Scope, IpNet) -> bool) {
         let hosts = self
             .hosts
             .keys()
             .map(|&(interface, address)| (self.interfaces[interface].scope, address.into()));
         let prefixes: Vec<_> =
             self.routes.keys().chain(self.database.keys()).copied().chain(hosts).collect();
-        for (scope, prefix) in prefixes {
+        for (scope, prefix) in
+            prefixes.into_iter().filter(|&(scope, prefix)| is_affected(scope, prefix))
+        {
             self.publish(scope, prefix);
         }
     }

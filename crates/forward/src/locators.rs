@@ -91,10 +91,14 @@ pub struct LocatorSet {
 }
 
 impl LocatorSet {
-    /// `ingress` is for packets that start a tunnel here. `transit` is a part of those, for packets
-    /// that came out of one; where it is `None`, they are treated like the others.
+    /// `ingress` is for packets that start a tunnel here. `transit` is for packets that came out of
+    /// one; where it is `None`, they are treated like the others.
     pub fn new(ingress: Vec<Choice>, transit: Option<Vec<Choice>>, routers: Box<[Rloc]>) -> Self {
-        let only = if let [only] = &ingress[..] { Some(Arc::clone(&only.tunnel)) } else { None };
+        let only = if let ([only], None) = (&ingress[..], &transit) {
+            Some(Arc::clone(&only.tunnel))
+        } else {
+            None
+        };
         Self { only, ingress: Choices::new(ingress), transit: transit.map(Choices::new), routers }
     }
 

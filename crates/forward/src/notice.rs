@@ -24,7 +24,7 @@ const REMEMBERED: usize = 4096;
 pub enum Notice {
     /// The previous hop uses an old version of a mapping.
     Stale(Stale),
-    /// There is a newer version of this prefix than the Map-Cache has.
+    /// The mapping of this prefix seems to have changed from that which is cached, at this version.
     Outdated(EidPrefix, MapVersion),
     /// The site of this cached prefix sends other status bits than before, under this version.
     Status(EidPrefix, MapVersion, StatusBits),

@@ -51,7 +51,9 @@ pub(crate) fn drain(options: &Drain, out: &mut impl Write) -> Result<()> {
         let drain = drain.with_context(|| format!("{rloc} has been undrained meanwhile"))?;
         let verdict = match drain["safe_to_unplug"].as_bool() {
             Some(true) => "has no traffic left, and is safe to unplug.",
-            None => "is withdrawn. Only its own router can tell when it is safe to unplug.",
+            None => {
+                "is withdrawn. Its traffic cannot be seen from here, so watch the counters of its own router."
+            }
             Some(false) if wait.is_zero() => "is withdrawn. Follow it with `locus show drains`.",
             Some(false) => {
                 let line = progress(&drain);

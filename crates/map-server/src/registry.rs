@@ -116,7 +116,8 @@ impl Registry {
             self.outdated.remove(&eid);
         }
         if new.mapping.ttl.is_zero() {
-            self.retain(eid, |old| old.registrant != new.registrant);
+            // Without an xTR-ID, the name of an ETR depends on what else is in its message.
+            self.retain(eid, |old| old.registrant != new.registrant && old.sender != new.sender);
             return true;
         }
         let count = self.counts.entry_ref(&new.site.name).or_default();

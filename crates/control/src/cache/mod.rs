@@ -4,6 +4,7 @@
 //! follow its locators (RFC 9301 section 5.5). So a cover expires no later than they do, and whenever
 //! one of them goes without having been withdrawn, its covers go with it.
 
+mod bypass;
 mod hints;
 mod listing;
 mod table;
@@ -18,6 +19,7 @@ use locus_tables::{MapCacheReader, PrefixMap};
 use locus_timing::{Deadlines, KeyedRateLimit, RateLimit};
 use locus_wire::{EidPrefix, Mapping, NegativeAction, Rloc};
 
+use self::bypass::Bypasses;
 pub(crate) use self::hints::GLEANED_TTL;
 pub use self::listing::{CachedMapping, Origin};
 use self::table::{Stored, Table, TunnelTo};
@@ -88,6 +90,7 @@ pub(crate) struct Cache {
     capacity: usize,
     /// Where the search for an idle entry goes on.
     hand: Option<EidPrefix>,
+    bypasses: Bypasses,
     status_limit: KeyedRateLimit,
     gleaning_limit: RateLimit,
     pub(crate) actions: VecDeque<Action>,
@@ -105,6 +108,7 @@ impl Cache {
             longest_wait: if config.mapping_system.subscribe.is_some() { RENEWAL } else { MAX_TTL },
             capacity: config.map_cache_capacity,
             hand: None,
+            bypasses: Bypasses::default(),
             status_limit: KeyedRateLimit::new(RateLimit::per_second(1, 1)),
             gleaning_limit: RateLimit::per_second(GLEANED_PER_SECOND, GLEANED_PER_SECOND),
             actions: VecDeque::new(),
@@ -119,7 +123,7 @@ impl Cache {
         // Status bits count in the order in which the mapping's ETR would state it.
         let mut sorted = mapping.clone();
         sorted.sort_locators();
-        let stored = self.table.insert(&sorted, false, tunnel_to);
+        let stored = self.table.insert(&sorted, false, &[], tunnel_to);
         self.actions.extend(stored.probed().iter().map(|&rloc| Action::Watch(rloc, mapping.eid)));
         match mapping.source {
             None => drop(self.statics.insert(mapping.eid, stored)),
@@ -164,9 +168,10 @@ impl Cache {
         let eid = mapping.eid;
         self.note_use(now, eid);
         for hidden in self.hidden_by(eid) {
-            self.table.insert(&Mapping { eid, ..hidden }, false, tunnel_to);
+            self.table.insert(&Mapping { eid, ..hidden }, false, &[], tunnel_to);
         }
-        let stored = self.table.insert(mapping, true, tunnel_to);
+        let passed = self.passed(now, eid, &mapping.locators);
+        let stored = self.table.insert(mapping, true, &passed, tunnel_to);
         let old = self.learned.remove(&eid);
         let entry = Learned {
             stored,
@@ -224,6 +229,7 @@ impl Cache {
             self.hidden_by(eid).iter().for_each(|hidden| self.table.remove(eid, hidden.source));
             self.deadlines.cancel(eid);
             self.solicited.cancel(eid);
+            self.bypasses.cancel(eid);
             self.unwatch(eid, &old);
         }
     }

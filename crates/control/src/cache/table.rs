@@ -90,14 +90,18 @@ impl Table {
         self.entries.reader()
     }
 
+    /// Packets in transit join the mapping's paths after any routers that they have `passed`.
     pub(super) fn insert(
         &mut self,
         mapping: &Mapping,
         is_learned: bool,
+        passed: &[Rloc],
         tunnel_to: TunnelTo<'_>,
     ) -> Stored {
-        let locators =
-            (!mapping.locators.is_empty()).then(|| self.intern(&mapping.locators, tunnel_to));
+        let locators = (!mapping.locators.is_empty()).then(|| match passed {
+            [] => self.intern(&mapping.locators, tunnel_to),
+            _ => Arc::new(self.compile(&mapping.locators, passed, tunnel_to)),
+        });
         let handling = locators.as_ref().map_or(Handling::Negative(mapping.action), |locators| {
             self.tunnelled(mapping.eid, mapping.version, locators)
         });
@@ -134,7 +138,7 @@ impl Table {
     fn intern(&mut self, list: &[Locator], tunnel_to: TunnelTo<'_>) -> Arc<Locators> {
         let list = list.to_vec();
         self.locators.get(&list).unwrap_or_else(|| {
-            let compiled = self.compile(&list, tunnel_to);
+            let compiled = self.compile(&list, &[], tunnel_to);
             self.locators.insert(list, compiled)
         })
     }
@@ -160,22 +164,43 @@ impl Table {
         self.reader().get(eid, &Guard::pin()).is_some_and(CacheEntry::is_used)
     }
 
+    fn is_ours(&self, locator: &Locator) -> bool {
+        locator.is_usable() && self.own_rlocs.iter().any(|&own| locator.target.visits(own))
+    }
+
+    pub(super) fn is_on_a_path(&self, list: &[Locator]) -> bool {
+        list.iter().any(|locator| self.is_ours(locator))
+    }
+
+    /// The routers that come before this one on its paths.
+    pub(super) fn upstream(&self, list: &[Locator]) -> Vec<Rloc> {
+        let paths = list.iter().filter(|locator| self.is_ours(locator));
+        let rlocs = paths.map(|locator| locator.target.hops().map(|hop| hop.rloc));
+        rlocs.flat_map(|rlocs| rlocs.take_while(|rloc| !self.own_rlocs.contains(rloc))).collect()
+    }
+
     /// An ITR may take any locator. An RTR takes the paths that it is on (LISP-TE section 5), and
     /// where there is none, does as an ITR.
-    fn compile(&self, list: &[Locator], tunnel_to: TunnelTo<'_>) -> Locators {
+    fn compile(&self, list: &[Locator], passed: &[Rloc], tunnel_to: TunnelTo<'_>) -> Locators {
         let (mut ingress, mut transit, mut probed) = (Vec::new(), Vec::new(), Vec::new());
         for locator in list.iter().filter(|locator| locator.is_usable()) {
-            let Some((hop, is_on_path)) = self.next_hop(&locator.target) else { continue };
-            let choice = Choice {
+            let Some((hop, is_on_path)) = next_hop(&locator.target, &self.own_rlocs) else {
+                continue;
+            };
+            let mut choice = |hop: Hop| Choice {
                 tunnel: tunnel_to(hop.rloc),
                 priority: locator.priority,
                 weight: locator.weight,
             };
-            transit.extend(is_on_path.then(|| choice.clone()));
-            ingress.push(choice);
+            let onward = match passed {
+                [] => is_on_path.then_some(hop),
+                _ => next_hop(&locator.target, passed).map(|(hop, _)| hop),
+            };
+            transit.extend(onward.map(&mut choice));
+            ingress.push(choice(hop));
             probed.extend(hop.probe.then_some(hop.rloc));
         }
-        let differs = !transit.is_empty() && transit.len() != ingress.len();
+        let differs = !transit.is_empty() && (transit.len() != ingress.len() || !passed.is_empty());
         let routers = list.iter().flat_map(|locator| locator.target.hops()).map(|hop| hop.rloc);
         Locators {
             list: list.into(),
@@ -183,12 +208,12 @@ impl Table {
             probed,
         }
     }
+}
 
-    /// The hop after this router if it is on the path, or else the first. `None` if it is the last.
-    fn next_hop(&self, target: &Target) -> Option<(Hop, bool)> {
-        // A path may name the router once for each family. The last mention counts.
-        let next =
-            target.hops().rev().take_while(|hop| !self.own_rlocs.contains(&hop.rloc)).last()?;
-        Some((next, target.hops().next() != Some(next)))
-    }
+/// The hop after `visited` if that is on the path, and whether it is, or else the first. `None` if the
+/// path ends there.
+fn next_hop(target: &Target, visited: &[Rloc]) -> Option<(Hop, bool)> {
+    // A path may name a router once for each family. The last mention counts.
+    let next = target.hops().rev().take_while(|hop| !visited.contains(&hop.rloc)).last()?;
+    Some((next, target.hops().next() != Some(next)))
 }

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use locus_config::RFC_REQUEST_INTERVAL;
+use locus_timing::Deadlines;
 use locus_wire::EidPrefix;
 
 use super::{ACTIVE_TIME, Action, Cache, REFRESH_LEAD};
@@ -47,7 +48,10 @@ impl Cache {
     }
 
     pub(crate) fn next_deadline(&self) -> Option<Instant> {
-        self.deadlines.next().into_iter().chain(self.solicited.next()).min()
+        [&self.deadlines, &self.solicited, &self.bypasses.ends]
+            .into_iter()
+            .filter_map(Deadlines::next)
+            .min()
     }
 
     pub(crate) fn handle_timeout(&mut self, now: Instant) {

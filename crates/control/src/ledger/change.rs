@@ -27,10 +27,12 @@ pub enum Change {
 pub enum Refusal {
     #[error("the locators of {eid} change, but it is at version {current} and gets no newer one\n  fix: set its `version` to {}", current.next())]
     NeedsVersion { eid: EidPrefix, current: MapVersion },
+    #[error("{eid} takes over addresses that are cached as {from} at version {current}\n  fix: set its `version` to {}", current.next())]
+    TakesOver { eid: EidPrefix, from: EidPrefix, current: MapVersion },
     #[error("the version of {eid} would go back from {current}\n  fix: set its `version` to {current} or {}", current.next())]
     Backwards { eid: EidPrefix, current: MapVersion },
     #[error(
-        "{eid} would lose its version, and so the packets of every ITR that has it cached\n  fix: keep `version: {current}`; only a restart removes it"
+        "{eid} would lose its version, and so the packets of every ITR that has it cached\n  fix: set its `version` to {}; only a restart removes it", current.next()
     )]
     LosesVersion { eid: EidPrefix, current: MapVersion },
     #[error(

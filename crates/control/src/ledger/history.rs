@@ -5,7 +5,7 @@ use std::fmt::Write;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use locus_wire::{Locator, MapVersion, Mapping, Target};
+use locus_wire::{EidPrefix, InstanceId, Locator, MapVersion, Mapping, Target};
 use serde::{Deserialize, Serialize};
 
 /// Milliseconds since 1970.
@@ -17,8 +17,7 @@ const RESOLUTION: u64 = 16;
 /// All that must outlive the process.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct History {
-    /// By prefix, as in `[7]10.1.0.0/24`.
-    pub(super) mappings: BTreeMap<String, Entry>,
+    pub(super) mappings: BTreeMap<Prefix, Entry>,
     pub(super) drained: BTreeSet<IpAddr>,
     /// The router's own RLOCs whose link is down.
     pub(super) down: BTreeSet<IpAddr>,
@@ -57,6 +56,29 @@ pub(super) struct StatedLocator {
     priority: u8,
     weight: u8,
     reachable: bool,
+}
+
+/// As in `10.1.0.0/24` or `[7]10.1.0.0/24`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub(super) struct Prefix(pub(super) EidPrefix);
+
+impl TryFrom<String> for Prefix {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let (instance, prefix) =
+            text.trim_start_matches('[').split_once(']').unwrap_or(("0", &text));
+        let parts = instance.parse().ok().and_then(InstanceId::new).zip(prefix.parse().ok());
+        let eid = parts.map(|(instance, prefix)| EidPrefix::new(instance, prefix));
+        eid.map(Self).ok_or_else(|| format!("{text:?} is not a prefix"))
+    }
+}
+
+impl From<Prefix> for String {
+    fn from(prefix: Prefix) -> Self {
+        prefix.0.to_string()
+    }
 }
 
 /// A version that is not Null.
@@ -109,31 +131,46 @@ impl Entry {
         }
     }
 
-    /// Takes over the past of the entry that it replaces, and has `version` from now on.
-    pub(super) fn succeed(&mut self, old: &Self, version: MapVersion, now: Millis) {
+    /// Takes over the past of the entry that it replaces.
+    pub(super) fn succeed(&mut self, old: &Self, now: Millis) {
         let targets = |entry: &Self| -> Vec<_> {
             entry.locators.iter().map(|locator| locator.target.clone()).collect()
         };
         let is_renumbered = targets(self) != targets(old);
         self.renumbered_at = if is_renumbered { Some(now) } else { old.renumbered_at };
-        (self.version, self.changed_at) = (Version(version), old.changed_at);
+        self.changed_at = old.changed_at;
         self.superseded.clone_from(&old.superseded);
-        if self.version == old.version {
-            return;
+        if self.version != old.version {
+            self.supersede(old, now);
+        } else if self.ttl_millis < old.ttl_millis {
+            self.outlast(old, now, 0);
         }
+    }
+
+    /// Records that its version has just taken the place of that of `old`.
+    pub(super) fn supersede(&mut self, old: &Self, now: Millis) {
         self.changed_at = Some(now);
+        self.outlast(old, now, self.version.0.steps_from(old.version.0).into());
+    }
+
+    fn outlast(&mut self, old: &Self, now: Millis, steps: u32) {
         self.superseded.retain(|earlier| now < earlier.cached_until);
-        let (until, steps) =
-            (now.saturating_add(old.ttl_millis), version.steps_from(old.version.0).into());
+        let until = old.cached_until(now);
         let period = |time: Millis| time / (old.ttl_millis / RESOLUTION).max(1);
         match self.superseded.last_mut() {
-            // A shorter TTL does not take an earlier version out of any cache.
             Some(last) if period(until) <= period(last.cached_until) => {
                 last.cached_until = last.cached_until.max(until);
                 last.steps = last.steps.saturating_add(steps);
             }
             _ => self.superseded.push(Superseded { cached_until: until, steps }),
         }
+    }
+
+    /// When it leaves the last Map-Cache, if nobody is given it from `now` on. A shorter TTL takes no
+    /// earlier copy out of any.
+    pub(super) fn cached_until(&self, now: Millis) -> Millis {
+        let earlier = self.superseded.last().map_or(0, |last| last.cached_until);
+        self.removed_at.unwrap_or(now).saturating_add(self.ttl_millis).max(earlier)
     }
 
     /// How far behind a cached copy can be, just after a change.

@@ -6,19 +6,21 @@
 
 mod change;
 mod history;
+mod succession;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
 use locus_config::Config;
+use locus_tables::PrefixMap;
 use locus_wire::{Age, EidPrefix, Locator, MapVersion, Mapping, Rloc};
 
 pub(crate) use self::change::Issued;
 pub use self::change::{Change, Edition, Effect, Outcome, Refusal};
-use self::history::Entry;
+use self::history::{Entry, Prefix};
 pub use self::history::{History, Millis};
 
 /// Half of the way to where an old version passes for a new one.
@@ -27,7 +29,7 @@ const ALARMING_LEAD: u32 = MapVersion::HALF as u32 / 2;
 /// The database as configured, and its history.
 #[derive(Clone, Debug)]
 pub struct Ledger {
-    configured: Arc<BTreeMap<EidPrefix, Mapping>>,
+    configured: Arc<PrefixMap<Mapping>>,
     auto_increment: bool,
     use_lsb_timer: Duration,
     /// The router's own addresses.
@@ -52,7 +54,9 @@ impl Ledger {
             known_since: BTreeMap::new(),
         };
         let (mut outcome, refusals) = old.reconcile(old.configured_by(config), now);
-        outcome.warnings.extend(refusals.iter().map(Refusal::to_string));
+        let worrying =
+            refusals.iter().filter(|refusal| !matches!(refusal, Refusal::LosesVersion { .. }));
+        outcome.warnings.extend(worrying.map(Refusal::to_string));
         outcome
     }
 
@@ -76,8 +80,9 @@ impl Ledger {
             }
             Change::Link(rlocs, false) => new.history.down.extend(rlocs.iter().map(|rloc| rloc.0)),
         }
+        let stranded: BTreeSet<_> = self.stranded().collect();
         if matches!(change, Change::Reload(_) | Change::Drain(_))
-            && let Some(eid) = new.stranded().find(|&eid| self.stranded().all(|old| old != eid))
+            && let Some(eid) = new.stranded().find(|eid| !stranded.contains(eid))
         {
             return Err(Refusal::LastLocator(eid));
         }
@@ -100,10 +105,11 @@ impl Ledger {
         let left = |end: Millis| Duration::from_millis(end.saturating_sub(now));
         let issue = |configured: &Mapping| {
             let (mapping, entry) = (self.stated(configured), self.entry(configured));
-            let older_until = entry.map(|entry| match entry.superseded.last() {
-                Some(last) => last.cached_until,
-                None => self.known_since[&mapping.eid].saturating_add(entry.ttl_millis),
-            });
+            let older_until =
+                entry.map(|entry| match (entry.changed_at, entry.superseded.last()) {
+                    (Some(_), Some(last)) => last.cached_until,
+                    _ => entry.cached_until(self.known_since[&mapping.eid]),
+                });
             let since = |time: Millis| Duration::from_millis(now.saturating_sub(time));
             let renumbered = entry.and_then(|entry| entry.renumbered_at).map(since);
             Issued {
@@ -131,10 +137,7 @@ impl Ledger {
     }
 
     fn entry(&self, configured: &Mapping) -> Option<&Entry> {
-        self.history
-            .mappings
-            .get(&configured.eid.to_string())
-            .filter(|_| !configured.version.is_null())
+        self.history.mappings.get(&Prefix(configured.eid)).filter(|_| !configured.version.is_null())
     }
 
     /// A mapping with its current version, and without the R bit where it is drained.
@@ -176,44 +179,37 @@ impl Ledger {
         self.configured.values().filter(is_stranded).map(|mapping| mapping.eid)
     }
 
-    /// Gives `new`, which still has our entries, those that it calls for. A mapping that is refused a
-    /// version keeps the one that it has.
+    /// Gives `new`, which still has our entries, those that it calls for.
     fn reconcile(&self, mut new: Self, now: Millis) -> (Outcome, Vec<Refusal>) {
         let (mut refusals, mut warnings, mut has_counted) = (Vec::new(), Vec::new(), false);
-        let mut earlier = std::mem::take(&mut new.history.mappings);
+        let (mut earlier, predecessors) =
+            (std::mem::take(&mut new.history.mappings), self.predecessors(&new));
         new.known_since.clear();
         for (&eid, mapping) in Arc::clone(&new.configured).iter() {
+            let predecessors = predecessors.get(&eid).map_or(&[][..], Vec::as_slice);
             if mapping.version.is_null() {
-                let before = self.configured.get(&eid).and_then(|old| self.entry(old));
-                refusals.extend(
-                    before.map(|old| Refusal::LosesVersion { eid, current: old.version.0 }),
-                );
+                refusals.extend(self.check_unversioned(eid, predecessors));
                 continue;
             }
-            let is_out =
-                |locator| new.is_drained(locator) || (new.auto_increment && new.is_down(locator));
-            let withdrawn = (0..mapping.locators.len()).filter(|&at| is_out(&mapping.locators[at]));
-            let mut entry = Entry::new(mapping, withdrawn.collect());
-            if let Some(old) = earlier.remove(&eid.to_string()) {
-                let version =
-                    new.version_of(eid, &old, &entry).map_err(|refusal| refusals.push(refusal));
-                entry.succeed(&old, version.unwrap_or(old.version.0), now);
-                let has_moved = entry.version != old.version;
-                has_counted |= has_moved && entry.version != entry.configured;
-                if has_moved && entry.lead() >= ALARMING_LEAD {
-                    warnings.push(format!(
+            let old = earlier.remove(&Prefix(eid));
+            let entry = new.entry_for(mapping, old.as_ref(), predecessors, now, &mut refusals);
+            if old.is_none_or(|old| old.version != entry.version) {
+                has_counted |= entry.version != entry.configured;
+                warnings.extend((entry.lead() >= ALARMING_LEAD).then(|| {
+                    format!(
                         "the version of {eid} has advanced by {} within one TTL; at {}, an old version passes for a new one",
                         entry.lead(),
                         MapVersion::HALF
-                    ));
-                }
+                    )
+                }));
             }
             new.known_since.insert(eid, self.known_since.get(&eid).copied().unwrap_or(now));
-            new.history.mappings.insert(eid.to_string(), entry);
+            new.history.mappings.insert(Prefix(eid), entry);
         }
         // A mapping that comes back must go on from its version, for as long as that may be cached.
         earlier.retain(|_, gone| {
-            now < gone.removed_at.get_or_insert(now).saturating_add(gone.ttl_millis)
+            gone.removed_at.get_or_insert(now);
+            now < gone.cached_until(now)
         });
         new.history.mappings.append(&mut earlier);
 
@@ -226,23 +222,74 @@ impl Ledger {
         (Outcome { ledger: new, effects, warnings, is_unsaved, must_be_saved }, refusals)
     }
 
-    fn version_of(&self, eid: EidPrefix, old: &Entry, new: &Entry) -> Result<MapVersion, Refusal> {
+    /// Addresses that have had a version must keep one.
+    fn check_unversioned(
+        &self,
+        eid: EidPrefix,
+        predecessors: &[(EidPrefix, &Entry)],
+    ) -> Option<Refusal> {
+        let was_unversioned = self.configured.get(&eid).is_some_and(|old| old.version.is_null());
+        let own = self.history.mappings.get(&Prefix(eid)).filter(|_| !was_unversioned);
+        let (_, old) = own.map(|own| (eid, own)).or(predecessors.first().copied())?;
+        Some(Refusal::LosesVersion { eid, current: old.version.0 })
+    }
+
+    /// A mapping that is refused its version gets the one that it needs.
+    fn entry_for(
+        &self,
+        mapping: &Mapping,
+        old: Option<&Entry>,
+        predecessors: &[(EidPrefix, &Entry)],
+        now: Millis,
+        refusals: &mut Vec<Refusal>,
+    ) -> Entry {
+        let eid = mapping.eid;
+        let is_out =
+            |locator| self.is_drained(locator) || (self.auto_increment && self.is_down(locator));
+        let withdrawn = (0..mapping.locators.len()).filter(|&at| is_out(&mapping.locators[at]));
+        let mut entry = Entry::new(mapping, withdrawn.collect());
+        let (mut version, refusal) =
+            old.map_or((mapping.version, None), |old| self.version_of(eid, old, &entry));
+        refusals.extend(refusal);
+        for &(from, other) in predecessors {
+            let current = other.version.0;
+            if version.compared_to(current) != Some(Age::Newer) {
+                version = current.next();
+                refusals.extend((!self.auto_increment).then_some(Refusal::TakesOver {
+                    eid,
+                    from,
+                    current,
+                }));
+            }
+        }
+        entry.version.0 = version;
+        old.inspect(|old| entry.succeed(old, now));
+        predecessors.iter().for_each(|(_, other)| entry.supersede(other, now));
+        entry
+    }
+
+    fn version_of(
+        &self,
+        eid: EidPrefix,
+        old: &Entry,
+        new: &Entry,
+    ) -> (MapVersion, Option<Refusal>) {
         let (current, configured) = (old.version.0, new.configured.0);
         // A number that stands in the file for long enough looks newer again, and must not count twice.
         let is_edited = new.configured != old.configured;
         let has_other_locators = new.locators != old.locators;
         if is_edited && configured.compared_to(current) == Some(Age::Newer) {
-            Ok(configured)
+            (configured, None)
         } else if has_other_locators && !self.auto_increment {
-            Err(Refusal::NeedsVersion { eid, current })
+            (current.next(), Some(Refusal::NeedsVersion { eid, current }))
         } else if configured != current
             && configured.compared_to(old.configured.0) == Some(Age::Older)
         {
-            Err(Refusal::Backwards { eid, current })
+            (current, Some(Refusal::Backwards { eid, current }))
         } else if has_other_locators || new.withdrawn != old.withdrawn {
-            Ok(current.next())
+            (current.next(), None)
         } else {
-            Ok(current)
+            (current, None)
         }
     }
 

@@ -244,6 +244,7 @@ impl Control {
         self.neighbors.handle_timeout(now, &mut self.routing);
         self.reassembly.handle_timeout(now, &self.counters);
         self.cache.handle_timeout(now);
+        self.cache.end_bypasses(now, &mut |rloc| self.tunnels.to(rloc, &mut self.routing));
         self.tunnels.handle_timeout(now, &mut self.routing);
         self.echoes.handle_timeout(now, |rloc| self.tunnels.source(rloc, &self.routing));
         self.database.handle_timeout(now);

@@ -5,6 +5,7 @@ use locus_wire::{InstanceId, NegativeAction};
 
 use super::packet::{Packet, Via};
 use super::{Outcome, Pass};
+use crate::notice::Notice;
 use crate::{Buffer, CacheEntry, DropReason, Handling, Route, RouteEntry, Scope};
 
 impl<B: Buffer> Pass<'_, B> {
@@ -42,7 +43,16 @@ impl<B: Buffer> Pass<'_, B> {
                 {
                     return Err(self.miss(&packet, source));
                 }
-                _ => return Err(DropReason::SourceNotServed.into()),
+                _ => {
+                    // The site may have moved to this RLOC.
+                    if let Some(Match { len, value }) =
+                        mapping.filter(|found| found.value.is_learned)
+                    {
+                        self.output
+                            .notify(Notice::Outdated(packet.source().widened(len), value.version));
+                    }
+                    return Err(DropReason::SourceNotServed.into());
+                }
             }
         }
         if let Some(mapping) = &mapping {

@@ -58,13 +58,10 @@ impl Steward {
     pub(super) fn open(config_file: &Path, config: &Config) -> Result<Self> {
         let state = StateFile::new(&config.management.state_dir, "versions.json");
         let epoch = (Instant::now(), unix_time().as_millis() as Millis);
-        let Outcome { ledger, warnings, is_unsaved, .. } =
-            Ledger::start(epoch.1, config, state.load()?);
-        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        if is_unsaved {
-            state.save(ledger.history());
-        }
-        Ok(Self { config_file: config_file.into(), state, ledger, epoch })
+        let outcome = Ledger::start(epoch.1, config, state.load()?);
+        outcome.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        save(&state, &outcome)?;
+        Ok(Self { config_file: config_file.into(), state, ledger: outcome.ledger, epoch })
     }
 
     fn now(&self) -> Millis {
@@ -124,17 +121,22 @@ impl Steward {
     }
 
     fn change(&mut self, change: Change) -> Result<Page> {
-        let Outcome { ledger, effects, warnings, is_unsaved, must_be_saved } =
-            self.ledger.apply(self.now(), change)?;
-        let is_saved = !is_unsaved || self.state.save(ledger.history());
-        ensure!(
-            is_saved || !must_be_saved,
-            "the change cannot be saved, so a restart would take it back\n  fix: make `state_dir` writable"
-        );
+        let outcome = self.ledger.apply(self.now(), change)?;
+        save(&self.state, &outcome)?;
+        let Outcome { ledger, effects, warnings, .. } = outcome;
         self.ledger = ledger;
         for (eid, effect) in effects.iter().take(MAX_LOGGED) {
             tracing::info!("{eid} {effect}");
         }
         Ok(Page { warnings, ..Page::whole(effects.iter().map(rows::effect)) })
     }
+}
+
+fn save(state: &StateFile, outcome: &Outcome) -> Result<()> {
+    let is_saved = !outcome.is_unsaved || state.save(outcome.ledger.history());
+    ensure!(
+        is_saved || !outcome.must_be_saved,
+        "a new version or drain cannot be saved, so a restart would take it back\n  fix: make `state_dir` writable"
+    );
+    Ok(())
 }

@@ -105,3 +105,12 @@ fn packets_that_cannot_hold_an_echo_are_not_held_against_a_locator() {
         assert_eq!(network(SITES, &[&a, &b]).converse(2 * MINUTE, true), 0);
     }
 }
+
+#[test]
+fn a_peer_that_withdraws_its_offer_is_not_held_to_it() {
+    let mut network = network(SITES, &[&xtr(1), &xtr(2)]);
+    network.converse(5 * SECOND, true);
+    network.start_router(&without_echoes(&xtr(2)));
+    assert!(network.converse(20 * SECOND, true) <= 2);
+    assert_eq!(network.converse(2 * MINUTE, true), 0);
+}

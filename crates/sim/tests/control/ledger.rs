@@ -57,6 +57,7 @@ fn a_reload_takes_no_version_back_or_away() {
     let elsewhere = site_b(1, ONE).replace("eid: 10.2", "eid: 10.3");
     router.reload(&elsewhere).unwrap();
     assert_eq!(router.reload(&site_b(68, ONE)), Err(Refusal::Backwards { eid, current }));
+    assert_eq!(router.reload(&site_b(0, ONE)), Err(Refusal::LosesVersion { eid, current }));
     router.advance(Duration::from_hours(25));
     router.reload(&elsewhere).unwrap();
     assert!(router.reload(&site_b(68, ONE)).is_ok());
@@ -95,7 +96,7 @@ fn a_restart_takes_no_version_backwards() {
     assert_eq!(restarted(&mut network, &(site_b(69, BOTH) + AUTO)), (70, 0));
     assert_eq!(restarted(&mut network, &(site_b(69, ONE) + AUTO)), (71, 0));
     assert_eq!(restarted(&mut network, &site_b(60, ONE)), (71, 1));
-    assert_eq!(restarted(&mut network, &site_b(60, BOTH)), (71, 1));
+    assert_eq!(restarted(&mut network, &site_b(60, BOTH)), (72, 1));
     assert_eq!(restarted(&mut network, &site_b(0, BOTH)), (0, 0));
     assert_eq!(restarted(&mut network, &site_b(80, ONE)), (80, 0));
 }
@@ -117,4 +118,34 @@ fn versions_that_advance_too_fast_for_their_ttl_are_warned_of() {
     let mut router = Router::new(&site_b(1, BOTH));
     router.reload(&site_b(2000, BOTH)).unwrap();
     assert!(router.warnings[0].contains("advanced by 1999"));
+}
+
+#[test]
+fn a_prefix_that_takes_over_addresses_needs_a_newer_version_and_loses_nothing() {
+    let with_inner = |outer, inner: &str| {
+        site_b(outer, ONE).replace(
+            "database: [",
+            &format!("database: [{{eid: 10.2.0.0/24, {inner} locators: [{BOTH}]}}, "),
+        )
+    };
+    let mut network = network(SITES, &[&xtr(1), &site_b(69, ONE)]);
+    network.run(Duration::from_hours(25));
+    network.converse(5 * SECOND, false);
+    let mut step = |wrong: &[String], needed: u16, right: &str, next_hop| {
+        for wrong in wrong {
+            let refusal = network.router(B).reload(wrong).unwrap_err().to_string();
+            assert!(refusal.contains(&format!("`version` to {needed}")), "{refusal}");
+        }
+        network.reload(B, right);
+        assert_eq!(network.converse(5 * SECOND, false), 0);
+        assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some(next_hop));
+        network.run(MOMENT);
+    };
+    step(
+        &[with_inner(69, ""), with_inner(69, "version: 1,")],
+        70,
+        &with_inner(69, "version: 70,"),
+        SPARE,
+    );
+    step(&[site_b(69, ONE), site_b(70, ONE)], 71, &site_b(71, ONE), B);
 }

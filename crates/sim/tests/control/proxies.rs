@@ -92,3 +92,15 @@ fn an_rtr_that_is_a_petr_too_follows_a_mapping_where_there_is_one() {
     network.run(MOMENT);
     assert_eq!(network.delivered.len(), 1);
 }
+
+#[test]
+fn a_petr_follows_a_site_to_its_new_rloc() {
+    let mut network = with_proxy("petr", "");
+    assert!(lets_out(&mut network, "10.1.0.2", [0; 8], A));
+    network.run(SECOND);
+    network.reload(
+        A,
+        &site_a(8).replace("{rloc: 192.0.2.1}", "{rloc: 192.0.2.1}, {rloc: 192.0.2.77}"),
+    );
+    assert_eq!([(); 2].map(|()| lets_out(&mut network, "10.1.0.2", [0; 8], PEER)), [false, true]);
+}

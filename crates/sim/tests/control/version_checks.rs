@@ -143,11 +143,13 @@ fn an_old_version_is_dropped_without_asking_once_the_previous_ttl_has_run_out() 
 #[test]
 fn a_shorter_ttl_does_not_cut_off_those_who_cached_a_longer_one() {
     let brief = |version| site_b(version, ONE).replace("version:", "ttl: 1m, version:");
-    let mut network = etr("");
-    network.reload(B, &brief(70));
-    network.reload(B, &brief(71));
-    network.run(60 * MINUTE);
-    assert!(delivers(&mut network, PEER, 69));
+    for first in [69, 70] {
+        let mut network = etr("");
+        network.reload(B, &brief(first));
+        network.reload(B, &brief(71));
+        network.run(60 * MINUTE);
+        assert!(delivers(&mut network, PEER, 69));
+    }
 }
 
 #[test]

@@ -56,6 +56,22 @@ fn one_change_reaches_every_hop_by_traffic_alone_and_nothing_is_lost() {
 }
 
 #[test]
+fn an_rtr_that_is_taken_off_the_path_sends_nothing_back_for_a_minute() {
+    let mut network = chain(SITES, 69);
+    network.reload(B, &site_b(70, "{path: [192.0.2.10, 192.0.2.2]}"));
+    assert_eq!(network.converse(SECOND, false), 0);
+    let is_data = |it: &&locus_sim::Carried| it.message().is_none();
+    assert!(
+        network.carried.iter().filter(is_data).all(|it| it.packet.ttl >= 61),
+        "a packet went round"
+    );
+
+    network.run(MINUTE);
+    network.tunnel(&to("10.2.0.2"), [0; 8], PEER, RTRS[1]);
+    assert_eq!(network.carried.last().unwrap().packet.destination, address(RTRS[0]));
+}
+
+#[test]
 fn an_rtr_that_sees_a_newer_version_forwards_and_refreshes_its_own() {
     let mut network = chain(SITES, 69);
     network.reload(B, &site_b(70, &path_to(B)));
@@ -106,13 +122,24 @@ fn a_reload_registers_at_once_and_withdraws_what_is_gone() {
 
     network.reload(
         B,
-        &site_b(5, "{rloc: 198.51.100.2}").replace("eid: 10.2.0.0/16", "eid: 10.2.0.0/24"),
+        &site_b(75, "{rloc: 198.51.100.2}").replace("eid: 10.2.0.0/16", "eid: 10.2.0.0/24"),
     );
     network.run(MOMENT);
-    assert_eq!(registered(&mut network), [("10.2.0.0/24".into(), 5, None)]);
+    assert_eq!(registered(&mut network), [("10.2.0.0/24".into(), 75, None)]);
     let delivered =
-        ["10.2.0.2", "10.2.1.2"].map(|host| network.tunnel(&to(host), versions(0, 5), A, B));
+        ["10.2.0.2", "10.2.1.2"].map(|host| network.tunnel(&to(host), versions(0, 75), A, B));
     assert_eq!(delivered, [true, false]);
+}
+
+#[test]
+fn a_withdrawal_counts_whichever_locator_its_message_starts_with() {
+    let both = site_b(69, "{rloc: 192.0.2.2}")
+        .replace("}]}]", "}]}, {eid: 10.2.9.0/24, version: 1, locators: [{rloc: 198.51.100.2}]}]");
+    let mut network = network(SITES, &[&both]);
+    assert_eq!(registered(&mut network).len(), 2);
+    network.reload(B, &site_b(69, "{rloc: 192.0.2.2}"));
+    network.run(MOMENT);
+    assert_eq!(registered(&mut network).len(), 1);
 }
 
 const TWIN: &str = "192.0.2.3";
