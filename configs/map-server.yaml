@@ -11,6 +11,7 @@ sites:
     key: change-me-2
     prefixes: [10.2.0.0/16]
     more_specifics: true
+    groups: [232.0.0.0/8, 239.0.0.0/8, "ff3e::/16"]   # those that its hosts may join
 
 # Served in place of any registration. This is how a path is provisioned.
 static:

@@ -11,10 +11,13 @@ mod management;
 mod map_server;
 mod mapping_system;
 mod mappings;
+mod multicast;
 mod proxy;
 mod router;
 mod routes;
 mod running;
+mod services;
+mod traffic_engineering;
 mod versioning;
 mod yaml;
 
@@ -24,10 +27,13 @@ pub use interfaces::{Device, Interface, Side};
 pub use management::{DEFAULT_SOCKET, Management};
 pub use map_server::{ServerConfig, Site, SitePrefix, Subscriber};
 pub use mapping_system::{MappingSystem, Probing, RFC_REQUEST_INTERVAL, Server};
+pub use multicast::{Multicast, Receiver};
 pub use proxy::Proxy;
 pub use router::{Config, Role};
 pub use routes::{Neighbor, Route};
 pub use running::Running;
+pub use services::Service;
+pub use traffic_engineering::{PreviousHop, TrafficEngineering};
 pub use versioning::{Hints, Versioning};
 
 /// Checks a file that is a router's or a Map-Server's, and returns the warnings.

@@ -10,7 +10,7 @@ use locus_wire::{EidPrefix, InstanceId, Mapping};
 
 use crate::mappings::{self, Owner};
 use crate::yaml::{self, Node, Result, Section};
-use crate::{Diagnostic, Loaded, Management, keys, management};
+use crate::{Diagnostic, Loaded, Management, keys, management, proxy};
 
 /// The top-level keys that a router's file does not have.
 pub(crate) const KEYS: [&str; 5] = ["listen", "sites", "static", "subscribers", "reply_rate"];
@@ -41,6 +41,8 @@ pub struct Site {
     pub keys: Vec<Key>,
     /// What it may register.
     pub prefixes: Vec<SitePrefix>,
+    /// The multicast groups that it may register receivers for.
+    pub groups: Vec<EidPrefix>,
     /// Whether the server answers for it even if it does not ask for that.
     pub proxy_reply: bool,
     /// Whether its nonces must rise.
@@ -87,13 +89,7 @@ pub(crate) fn read<'a>(root: Node<'a>, file: &Path) -> Result<'a, ServerConfig> 
     if listen.is_empty() {
         listen = vec![(Ipv4Addr::UNSPECIFIED, PORT).into(), (Ipv6Addr::UNSPECIFIED, PORT).into()];
     }
-    let static_mappings =
-        mappings::read(root.list("static"), Owner::Remote, |mapping, node| match mapping.source {
-            Some(_) => {
-                node.fail("the Map-Server does not serve mappings by source", "remove `source`")
-            }
-            None => Ok(()),
-        })?;
+    let static_mappings = mappings::read(root.list("static"), Owner::Remote, |_, _| Ok(()))?;
     let mut seen = Seen::default();
     Ok(ServerConfig {
         listen,
@@ -127,6 +123,7 @@ impl Seen {
             "name",
             "keys",
             "prefixes",
+            "groups",
             "instance",
             "more_specifics",
             "proxy_reply",
@@ -149,10 +146,16 @@ impl Seen {
                 .collect::<Result<_>>()?,
         };
         let prefixes = section.required("prefixes", "[10.1.0.0/24]")?.items();
+        let instance = section.or("instance", InstanceId::DEFAULT, Node::instance)?;
+        let group = |node: Node<'a>| match proxy::prefix(node, instance)? {
+            groups if groups.is_group() => Ok(groups),
+            other => node.fail(format!("{other} is not multicast"), "list it under `prefixes`"),
+        };
         Ok(Site {
             name,
             keys,
             prefixes: prefixes.map(|prefix| self.prefix(prefix, section)).collect::<Result<_>>()?,
+            groups: section.list("groups").map(group).collect::<Result<_>>()?,
             proxy_reply: section.or("proxy_reply", false, Node::flag)?,
             replay_check: section.or("replay_check", false, Node::flag)?,
             max_prefixes: section

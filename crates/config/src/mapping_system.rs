@@ -23,6 +23,8 @@ pub struct MappingSystem {
     pub servers: Vec<Server>,
     /// The key for notifications, if the router subscribes to what it asks for.
     pub subscribe: Option<Key>,
+    /// Whether requests name the source too.
+    pub source_lookups: bool,
     /// What the router calls itself, if it is given a name.
     pub xtr_id: Option<XtrId>,
     /// The most Map-Requests a second, in all.
@@ -66,6 +68,7 @@ pub(crate) fn read<'a>(
         "resolvers",
         "servers",
         "subscribe",
+        "source_lookups",
         "xtr_id",
         "site_id",
         "request_rate",
@@ -105,6 +108,7 @@ pub(crate) fn read<'a>(
         servers: section.list("servers").map(server).collect::<Result<_>>()?,
         subscribe: section
             .optional("subscribe", |node| keys::read(node.section(&keys::KEYS)?, file))?,
+        source_lookups: section.or("source_lookups", false, Node::flag)?,
         xtr_id: section.optional("xtr_id", Node::xtr_id)?.map(|xtr| XtrId { xtr, site }),
         request_rate: section.or("request_rate", 1000, |rate| rate.number(1..=100_000))?,
         reply_rate: section.or("reply_rate", 100, |rate| rate.number(1..=100_000))?,

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use hashbrown::HashSet;
+use hashbrown::{HashMap, HashSet};
 use locus_wire::{
-    EidPrefix, Elp, Hop, InstanceId, Locator, MapVersion, Mapping, NegativeAction, Rloc, Target,
+    EidPrefix, Elp, Hop, InstanceId, Locator, MapVersion, Mapping, NegativeAction, Rloc, Target, ip,
 };
 
 use crate::yaml::{Node, Result, Section};
@@ -20,6 +20,37 @@ pub(crate) enum Owner {
     Local,
     /// Others'.
     Remote,
+}
+
+/// Gives each mapping of the database that has a source the version and TTL of its prefix, since a
+/// packet's version is held against its destination alone.
+pub(crate) fn attach_sources<'a>(
+    database: &mut [Mapping],
+    nodes: impl Iterator<Item = Node<'a>>,
+) -> Result<'a, ()> {
+    let general = database.iter().filter(|mapping| mapping.source.is_none());
+    let general: HashMap<_, _> =
+        general.map(|mapping| (mapping.eid, (mapping.version, mapping.ttl))).collect();
+    for (mapping, node) in
+        database.iter_mut().zip(nodes).filter(|(mapping, _)| mapping.source.is_some())
+    {
+        let Some(&(version, ttl)) = general.get(&mapping.eid) else {
+            return node.fail(
+                format!("{} has no entry for other sources", mapping.eid),
+                "add one without `source`",
+            );
+        };
+        if (node.has("version") && mapping.version != version)
+            || (node.has("ttl") && mapping.ttl != ttl)
+        {
+            return node.fail(
+                "an entry with `source` has the version and TTL of the one without",
+                "leave both out here",
+            );
+        }
+        (mapping.version, mapping.ttl) = (version, ttl);
+    }
+    Ok(())
 }
 
 /// Reads a list of mappings. `inspect` sees each one, and may object.
@@ -45,7 +76,7 @@ pub(crate) fn read<'a>(
 
 fn mapping(node: Node<'_>, owner: Owner) -> Result<'_, Mapping> {
     let keys = ["eid", "instance", "version", "ttl", "locators", "source", "action"];
-    let section = node.section(if owner == Owner::Local { &keys[..5] } else { &keys })?;
+    let section = node.section(if owner == Owner::Local { &keys[..6] } else { &keys })?;
     let prefix = section.required("eid", "10.1.0.0/24")?.prefix()?;
     let source = section.optional("source", |node| match node.prefix()? {
         source if source.addr().is_ipv4() == prefix.addr().is_ipv4() => Ok(source),
@@ -54,7 +85,14 @@ fn mapping(node: Node<'_>, owner: Owner) -> Result<'_, Mapping> {
             "use a source of the EID's family",
         ),
     })?;
-    let locators = locators(section)?;
+    let is_group = EidPrefix::new(InstanceId::DEFAULT, prefix).is_group();
+    if is_group && owner == Owner::Local {
+        return node.fail(
+            "no site owns a group",
+            "list it under `multicast.receivers`, or let hosts join it",
+        );
+    }
+    let locators = locators(section.list("locators"), is_group)?;
     let action = section.optional("action", |action| {
         action.word(&[("drop", NegativeAction::Drop), ("native", NegativeAction::Native)])
     })?;
@@ -91,10 +129,13 @@ fn version(node: Node<'_>) -> Result<'_, MapVersion> {
     node.number(1..=MapVersion::MAX).map(|number| MapVersion::new(number).unwrap_or_default())
 }
 
-fn locators(mapping: Section<'_>) -> Result<'_, Vec<Locator>> {
+pub(crate) fn locators<'a>(
+    items: impl Iterator<Item = Node<'a>>,
+    is_group: bool,
+) -> Result<'a, Vec<Locator>> {
     let mut locators: Vec<Locator> = Vec::new();
-    for node in mapping.list("locators") {
-        let locator = locator(node)?;
+    for node in items {
+        let locator = locator(node, is_group)?;
         if locators.len() == MAX_LOCATORS {
             return node
                 .fail("the mapping has too many locators", format!("keep to {MAX_LOCATORS}"));
@@ -108,34 +149,46 @@ fn locators(mapping: Section<'_>) -> Result<'_, Vec<Locator>> {
     Ok(locators)
 }
 
-fn locator(node: Node<'_>) -> Result<'_, Locator> {
+fn locator(node: Node<'_>, is_group: bool) -> Result<'_, Locator> {
     let section = node.section(&["rloc", "path", "priority", "weight", "reachable"])?;
-    let target = match (section.get("rloc"), section.get("path")) {
-        (Some(rloc), None) => Target::Rloc(Rloc(rloc.routable_address()?)),
-        (None, Some(path)) => {
-            let hops = path.items().map(hop).collect::<Result<_>>()?;
-            let remedy = "list each RTR once, in order, and then the ETR";
-            Target::Path(Elp::new(hops).map_err(|error| path.problem(error.to_string(), remedy))?)
-        }
-        _ => {
-            return node
-                .fail("a locator has either `rloc` or `path`", "give exactly one of the two");
-        }
-    };
     Ok(Locator {
         priority: section.or("priority", 1, |priority| priority.number(0..=u8::MAX))?,
         weight: section.or("weight", 100, |weight| weight.number(0..=u8::MAX))?,
         reachable: section.or("reachable", true, Node::flag)?,
-        ..target.into()
+        ..target(section, is_group)?.into()
     })
 }
 
-fn hop(node: Node<'_>) -> Result<'_, Hop> {
+/// The `rloc` or `path` of a locator. That of a group may name delivery groups.
+pub(crate) fn target(section: Section<'_>, is_group: bool) -> Result<'_, Target> {
+    match (section.get("rloc"), section.get("path")) {
+        (Some(node), None) => rloc(node, is_group).map(Target::Rloc),
+        (None, Some(path)) => {
+            let hops = path.items().map(|node| hop(node, is_group)).collect::<Result<_>>()?;
+            let remedy = "list each RTR once, in order, and then the ETR";
+            Elp::new(hops)
+                .map(Target::Path)
+                .map_err(|error| path.problem(error.to_string(), remedy))
+        }
+        _ => section
+            .node()
+            .fail("a locator has either `rloc` or `path`", "give exactly one of the two"),
+    }
+}
+
+fn rloc(node: Node<'_>, is_group: bool) -> Result<'_, Rloc> {
+    match node.address()? {
+        group if is_group && ip::is_routable_group(group) => Ok(Rloc(group)),
+        _ => node.routable_address().map(Rloc),
+    }
+}
+
+fn hop(node: Node<'_>, is_group: bool) -> Result<'_, Hop> {
     if !node.is_section() {
-        return Ok(Rloc(node.routable_address()?).into());
+        return rloc(node, is_group).map(Hop::from);
     }
     let section = node.section(&["rloc", "lookup", "probe", "strict"])?;
-    let bare = Hop::from(Rloc(section.required("rloc", "192.0.2.10")?.routable_address()?));
+    let bare = Hop::from(rloc(section.required("rloc", "192.0.2.10")?, is_group)?);
     Ok(Hop {
         lookup: section.or("lookup", bare.lookup, Node::flag)?,
         probe: section.or("probe", bare.probe, Node::flag)?,

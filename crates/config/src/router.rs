@@ -3,14 +3,15 @@
 use std::path::Path;
 
 use ipnet::IpNet;
-use locus_wire::{InstanceId, Locator, Mapping, NegativeAction, Target};
+use locus_wire::{InstanceId, Locator, Mapping, NegativeAction};
 
 use crate::mappings::{self, Owner};
 use crate::yaml::{self, Node, Problem, Result};
 use crate::{
-    Device, Diagnostic, Dpdk, Hints, Interface, Loaded, Management, MappingSystem, Neighbor,
-    Probing, Proxy, Route, Side, Versioning, dpdk, interfaces, management, mapping_system, proxy,
-    routes, versioning,
+    Device, Diagnostic, Dpdk, Hints, Interface, Loaded, Management, MappingSystem, Multicast,
+    Neighbor, Probing, Proxy, Route, Service, Side, TrafficEngineering, Versioning, dpdk,
+    interfaces, management, mapping_system, multicast, proxy, routes, services,
+    traffic_engineering, versioning,
 };
 
 /// What a router does with tunnels.
@@ -61,6 +62,12 @@ pub struct Config {
     pub versioning: Versioning,
     /// Whom it is a proxy for.
     pub proxy: Proxy,
+    /// How it follows paths.
+    pub traffic_engineering: TrafficEngineering,
+    /// What its packets in transit visit.
+    pub services: Vec<Service>,
+    /// Its part in multicast.
+    pub multicast: Multicast,
     /// How it is watched.
     pub management: Management,
 }
@@ -82,7 +89,7 @@ impl Config {
     }
 }
 
-const KEYS: [&str; 12] = [
+const KEYS: [&str; 15] = [
     "roles",
     "trusted_underlay",
     "dpdk",
@@ -95,6 +102,9 @@ const KEYS: [&str; 12] = [
     "reachability",
     "versioning",
     "proxy",
+    "traffic_engineering",
+    "services",
+    "multicast",
 ];
 
 pub(crate) fn read<'a>(
@@ -113,7 +123,7 @@ pub(crate) fn read<'a>(
         _ => Ok(()),
     };
 
-    let database = mappings::read(root.list("database"), Owner::Local, |mapping, node| {
+    let mut database = mappings::read(root.list("database"), Owner::Local, |mapping, node| {
         let instance = mapping.eid.instance;
         if !interfaces.iter().any(|interface| interface.side == Side::Site(instance)) {
             let remedy = format!("add one with `side: site` and `instance: {instance}`");
@@ -121,6 +131,7 @@ pub(crate) fn read<'a>(
         }
         check_version(mapping, node)
     })?;
+    mappings::attach_sources(&mut database, root.list("database"))?;
     if database.is_empty() && roles.iter().any(|role| matches!(role, Role::Itr | Role::Etr)) {
         let cause = "an ITR or ETR without a database tunnels nothing";
         warnings.push(roles_node.problem(cause, "list the site's prefixes under `database`"));
@@ -134,7 +145,6 @@ pub(crate) fn read<'a>(
     let map_cache = root.section("map_cache", &["static", "capacity"])?;
     let static_mappings =
         mappings::read(map_cache.list("static"), Owner::Remote, |mapping, node| {
-            warnings.extend(unsupported(mapping, node));
             let is_reachable = |locator: &Locator| {
                 locator
                     .target
@@ -169,13 +179,17 @@ pub(crate) fn read<'a>(
         "reachability",
         &[mapping_system::PROBING_KEYS, versioning::REACHABILITY_KEYS].concat(),
     )?;
+    let probing = mapping_system::read_probing(reachability, trusted_underlay, warnings)?;
     let has_resolvers = !mapping_system.resolvers.is_empty();
     Ok(Config {
         dpdk: dpdk::read(root)?,
         neighbors: routes::read_neighbors(root, &interfaces)?,
         map_cache_capacity: map_cache
             .or("capacity", 1_000_000, |count| count.number(1..=100_000_000))?,
-        probing: mapping_system::read_probing(reachability, trusted_underlay, warnings)?,
+        probing,
+        traffic_engineering: traffic_engineering::read(root, &rlocs, probing.is_some())?,
+        services: services::read(root, &roles, &interfaces)?,
+        multicast: multicast::read(root, &interfaces, &static_mappings)?,
         hints: versioning::read_hints(reachability, trusted_underlay, &roles, has_resolvers)?,
         versioning: versioning::read(root, trusted_underlay)?,
         proxy,
@@ -204,18 +218,6 @@ fn roles(list: Node<'_>) -> Result<'_, Vec<Role>> {
             .fail("the router has no role", "use one or more of itr, etr, rtr, pitr and petr");
     }
     list.items().map(|item| item.word(&words)).collect()
-}
-
-fn unsupported<'a>(mapping: &Mapping, node: Node<'a>) -> Option<Problem<'a>> {
-    let looks_up = mapping.locators.iter().any(|locator| {
-        matches!(&locator.target, Target::Path(path) if path.hops().iter().any(|hop| hop.lookup))
-    });
-    if looks_up {
-        let cause = "this release sends straight to a hop that has `lookup`";
-        return Some(node.problem(cause, "spell out the hops that lead to it"));
-    }
-    let is_group = mapping.eid.prefix.addr().is_multicast();
-    is_group.then(|| node.problem("this release forwards no multicast", "remove the mapping"))
 }
 
 /// Only instance 0 shares its addresses with the underlay. Others forward natively inside the site.

@@ -105,7 +105,7 @@ pub(crate) fn read_neighbors<'a>(
     root.list("neighbors").map(read).collect()
 }
 
-fn named<'a>(node: Node<'a>, interfaces: &[Interface]) -> Result<'a, usize> {
+pub(crate) fn named<'a>(node: Node<'a>, interfaces: &[Interface]) -> Result<'a, usize> {
     let names: Vec<_> = interfaces.iter().map(|interface| &*interface.name).zip(0..).collect();
     let name = node.text()?;
     names.iter().position(|(known, _)| *known == name).map_or_else(|| node.word(&names), Ok)

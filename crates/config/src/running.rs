@@ -43,6 +43,9 @@ impl Running {
             hints,
             versioning: Versioning { auto_increment: _, drops_unheeded, drops_older_source },
             proxy,
+            traffic_engineering,
+            services,
+            multicast,
             management,
         } = new;
         let old = &self.config;
@@ -60,6 +63,9 @@ impl Running {
             ("versioning.unheeded", *drops_unheeded == old.versioning.drops_unheeded),
             ("versioning.older_source", *drops_older_source == old.versioning.drops_older_source),
             ("proxy", *proxy == old.proxy),
+            ("traffic_engineering", *traffic_engineering == old.traffic_engineering),
+            ("services", *services == old.services),
+            ("multicast", *multicast == old.multicast),
             ("metrics", management.metrics_listen == old.management.metrics_listen),
             ("control_socket", management.control_socket == old.management.control_socket),
             ("state_dir", management.state_dir == old.management.state_dir),

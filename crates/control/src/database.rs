@@ -4,12 +4,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
-use locus_forward::DatabaseEntry;
+use locus_config::{Config, PreviousHop};
+use locus_forward::{DatabaseEntry, Senders};
 use locus_tables::{PrefixMap, Table};
 use locus_timing::Deadlines;
 use locus_wire::control::Record;
-use locus_wire::{EidPrefix, InstanceId, Locator, Mapping, Rloc};
+use locus_wire::{EidPrefix, InstanceId, Locator, Mapping, MappingKey, Rloc};
 
+use crate::cache::TRANSITION;
+use crate::hops::{self, Hops};
 use crate::ledger::Issued;
 
 struct Own {
@@ -20,54 +23,78 @@ struct Own {
     sends_status_from: Instant,
     /// When it was issued, and how old its version was then.
     age: Option<(Instant, Duration)>,
+    /// Who could send its packets here before its paths changed, and until when they still may.
+    former_senders: Option<(Option<Vec<Rloc>>, Instant)>,
 }
 
 pub(crate) struct Database {
     mappings: PrefixMap<Own>,
+    by_source: PrefixMap<Vec<Mapping>>,
     /// The router's RLOCs, and whether the link of each is up.
     own: HashMap<Rloc, bool>,
     sends_status: bool,
+    checks_last_hop: bool,
     deadlines: Deadlines<EidPrefix>,
 }
 
 impl Database {
-    pub(crate) fn new(own_rlocs: &[Rloc], sends_status: bool) -> Self {
+    pub(crate) fn new(config: &Config, own_rlocs: &[Rloc]) -> Self {
+        // Nobody knows the place of our locators in a list that the Map-Server has merged.
+        let is_merged = config.mapping_system.servers.iter().any(|server| server.merge);
         Self {
             mappings: PrefixMap::default(),
+            by_source: PrefixMap::default(),
             own: own_rlocs.iter().map(|&rloc| (rloc, true)).collect(),
-            sends_status,
+            sends_status: config.hints.status_bits && !is_merged,
+            checks_last_hop: config.traffic_engineering.previous_hop == PreviousHop::Strict,
             deadlines: Deadlines::default(),
         }
     }
 
-    /// Takes other mappings. Returns each prefix that this changes, with what it was before.
-    pub(crate) fn replace(
-        &mut self,
-        now: Instant,
-        issued: Vec<Issued>,
-    ) -> PrefixMap<Option<Record>> {
-        let (mut earlier, mut changes) = (std::mem::take(&mut self.mappings), PrefixMap::default());
-        for Issued { mapping, older_for, silent_for, age } in issued {
-            let (eid, old) = (mapping.eid, earlier.remove(&mapping.eid));
-            if old.as_ref().is_none_or(|old| old.mapping != mapping) {
-                changes.insert(eid, old.as_ref().map(|old| self.state(&old.mapping)));
-            }
-            let (entry, unheeding) = old.map_or_else(
-                || {
+    /// Takes other mappings. Returns each prefix that this changes, with the records that it had.
+    pub(crate) fn replace(&mut self, now: Instant, issued: Vec<Issued>) -> PrefixMap<Vec<Record>> {
+        let (mut mappings, mut all_by_source, mut changes) =
+            (PrefixMap::default(), PrefixMap::default(), PrefixMap::default());
+        for Issued { mapping, by_source, older_for, silent_for, age } in issued {
+            let eid = mapping.eid;
+            let has_changed = !self.mappings(eid).eq([&mapping].into_iter().chain(&by_source));
+            let former = has_changed.then(|| (self.senders(eid), now + TRANSITION));
+            changes.extend(has_changed.then(|| (eid, self.records(eid).collect())));
+            let (entry, unheeding, former_senders) = match self.mappings.remove(&eid) {
+                Some(old) => (old.entry, old.unheeding, former.or(old.former_senders)),
+                None => {
                     let unheeding = Table::default();
-                    (Arc::new(DatabaseEntry::new(eid, unheeding.reader().clone())), unheeding)
-                },
-                |old| (old.entry, old.unheeding),
-            );
+                    (Arc::new(DatabaseEntry::new(eid, unheeding.reader().clone())), unheeding, None)
+                }
+            };
             let (accepts_older_until, sends_status_from) = (now + older_for, now + silent_for);
             let age = age.map(|age| (now, age));
-            self.mappings.insert(
+            mappings.insert(
                 eid,
-                Own { mapping, entry, unheeding, accepts_older_until, sends_status_from, age },
+                Own {
+                    mapping,
+                    entry,
+                    unheeding,
+                    accepts_older_until,
+                    sends_status_from,
+                    age,
+                    former_senders,
+                },
             );
+            all_by_source.extend((!by_source.is_empty()).then_some((eid, by_source)));
         }
-        changes.extend(earlier.iter().map(|(&eid, gone)| (eid, Some(self.state(&gone.mapping)))));
+        changes.extend(self.prefixes().map(|gone| (gone, self.records(gone).collect())));
+        (self.mappings, self.by_source) = (mappings, all_by_source);
         changes
+    }
+
+    /// Who can send the packets of a prefix here, if that is checked and is not anyone.
+    fn senders(&self, eid: EidPrefix) -> Option<Vec<Rloc>> {
+        let own: Vec<_> = self.checks_last_hop.then(|| self.own.keys().copied().collect())?;
+        let locators = self.mappings(eid).flat_map(|mapping| &mapping.locators);
+        hops::senders(
+            locators.map(|locator| Hops::new(&locator.target, &own)).collect::<Vec<_>>().iter(),
+        )
     }
 
     /// Lets the workers see the mappings as they are now.
@@ -78,11 +105,20 @@ impl Database {
     fn publish(&mut self, now: Instant, eid: EidPrefix) {
         let Some(own) = self.mappings.get(&eid) else { return };
         let version = own.mapping.version;
-        let status = (self.sends_status && !version.is_null() && now >= own.sends_status_from)
+        // Status bits cannot say which source's list of locators they are about.
+        let has_one_list = !version.is_null() && !self.by_source.contains_key(&eid);
+        let status = (self.sends_status && has_one_list && now >= own.sends_status_from)
             .then(|| Locator::status_bits(&self.state(&own.mapping).mapping.locators));
+        let former = own.former_senders.as_ref().filter(|&&(_, until)| now < until);
+        let senders =
+            [self.senders(eid)].into_iter().chain(former.map(|(senders, _)| senders.clone()));
+        let only = senders.collect::<Option<Vec<_>>>().map(|lists| lists.concat());
+        own.entry.senders.set(only.map(|only| Senders::new(Some(only), Vec::new())));
         own.entry.set(version, now < own.accepts_older_until, status);
-        let ahead =
-            [own.accepts_older_until, own.sends_status_from].into_iter().filter(|&at| at > now);
+        let ahead = [own.accepts_older_until, own.sends_status_from]
+            .into_iter()
+            .chain(former.map(|&(_, until)| until))
+            .filter(|&at| at > now);
         match ahead.min() {
             Some(next) => self.deadlines.set(eid, next),
             None => self.deadlines.cancel(eid),
@@ -108,6 +144,21 @@ impl Database {
         self.mappings.get(&eid).map(|own| &own.mapping)
     }
 
+    /// That, and those of the same prefix for some sources.
+    pub(crate) fn mappings(&self, eid: EidPrefix) -> impl Iterator<Item = &Mapping> {
+        self.mapping(eid).into_iter().chain(self.by_source.get(&eid).into_iter().flatten())
+    }
+
+    pub(crate) fn records(&self, eid: EidPrefix) -> impl Iterator<Item = Record> {
+        self.mappings(eid).map(|mapping| self.state(mapping))
+    }
+
+    pub(crate) fn exactly(&self, (eid, source): MappingKey) -> Option<Record> {
+        self.mappings(eid)
+            .find(|mapping| mapping.source == source)
+            .map(|mapping| self.state(mapping))
+    }
+
     pub(crate) fn entry(&self, eid: EidPrefix) -> Option<Arc<DatabaseEntry>> {
         self.mappings.get(&eid).map(|own| Arc::clone(&own.entry))
     }
@@ -126,8 +177,9 @@ impl Database {
         now: Instant,
         last: Option<EidPrefix>,
     ) -> impl Iterator<Item = (Mapping, Option<Duration>)> {
-        self.mappings.after(last).map(move |(_, own)| {
-            (self.state(&own.mapping).mapping, own.age.map(|(then, age)| age + (now - then)))
+        self.mappings.after(last).flat_map(move |(eid, own)| {
+            self.records(eid)
+                .map(move |record| (record.mapping, own.age.map(|(then, age)| age + (now - then))))
         })
     }
 
@@ -143,7 +195,16 @@ impl Database {
     /// The records that answer a request, in at most `room` bytes if that can be done.
     pub(crate) fn answer(&self, asked: EidPrefix, room: usize) -> Option<Vec<Record>> {
         let (cover, _) = self.mappings.best_match(asked)?;
-        self.mappings.answer(cover, asked, room, |own| Some(self.state(&own.mapping)))
+        let general =
+            self.mappings.answer(cover, asked, room, |own| Some(self.state(&own.mapping)))?;
+        if !self.by_source.overlaps(cover) {
+            return Some(general);
+        }
+        let floor = self.mappings.cover(general.first()?.mapping.eid).map(|(floor, _)| floor);
+        Some(
+            self.by_source
+                .complete(general, floor, asked.first(), room, |mapping| self.state(mapping)),
+        )
     }
 
     fn state(&self, mapping: &Mapping) -> Record {
@@ -164,11 +225,12 @@ impl Database {
     pub(crate) fn set_link(&mut self, now: Instant, rloc: Rloc, is_up: bool) -> Vec<EidPrefix> {
         let has_changed =
             self.own.get_mut(&rloc).is_some_and(|known| std::mem::replace(known, is_up) != is_up);
-        let ends_there = |own: &&Own| {
-            own.mapping.locators.iter().any(|locator| locator.target.etr() == Some(rloc))
+        let ends_there = |&eid: &EidPrefix| {
+            self.mappings(eid)
+                .flat_map(|mapping| &mapping.locators)
+                .any(|locator| locator.target.etr() == Some(rloc))
         };
-        let changed = self.mappings.values().filter(|_| has_changed).filter(ends_there);
-        let changed: Vec<_> = changed.map(|own| own.mapping.eid).collect();
+        let changed: Vec<_> = self.prefixes().filter(|_| has_changed).filter(ends_there).collect();
         changed.iter().for_each(|&eid| self.publish(now, eid));
         changed
     }

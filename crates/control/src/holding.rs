@@ -1,6 +1,6 @@
 //! Copies of packets that wait for a mapping.
 
-use std::collections::VecDeque;
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use locus_forward::punt::Arrival;
@@ -18,13 +18,15 @@ const MAX_BYTES: usize = 32 << 20;
 pub(crate) struct Missed {
     pub(crate) frame: HeapBuffer,
     pub(crate) arrival: Arrival,
+    /// The source that the lookup was for.
+    pub(crate) source: IpAddr,
     pub(crate) is_own: bool,
 }
 
 /// Packets by their destination, oldest first, each with the time at which it is given up.
 #[derive(Default)]
 pub(crate) struct Holding {
-    queues: PrefixMap<VecDeque<(Instant, Missed)>>,
+    queues: PrefixMap<Vec<(Instant, Missed)>>,
     deadlines: Deadlines<EidPrefix>,
     packets: usize,
     bytes: usize,
@@ -34,14 +36,14 @@ impl Holding {
     /// Keeps a packet, if there is room.
     pub(crate) fn hold(&mut self, now: Instant, host: EidPrefix, packet: Missed) -> bool {
         let (waiting, len) =
-            (self.queues.get(&host).map_or(0, VecDeque::len), packet.frame.bytes().len());
+            (self.queues.get(&host).map_or(0, Vec::len), packet.frame.bytes().len());
         if waiting == MAX_EACH || self.packets == MAX_PACKETS || self.bytes + len > MAX_BYTES {
             return false;
         }
         if waiting == 0 {
             self.deadlines.set(host, now + HOLD_TIME);
         }
-        self.queues.entry(host).or_default().push_back((now + HOLD_TIME, packet));
+        self.queues.entry(host).or_default().push((now + HOLD_TIME, packet));
         (self.packets, self.bytes) = (self.packets + 1, self.bytes + len);
         true
     }
@@ -51,26 +53,40 @@ impl Holding {
         self.queues.inside(eid).map(|(host, _)| host)
     }
 
-    /// Takes the oldest packet for `host`.
-    pub(crate) fn pop(&mut self, host: EidPrefix) -> Option<Missed> {
-        let queue = self.queues.get_mut(&host)?;
-        let (_, packet) = queue.pop_front()?;
-        if let Some(&(deadline, _)) = queue.front() {
+    /// Takes the packets for `host` that can go on, oldest first.
+    pub(crate) fn take(
+        &mut self,
+        host: EidPrefix,
+        can_go: impl Fn(&Missed) -> bool,
+    ) -> Vec<Missed> {
+        self.take_where(host, |_, packet| can_go(packet))
+    }
+
+    fn take_where(
+        &mut self,
+        host: EidPrefix,
+        is_taken: impl Fn(Instant, &Missed) -> bool,
+    ) -> Vec<Missed> {
+        let Some(queue) = self.queues.get_mut(&host) else { return Vec::new() };
+        let taken = queue.extract_if(.., |(deadline, packet)| is_taken(*deadline, packet));
+        let taken: Vec<_> = taken.map(|(_, packet)| packet).collect();
+        if let Some(&(deadline, _)) = queue.first() {
             self.deadlines.set(host, deadline);
         } else {
             self.deadlines.cancel(host);
             self.queues.remove(&host);
         }
-        (self.packets, self.bytes) = (self.packets - 1, self.bytes - packet.frame.bytes().len());
-        Some(packet)
+        self.packets -= taken.len();
+        self.bytes -= taken.iter().map(|packet| packet.frame.bytes().len()).sum::<usize>();
+        taken
     }
 
     pub(crate) fn next_deadline(&self) -> Option<Instant> {
         self.deadlines.next()
     }
 
-    /// Takes a packet that has waited long enough.
-    pub(crate) fn pop_expired(&mut self, now: Instant) -> Option<Missed> {
-        self.deadlines.pop_due(now).and_then(|host| self.pop(host))
+    /// Takes the packets for one destination that have waited long enough.
+    pub(crate) fn pop_expired(&mut self, now: Instant) -> Option<Vec<Missed>> {
+        self.deadlines.pop_due(now).map(|host| self.take_where(host, |deadline, _| deadline <= now))
     }
 }

@@ -10,6 +10,7 @@ use locus_timing::Deadlines;
 use locus_wire::{EidPrefix, Rloc};
 
 use crate::nonces::Nonces;
+use crate::paths::Paths;
 use crate::requests::Requests;
 
 /// A probe that has had no answer for this long is lost.
@@ -39,6 +40,8 @@ pub struct LocatorStatus {
     pub probes: u64,
     /// How many of those were lost.
     pub lost: u64,
+    /// The share of the last few that were.
+    pub loss_percent: u8,
     /// How many prefixes use it.
     pub prefixes: usize,
 }
@@ -102,6 +105,7 @@ impl Prober {
                     round_trip: None,
                     probes: 0,
                     lost: 0,
+                    loss_percent: 0,
                     prefixes: 0,
                 },
                 users: BTreeMap::new(),
@@ -152,6 +156,7 @@ impl Prober {
         let position = target.outstanding.iter().position(|&(other, _)| other == nonce);
         if let Some((_, sent)) = position.and_then(|position| target.outstanding.remove(position)) {
             let sample = now - sent;
+            target.status.loss_percent -= target.status.loss_percent.div_ceil(8);
             target.status.round_trip =
                 Some(target.status.round_trip.map_or(sample, |mean| (7 * mean + sample) / 8));
         }
@@ -175,6 +180,7 @@ impl Prober {
         now: Instant,
         requests: &mut Requests,
         nonces: &mut Nonces,
+        paths: &mut Paths,
     ) {
         while let Some(rloc) = self.deadlines.pop_due(now) {
             let Some(target) = self.targets.get_mut(&rloc) else { continue };
@@ -183,6 +189,7 @@ impl Prober {
             {
                 self.by_nonce.remove(&nonce);
                 target.status.lost += 1;
+                target.status.loss_percent += (100 - target.status.loss_percent).div_ceil(8);
             }
             if target.verdict_at.take_if(|&mut at| now >= at).is_some()
                 && target.miss(now, &self.config)
@@ -192,6 +199,7 @@ impl Prober {
             }
             if now >= target.next_probe && !target.has_turn {
                 target.choose_subject(false);
+                target.subject = paths.next_subject(rloc).unwrap_or(target.subject);
                 target.has_turn = true;
                 if self.config.interval >= RFC_REQUEST_INTERVAL {
                     target.next_probe = requests.reserve(now, target.subject);
@@ -209,6 +217,10 @@ impl Prober {
             }
             self.deadlines.set(rloc, target.verdict_at.unwrap_or(target.next_probe));
         }
+    }
+
+    pub(crate) fn status(&self, rloc: Rloc) -> Option<LocatorStatus> {
+        self.targets.get(&rloc).map(|target| target.status)
     }
 
     /// How many RLOCs are up, and how many down.

@@ -8,8 +8,8 @@ use hashbrown::HashMap;
 use locus_config::{MappingSystem, Server};
 use locus_forward::DropReason;
 use locus_timing::Deadlines;
-use locus_wire::EidPrefix;
 use locus_wire::control::{self, MapNotify, MapRegister, Record, XtrId};
+use locus_wire::{EidPrefix, MappingKey};
 
 use crate::database::Database;
 use crate::nonces::Nonces;
@@ -35,7 +35,7 @@ pub struct RegistrationStatus {
 /// As many prefixes as fit in one message to one server.
 struct Batch {
     server: usize,
-    prefixes: Vec<EidPrefix>,
+    prefixes: Vec<MappingKey>,
     /// Whether it takes them back. Then it is not renewed.
     withdraws: bool,
     /// Those of the last two tries. Each has a new one, or a replay check would drop it.
@@ -51,7 +51,7 @@ pub(crate) struct Registration {
     interval: Duration,
     batches: Vec<Batch>,
     /// Prefixes that have left the database, each until a Map-Server would forget it anyway.
-    withdrawals: BTreeMap<EidPrefix, (Record, Instant)>,
+    withdrawals: BTreeMap<MappingKey, (Record, Instant)>,
     by_nonce: HashMap<u64, usize>,
     deadlines: Deadlines<usize>,
 }
@@ -73,23 +73,29 @@ impl Registration {
     /// Has the next [`restart`](Self::restart) take back a prefix that has left the database.
     pub(crate) fn withdraw(&mut self, now: Instant, mut record: Record) {
         record.mapping.ttl = Duration::ZERO;
-        self.withdrawals.insert(record.mapping.eid, (record, now + LIFETIME));
+        self.withdrawals.insert(record.mapping.key(), (record, now + LIFETIME));
     }
 
     /// Registers everything at once, starting with what has `changed`, which is in order. An
     /// acknowledgement of what was sent before no longer counts.
     pub(crate) fn restart(&mut self, now: Instant, database: &Database, changed: &[EidPrefix]) {
         self.withdrawals
-            .retain(|&eid, (_, lapses)| now < *lapses && database.mapping(eid).is_none());
+            .retain(|&key, (_, lapses)| now < *lapses && database.exactly(key).is_none());
         self.batches.clear();
         for server in 0..self.servers.len() {
+            // A server that cannot read a source drops the whole message, so those go apart.
             self.pack(server, database.prefixes().filter_map(|eid| database.record(eid)), false);
+            self.pack(
+                server,
+                database.prefixes().flat_map(|eid| database.records(eid).skip(1)),
+                false,
+            );
             let withdrawals: Vec<_> =
                 self.withdrawals.values().map(|(record, _)| record.clone()).collect();
             self.pack(server, withdrawals.into_iter(), true);
         }
         self.batches.sort_by_cached_key(|batch| {
-            batch.prefixes.iter().all(|eid| changed.binary_search(eid).is_err())
+            batch.prefixes.iter().all(|(eid, _)| changed.binary_search(eid).is_err())
         });
         self.by_nonce.clear();
         self.deadlines = Deadlines::default();
@@ -116,7 +122,7 @@ impl Registration {
                 .last_mut()
                 .expect("there was room in it")
                 .prefixes
-                .push(record.mapping.eid);
+                .push(record.mapping.key());
         }
     }
 
@@ -135,7 +141,7 @@ impl Registration {
         let (batch, nonce) = (&mut self.batches[index], nonces.rising(now));
         let Server { address, key, proxy_reply, merge } = &self.servers[batch.server];
         if batch.retry == 4 * FIRST_RETRY
-            && batch.prefixes.first().copied() == database.prefixes().next()
+            && batch.prefixes.first().map(|&(eid, _)| eid) == database.prefixes().next()
         {
             tracing::warn!(server = %address, "the Map-Server does not acknowledge; check the route, the key, and the prefixes and their versions");
         }
@@ -147,9 +153,9 @@ impl Registration {
         }
         batch.retry = LONGEST_RETRY.min(2 * batch.retry);
 
-        let record = |eid| match batch.withdraws {
-            true => self.withdrawals.get(&eid).map(|(record, _)| record.clone()),
-            false => database.record(eid),
+        let record = |key| match batch.withdraws {
+            true => self.withdrawals.get(&key).map(|(record, _)| record.clone()),
+            false => database.exactly(key),
         };
         let records = batch.prefixes.iter().copied().filter_map(record).collect();
         let register = MapRegister {
@@ -186,11 +192,11 @@ impl Registration {
             return Some(Ok(()));
         }
         let is_echoed =
-            |eid: &&EidPrefix| notify.records.iter().any(|record| record.mapping.eid == **eid);
-        let (accepted, refused): (Vec<&EidPrefix>, Vec<_>) =
+            |key: &&MappingKey| notify.records.iter().any(|record| record.mapping.key() == **key);
+        let (accepted, refused): (Vec<&MappingKey>, Vec<_>) =
             batch.prefixes.iter().partition(is_echoed);
         if batch.acknowledged.is_none_or(|(_, before)| before != accepted.len()) {
-            refused.iter().for_each(|eid| tracing::warn!(server = %server.address, %eid, "the Map-Server refuses a prefix"));
+            refused.iter().for_each(|(eid, _)| tracing::warn!(server = %server.address, %eid, "the Map-Server refuses a prefix"));
         }
         (batch.acknowledged, batch.retry) = (Some((now, accepted.len())), FIRST_RETRY);
         self.deadlines.set(index, now + nonces.jitter(self.interval));

@@ -278,13 +278,13 @@ impl Requests {
         now: Instant,
         asked: EidPrefix,
         cover: EidPrefix,
-        decides: impl Fn(EidPrefix) -> bool,
+        mut decides: impl FnMut(IpAddr, EidPrefix) -> bool,
     ) {
         self.credit_resolver(now, asked);
-        let is_miss =
-            |record: &Record| matches!(record.wish, Some(Wish { reason: Reason::Miss(_), .. }));
-        let others =
-            self.records.inside(cover).filter(|&(eid, record)| is_miss(record) && decides(eid));
+        let others = self.records.inside(cover).filter(|&(eid, record)| match record.wish {
+            Some(Wish { reason: Reason::Miss(source), .. }) => decides(source.prefix.addr(), eid),
+            _ => false,
+        });
         for eid in others.map(|(eid, _)| eid).chain([asked]).collect::<Vec<_>>() {
             if let Some(record) = self.records.get_mut(&eid) {
                 Self::void_nonces(record, &mut self.by_nonce);

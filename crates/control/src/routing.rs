@@ -8,10 +8,11 @@ use hashbrown::{HashMap, HashSet};
 use ipnet::IpNet;
 use locus_config::Config;
 use locus_forward::{
-    Adjacency, DatabaseEntry, InterfaceId, Interfaces, OwnRloc, PortId, Route, RouteEntry, Scope,
+    Adjacency, DatabaseEntry, Interface, InterfaceId, Interfaces, OwnRloc, PortId, Route,
+    RouteEntry, Scope,
 };
 use locus_tables::{Guard, PrefixMap, Table, TableReader};
-use locus_wire::{EidPrefix, Rloc, ip};
+use locus_wire::{EidPrefix, MacAddr, Rloc, ip};
 
 use crate::interfaces::address_toward;
 use crate::interner::Interner;
@@ -28,6 +29,8 @@ pub(crate) struct Routing {
     /// Resolved neighbours, which get a host route.
     hosts: HashMap<Station, Arc<Adjacency>>,
     down: HashSet<PortId>,
+    /// The interface that delivery groups are on, if one is named.
+    multicast_core: Option<InterfaceId>,
     underlay: Table<RouteEntry>,
     sites: Table<RouteEntry>,
     own_eids: Table<Arc<DatabaseEntry>>,
@@ -43,6 +46,7 @@ impl Routing {
             adjacencies: Interner::default(),
             hosts: HashMap::new(),
             down: HashSet::new(),
+            multicast_core: config.multicast.core.map(|core| InterfaceId(core as u16)),
             underlay: Table::default(),
             sites: Table::default(),
             own_eids: Table::default(),
@@ -168,6 +172,25 @@ impl Routing {
         nearest.or_else(|| address_toward(interface, address))
     }
 
+    /// The interface for a delivery group: the named one, or else the first core of its family.
+    pub(crate) fn multicast_core(&self, group: IpAddr) -> Option<InterfaceId> {
+        let fits = |core: &&Interface| {
+            core.scope == Scope::Underlay && address_toward(core, group).is_some()
+        };
+        self.multicast_core
+            .or_else(|| self.interfaces.all().iter().find(fits).map(|core| core.link.interface))
+    }
+
+    /// The source of packets to a delivery group, and the group as their next hop.
+    pub(crate) fn way_to_group(&self, group: IpAddr) -> Option<(IpAddr, Arc<Adjacency>)> {
+        let core = self
+            .multicast_core(group)
+            .filter(|&core| self.is_up(core) && ip::is_routable_group(group))?;
+        let next_hop = Adjacency::new(self.interfaces[core].link, group);
+        next_hop.set_mac(Some(MacAddr::of_group(group)));
+        Some((address_toward(&self.interfaces[core], group)?, Arc::new(next_hop)))
+    }
+
     /// Adds or removes the host route of a neighbour.
     pub(crate) fn set_host(&mut self, station @ (interface, address): Station, is_resolved: bool) {
         if is_resolved {
@@ -212,7 +235,10 @@ impl Routing {
     }
 
     fn publish(&mut self, scope: Scope, prefix: IpNet) {
-        let route = self.route(scope, prefix);
+        // An ETR lists its own RLOC to give it a path, for tunnels inside tunnels.
+        let is_own_rloc = self.database.contains_key(&(scope, prefix))
+            && self.rlocs().get(EidPrefix::new(scope.instance(), prefix), &Guard::pin()).is_some();
+        let route = if is_own_rloc { Route::Local } else { self.route(scope, prefix) };
         let host = match route {
             Route::Connected(interface) if prefix.prefix_len() == prefix.max_prefix_len() => {
                 self.hosts.get(&(interface, prefix.addr()))

@@ -1,7 +1,7 @@
 //! The configuration, as the workers read it.
 
-use locus_config::{Config, Role};
-use locus_forward::{Proxy, Roles, Trust};
+use locus_config::{Config, PreviousHop, Role};
+use locus_forward::{Proxy, Recursion, Roles, Trust};
 use locus_tables::{Table, TableReader};
 use locus_wire::EidPrefix;
 
@@ -19,21 +19,34 @@ pub(crate) fn trust(config: &Config) -> Trust {
         status_bits: config.hints.status_bits,
         echoes: config.hints.echo_nonce,
         gleans: config.hints.gleaning,
+        checks_last_hop: config.traffic_engineering.previous_hop == PreviousHop::Strict,
     }
 }
 
 pub(crate) fn proxy(config: &Config) -> Proxy {
-    let locus_config::Proxy { destinations, sources } = &config.proxy;
+    let locus_config::Proxy { destinations, sources, .. } = &config.proxy;
     Proxy {
         destinations: (!destinations.is_empty()).then(|| set(destinations)),
         sources: set(sources),
     }
 }
 
-fn set(prefixes: &[EidPrefix]) -> TableReader<()> {
+pub(crate) fn recursion(config: &Config) -> Recursion {
+    let settings = &config.traffic_engineering;
+    let sources = table(settings.tunnel_sources.iter().copied());
+    Recursion { max_headers: settings.max_headers, is_used: settings.is_recursive, sources }
+}
+
+pub(crate) fn set(prefixes: &[EidPrefix]) -> TableReader<()> {
+    table(prefixes.iter().map(|&prefix| (prefix, ())))
+}
+
+fn table<V: Clone + Send + Sync + 'static>(
+    entries: impl Iterator<Item = (EidPrefix, V)>,
+) -> TableReader<V> {
     let mut table = Table::default();
-    for &prefix in prefixes {
-        table.set(prefix, Some(()));
+    for (prefix, value) in entries {
+        table.set(prefix, Some(value));
     }
     table.reader().clone()
 }

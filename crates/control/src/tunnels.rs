@@ -65,6 +65,10 @@ impl Tunnels {
         self.reroute(rloc, routing);
     }
 
+    pub(crate) fn is_usable(&self, rloc: Rloc) -> bool {
+        self.tunnels.get(&rloc).is_some_and(|tunnel| tunnel.path.get(&Guard::pin()).is_some())
+    }
+
     /// The near end of the tunnel to `rloc`, if there is one.
     pub(crate) fn source(&self, rloc: Rloc, routing: &Routing) -> Option<IpAddr> {
         self.tunnels.get(&rloc).and_then(|_| routing.source_toward(rloc.0))
@@ -92,8 +96,12 @@ impl Tunnels {
     fn path(&self, rloc: Rloc, routing: &mut Routing) -> Option<TunnelPath> {
         let is_dead =
             [Test::Probes, Test::Echoes].iter().any(|&test| self.dead.contains(&(rloc, test)));
-        let source = routing.source_toward(rloc.0).filter(|_| !is_dead)?;
-        let (endpoints, next_hop) = (Endpoints::new(source, rloc.0)?, routing.next_hop(rloc.0)?);
+        let (source, next_hop) = match rloc.0 {
+            _ if is_dead => return None,
+            group if group.is_multicast() => routing.way_to_group(group)?,
+            address => (routing.source_toward(address)?, routing.next_hop(address)?),
+        };
+        let endpoints = Endpoints::new(source, rloc.0)?;
         let link_mtu = usize::from(next_hop.link.mtu);
         let mtu = self.path_mtus.get(&rloc).map_or(link_mtu, |&path_mtu| path_mtu.min(link_mtu));
         Some(TunnelPath {

@@ -42,8 +42,8 @@ pub struct HeapBuffer {
 }
 
 impl HeapBuffer {
-    /// As much as DPDK leaves by default.
-    const HEADROOM: usize = 128;
+    /// Enough for two tunnels.
+    const HEADROOM: usize = 144;
 
     /// A copy of `frame`.
     pub fn new(frame: &[u8]) -> Self {

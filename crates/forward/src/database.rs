@@ -1,11 +1,14 @@
 //! What packets need from the mappings of the site's own prefixes.
 
+use std::net::IpAddr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU16, AtomicU64};
 
-use locus_tables::TableReader;
+use locus_tables::{Guard, RcuCell, TableReader};
 use locus_wire::lisp::Source;
 use locus_wire::{EidPrefix, MapVersion};
+
+use crate::Senders;
 
 const ACCEPTS_OLDER: u16 = 1 << 15;
 
@@ -15,6 +18,8 @@ pub struct DatabaseEntry {
     pub eid: EidPrefix,
     /// The ITRs that have been told of the current version often enough.
     pub(crate) unheeding: TableReader<()>,
+    /// Who may send its packets here, if not anyone.
+    pub senders: RcuCell<Senders>,
     /// The version and the flag, which must change together.
     expected: AtomicU16,
     source: AtomicU64,
@@ -23,13 +28,17 @@ pub struct DatabaseEntry {
 impl DatabaseEntry {
     /// An entry without a version.
     pub fn new(eid: EidPrefix, unheeding: TableReader<()>) -> Self {
-        Self { eid, unheeding, expected: 0.into(), source: 0.into() }
+        Self { eid, unheeding, senders: RcuCell::default(), expected: 0.into(), source: 0.into() }
     }
 
     /// Publishes the version, whether older ones may still be cached, and the status bits to send.
     pub fn set(&self, version: MapVersion, accepts_older: bool, status: Option<u32>) {
         self.expected.store(version.get() | if accepts_older { ACCEPTS_OLDER } else { 0 }, Release);
         self.source.store(Source::new(self.eid.instance, version, status).0, Release);
+    }
+
+    pub(crate) fn accepts(&self, sender: IpAddr, guard: &Guard) -> bool {
+        self.senders.get(guard).is_none_or(|senders| senders.accept(sender))
     }
 
     /// The version, and whether older ones are accepted.

@@ -67,6 +67,16 @@ pub enum DropReason {
     SourceVersionOlder,
     /// The PETR does not serve the inner source, or not from that RLOC.
     SourceNotServed,
+    /// The outer source may not come before this router on the mapping's paths.
+    WrongPreviousHop,
+    /// The packet has, or would get, more LISP headers than are allowed.
+    TooManyHeaders,
+    /// The service that it must visit is down.
+    ServiceDown,
+    /// Nobody is to get a copy of the multicast packet from this router.
+    NoReceivers,
+    /// An IGMP or MLD message is invalid, or there is no room for what it asks.
+    BadMembershipMessage,
     /// The buffer has no room for the outer headers.
     NoHeadroom,
     /// No buffer was free for a fragment or a copy.

@@ -1,7 +1,6 @@
 //! The way in: a burst, from its receive queue to its [`Output`].
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
 use arrayvec::ArrayVec;
 use locus_tables::{Guard, MapCacheReader, TableReader};
@@ -9,8 +8,9 @@ use locus_tables::{Guard, MapCacheReader, TableReader};
 use crate::notice::Notice;
 use crate::punt::Punt;
 use crate::{
-    Buffer, CacheEntry, Counters, DatabaseEntry, Departure, DropReason, FlowHasher, Interfaces,
-    Listen, PortId, RouteEntry, Scope, express,
+    Buffer, CacheEntry, Counters, DatabaseEntry, Departure, DropReason, FlowHasher, Groups,
+    Interfaces, Listen, OwnRloc, PortId, Proxy, Recursion, Roles, RouteEntry, Scope, Service,
+    Trust, express,
 };
 
 /// The most frames that are handled together.
@@ -34,56 +34,6 @@ pub trait Output<B> {
 
     /// Tells the control thread something, if it has not been told lately.
     fn notify(&mut self, notice: Notice);
-}
-
-/// What the router does with tunnels.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Roles {
-    /// Starts them for its site.
-    pub itr: bool,
-    /// Ends them for its site.
-    pub etr: bool,
-    /// Joins one to the next.
-    pub rtr: bool,
-    /// Starts them for hosts outside LISP.
-    pub pitr: bool,
-    /// Ends them for hosts outside LISP.
-    pub petr: bool,
-}
-
-/// What the router takes from a LISP header besides the instance.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Trust {
-    /// It compares Map-Versions.
-    pub versions: bool,
-    /// It drops the stale packets of an ITR that heeds no SMR.
-    pub drops_unheeded: bool,
-    /// It drops packets with an old source version.
-    pub drops_older_source: bool,
-    /// It acts on Locator-Status-Bits.
-    pub status_bits: bool,
-    /// It echoes nonces, and asks for echoes.
-    pub echoes: bool,
-    /// It gleans mappings.
-    pub gleans: bool,
-}
-
-/// Whom the router is a proxy for (RFC 6832).
-#[derive(Clone)]
-pub struct Proxy {
-    /// The destinations that the PITR encapsulates for. `None` stands for the static mappings.
-    pub destinations: Option<TableReader<()>>,
-    /// The sources that the PETR serves without asking the mapping system.
-    pub sources: TableReader<()>,
-}
-
-/// One of the router's own RLOCs.
-#[derive(Clone)]
-pub enum OwnRloc {
-    /// It is in service.
-    Active,
-    /// It has been withdrawn, and the data that still comes to it is counted here.
-    Draining(Arc<AtomicU64>),
 }
 
 /// One thread's view of the router. Every worker has a clone, and so has the control thread.
@@ -113,6 +63,12 @@ pub struct Forwarder {
     pub listening: TableReader<Listen>,
     /// Whom it is a proxy for.
     pub proxy: Proxy,
+    /// How it nests tunnels.
+    pub recursion: Recursion,
+    /// What its packets in transit visit.
+    pub services: Arc<[Service]>,
+    /// Its multicast state.
+    pub groups: Groups,
 }
 
 impl Forwarder {

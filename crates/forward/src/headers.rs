@@ -74,6 +74,25 @@ impl Leaving {
         Some(())
     }
 
+    /// Turns `frame` into just the packet in a tunnel, and returns what is then to leave.
+    pub(crate) fn nested<A: Family>(
+        &self,
+        frame: &mut impl Buffer,
+        endpoints: Endpoints,
+        outer: &Outer,
+    ) -> Option<Self> {
+        let overhead = endpoints.overhead();
+        let out = frame.reframe(self.at..self.at + self.len, overhead)?;
+        A::rewrite(&mut out[overhead..], self.ttl, self.traffic_class);
+        match endpoints {
+            Endpoints::V4(source, destination, sum) => {
+                self.emit(out, source, destination, outer, Some(sum))
+            }
+            Endpoints::V6(source, destination) => self.emit(out, source, destination, outer, None),
+        }
+        Some(Self { at: 0, len: overhead + self.len, ttl: outer.ttl, ..*self })
+    }
+
     #[inline(always)]
     fn emit<A: Family>(
         &self,

@@ -5,6 +5,7 @@
 //! DPDK: the code that runs on mbufs is the code that tests run on [`HeapBuffer`]s.
 
 mod buffer;
+mod choice;
 mod counters;
 mod database;
 mod drop_reason;
@@ -17,19 +18,24 @@ mod headers;
 mod interface;
 mod locators;
 pub mod notice;
+mod policy;
 pub mod punt;
 mod route;
+mod senders;
 mod tunnel;
 mod usage;
 
 pub use buffer::{Buffer, HeapBuffer};
+pub use choice::{Choice, Onward};
 pub use counters::{Counter, Counters, Mismatch, Operation, Totals};
 pub use database::DatabaseEntry;
 pub use drop_reason::DropReason;
 pub use echo::{Listen, OutgoingNonce};
 pub use flow::FlowHasher;
-pub use forwarder::{BURST, Burst, Forwarder, Output, OwnRloc, Proxy, Roles, Trust};
+pub use forwarder::{BURST, Burst, Forwarder, Output};
 pub use interface::{Departure, Interface, InterfaceId, Interfaces, Link, PortId, Scope};
-pub use locators::{CacheEntry, Choice, Handling, LocatorSet};
+pub use locators::{CacheEntry, Handling, LocatorSet, Locators, MAX_REPLICAS, Place};
+pub use policy::{Groups, OwnRloc, Proxy, Recursion, Roles, Service, Trust};
 pub use route::{Adjacency, Route, RouteEntry};
+pub use senders::Senders;
 pub use tunnel::{Endpoints, Tunnel, TunnelPath};

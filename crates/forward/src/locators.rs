@@ -1,13 +1,14 @@
-//! Map-Cache entries, and the choice of a locator for a flow (RFC 9300 section 9).
+//! Map-Cache entries.
 
 use std::sync::Arc;
 
 use locus_tables::Guard;
 use locus_wire::{MapVersion, NegativeAction, Rloc, lisp};
 
+use crate::choice::Choices;
 use crate::flow::Flow;
 use crate::usage::Usage;
-use crate::{Tunnel, TunnelPath};
+use crate::{Choice, Senders, Tunnel, TunnelPath};
 
 /// What a packet needs from its mapping. It fits in the cache line of its prefix.
 #[derive(Clone)]
@@ -69,46 +70,100 @@ pub enum Handling {
     Negative(NegativeAction),
 }
 
-/// One locator, reduced to this router's next hop.
-#[derive(Clone)]
-pub struct Choice {
-    /// The next hop.
-    pub tunnel: Arc<Tunnel>,
-    /// The lowest wins.
-    pub priority: u8,
-    /// The share among equal priorities.
-    pub weight: u8,
+/// The most copies of one multicast packet that go into tunnels.
+pub const MAX_REPLICAS: usize = 255;
+
+/// Where this router stands in a mapping's paths.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Place {
+    /// On none.
+    #[default]
+    Off,
+    /// At the end of one, and not in the middle of any.
+    End,
+    /// In the middle of one, or until lately.
+    Transit,
+}
+
+/// What a [`LocatorSet`] is made of.
+#[derive(Default)]
+pub struct Locators {
+    /// For packets that start a tunnel here.
+    pub ingress: Vec<Choice>,
+    /// For packets that came out of one, unless they are treated like the others.
+    pub transit: Option<Vec<Choice>>,
+    /// For a group, in place of `transit`: each way on, with the hop before this router on its path.
+    pub branches: Vec<(Option<Rloc>, Choice)>,
+    /// Where this router stands.
+    pub place: Place,
+    /// Who may send its packets here.
+    pub senders: Senders,
+    /// Every router that the mapping names, usable or not.
+    pub routers: Vec<Rloc>,
+    /// Whether one of the usable locators ends at this router.
+    pub ends_here: bool,
+    /// Whether it is the first hop of all the paths that it is on.
+    pub is_first: bool,
 }
 
 /// The usable locators of a mapping. Mappings with the same locators share one.
 pub struct LocatorSet {
     /// The tunnel for every packet, in the common case that there is no choice.
     only: Option<Arc<Tunnel>>,
-    ingress: Choices,
+    pub(crate) senders: Senders,
+    pub(crate) ingress: Choices,
     transit: Option<Choices>,
-    /// Every router that the mapping names, usable or not.
+    pub(crate) branches: Box<[(Option<Rloc>, Choice)]>,
+    pub(crate) place: Place,
+    pub(crate) ends_here: bool,
+    is_first: bool,
     routers: Box<[Rloc]>,
 }
 
-impl LocatorSet {
-    /// `ingress` is for packets that start a tunnel here. `transit` is for packets that came out of
-    /// one; where it is `None`, they are treated like the others.
-    pub fn new(ingress: Vec<Choice>, transit: Option<Vec<Choice>>, routers: Box<[Rloc]>) -> Self {
-        let only = if let ([only], None) = (&ingress[..], &transit) {
-            Some(Arc::clone(&only.tunnel))
-        } else {
-            None
+impl From<Locators> for LocatorSet {
+    fn from(parts: Locators) -> Self {
+        let Locators { ingress, transit, branches, place, senders, routers, ends_here, is_first } =
+            parts;
+        let only = match (&ingress[..], &transit) {
+            ([Choice { tunnels, .. }], None) if tunnels.len() == 1 => tunnels.first().cloned(),
+            _ => None,
         };
-        Self { only, ingress: Choices::new(ingress), transit: transit.map(Choices::new), routers }
+        let (ingress, transit) = (Choices::new(ingress), transit.map(Choices::new));
+        Self {
+            only,
+            senders,
+            ingress,
+            transit,
+            branches: branches.into(),
+            place,
+            ends_here,
+            is_first,
+            routers: routers.into(),
+        }
     }
+}
 
+impl LocatorSet {
     pub(crate) fn names(&self, rloc: Rloc) -> bool {
         self.routers.contains(&rloc)
     }
 
     /// Whether any of the locators can be used now.
     pub fn is_usable(&self, guard: &Guard) -> bool {
-        self.ingress.all.iter().any(|choice| choice.tunnel.path.get(guard).is_some())
+        self.ingress.all.iter().any(|choice| choice.live(guard).is_some())
+    }
+
+    /// Whether a packet from `sender` has no way on, and may take any locator as if it started here.
+    /// That cannot make a loop, since no other RTR has had it yet.
+    pub(crate) fn restarts(&self, sender: Rloc, guard: &Guard) -> bool {
+        let is_out = |transit: &Choices| transit.all.iter().all(|it| it.live(guard).is_none());
+        self.is_first && self.transit.as_ref().is_some_and(is_out) && !self.names(sender)
+    }
+
+    /// The choices that compete on equal terms.
+    pub fn peers(&self) -> impl Iterator<Item = &[Choice]> {
+        let lists = [&self.ingress].into_iter().chain(&self.transit);
+        lists.flat_map(|list| list.all.chunk_by(|a, b| a.priority == b.priority))
     }
 
     #[inline(always)]
@@ -120,81 +175,17 @@ impl LocatorSet {
     ) -> Option<&'g TunnelPath> {
         match &self.only {
             Some(tunnel) => tunnel.path.get(guard),
-            None => self.choose(in_transit, flow, guard),
+            None => self.choose(in_transit, flow, guard).map(|(_, path)| path),
         }
     }
 
     #[inline(never)]
-    fn choose<'g>(
+    pub(crate) fn choose<'g>(
         &'g self,
         in_transit: bool,
         flow: Flow,
         guard: &'g Guard,
-    ) -> Option<&'g TunnelPath> {
-        let pick = |choices: &'g Choices| {
-            choices
-                .preferred(flow)?
-                .tunnel
-                .path
-                .get(guard)
-                .or_else(|| choices.substitute(flow, guard))
-        };
-        // An RTR whose next hops are all down may take any other locator (LISP-TE section 7).
-        self.transit.as_ref().filter(|_| in_transit).and_then(pick).or_else(|| pick(&self.ingress))
+    ) -> Option<(&'g Choice, &'g TunnelPath)> {
+        self.transit.as_ref().filter(|_| in_transit).unwrap_or(&self.ingress).pick(flow, guard)
     }
-}
-
-struct Choices {
-    /// Best priority first.
-    all: Box<[Choice]>,
-    /// Where the share of each choice of the best priority begins, from the second on.
-    bounds: Box<[u16]>,
-}
-
-impl Choices {
-    fn new(mut all: Vec<Choice>) -> Self {
-        // A choice without weight gets flows only if none beside it has any, which makes it a
-        // choice of slightly worse priority.
-        all.sort_by_key(rank);
-        let best = all.chunk_by(|a, b| rank(a) == rank(b)).next().unwrap_or_default();
-        let total: u64 = best.iter().map(share).sum();
-        let ends = best.iter().scan(0, |sum, choice| {
-            *sum += share(choice);
-            Some(((*sum << 16) / total) as u16)
-        });
-        Self { bounds: ends.take(best.len().saturating_sub(1)).collect(), all: all.into() }
-    }
-
-    /// The flow's choice while all are up. Counting avoids a branch that could not be predicted.
-    #[inline(always)]
-    fn preferred(&self, flow: Flow) -> Option<&Choice> {
-        self.all.get(self.bounds.iter().filter(|&&bound| bound <= flow.point()).count())
-    }
-
-    /// The choice for a flow whose preferred one is down. Each live choice draws a lot, weighted by
-    /// its share, so a further failure moves only the flows that were on the failed choice.
-    #[cold]
-    fn substitute<'g>(&'g self, flow: Flow, guard: &'g Guard) -> Option<&'g TunnelPath> {
-        let mut best: Option<(_, f32, _)> = None;
-        for (index, choice) in self.all.iter().enumerate() {
-            if best.is_some_and(|(best_rank, ..)| best_rank < rank(choice)) {
-                break;
-            }
-            let Some(path) = choice.tunnel.path.get(guard) else { continue };
-            let uniform = (f32::from(flow.salted(index as u64).point()) + 0.5) / 65536.0;
-            let lot = -uniform.ln() / share(choice) as f32;
-            if best.is_none_or(|(_, best_lot, _)| lot < best_lot) {
-                best = Some((rank(choice), lot, path));
-            }
-        }
-        best.map(|(.., path)| path)
-    }
-}
-
-fn rank(choice: &Choice) -> (u8, bool) {
-    (choice.priority, choice.weight == 0)
-}
-
-fn share(choice: &Choice) -> u64 {
-    choice.weight.max(1).into()
 }

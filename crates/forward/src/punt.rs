@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use crossbeam::queue::ArrayQueue;
 use hashbrown::DefaultHashBuilder;
-use locus_wire::icmp;
+use locus_wire::{InstanceId, icmp};
 use strum::EnumCount;
 
 use crate::notice::{self, Notice};
@@ -56,6 +56,8 @@ pub struct Arrival {
 pub enum Cause {
     /// It is ARP or Neighbor Discovery.
     Discovery(InterfaceId),
+    /// It is IGMP or MLD.
+    Membership(Arrival),
     /// It is a packet for the router.
     Local(Arrival),
     /// It is a LISP control message for the router.
@@ -65,10 +67,12 @@ pub enum Cause {
         /// Whether it claims to be an RLOC probe or the answer to one.
         is_probe: bool,
     },
-    /// The Map-Cache has nothing for the punt's `peer`: its destination, or at a PETR its source.
+    /// The Map-Cache has nothing for the punt's `peer`, which is usually its destination.
     Miss {
         /// Where the packet is.
         arrival: Arrival,
+        /// The source that the lookup was for, in its instance.
+        source: (InstanceId, IpAddr),
         /// Whether the router made it.
         is_own: bool,
     },
@@ -91,6 +95,7 @@ pub enum Cause {
 #[derive(Clone, Copy, EnumCount)]
 enum Class {
     Discovery,
+    Membership,
     Local,
     Control,
     Probe,
@@ -105,6 +110,7 @@ impl Cause {
     fn class(&self) -> (Class, u16) {
         match self {
             Self::Discovery(_) => (Class::Discovery, 20),
+            Self::Membership(_) => (Class::Membership, 100),
             Self::Local(_) => (Class::Local, 1000),
             Self::Fragment(_) => (Class::Fragment, 20_000),
             Self::Rejected(..) | Self::NoLocator(_) => (Class::Rejected, 20),
@@ -121,6 +127,7 @@ impl Cause {
             Self::Discovery(interface)
             | Self::Unresolved { departure: Departure { interface, .. }, .. } => (interface, None),
             Self::Local(arrival)
+            | Self::Membership(arrival)
             | Self::Control { arrival, .. }
             | Self::Miss { arrival, .. }
             | Self::NoLocator(arrival)

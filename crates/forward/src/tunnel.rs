@@ -59,6 +59,14 @@ impl Endpoints {
         }
     }
 
+    /// The near end.
+    pub fn source(&self) -> IpAddr {
+        match *self {
+            Self::V4(source, ..) => source.into(),
+            Self::V6(source, _) => source.into(),
+        }
+    }
+
     /// How much longer encapsulation makes a packet.
     pub fn overhead(&self) -> usize {
         match self {

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use locus_control::ledger::Effect;
 use locus_control::{
-    CachedMapping, DrainStatus, LocatorStatus, Origin, OwnMapping, RegistrationStatus,
+    CachedMapping, DrainStatus, LocatorStatus, Origin, OwnMapping, PathStatus, ReceiverStatus,
+    RegistrationStatus,
 };
 use locus_map_server::{Listing, SubscriptionListing};
 use locus_wire::{EidPrefix, Locator, MapVersion, Mapping, Rloc, Target};
@@ -117,6 +118,28 @@ pub(crate) fn locator_status(status: &LocatorStatus) -> Value {
         "probes": status.probes,
         "lost": status.lost,
         "prefixes": status.prefixes,
+    })
+}
+
+pub(crate) fn path(status: &PathStatus) -> Value {
+    json!({
+        "path": status.hops.iter().map(|hop| hop.rloc.0).collect::<Vec<_>>(),
+        "state": if status.is_up { "up" } else { "down" },
+        "next_hop": status.next_hop.map(|hop| hop.0),
+        "round_trip_ms": status.round_trip.map(millis),
+        "loss_percent": status.loss_percent,
+        "prefixes": status.prefixes,
+    })
+}
+
+pub(crate) fn receiver(status: &ReceiverStatus, interface: &str) -> Value {
+    let (group, source) = status.key;
+    json!({
+        "instance": group.instance.get(),
+        "group": group.prefix.addr(),
+        "source": source.map(|source| source.addr()),
+        "interface": interface,
+        "expires_seconds": status.expires_in.map(|left| left.as_secs()),
     })
 }
 

@@ -4,6 +4,8 @@
 //! and a datagram, and gives back datagrams and its next deadline.
 
 mod agreement;
+mod announcements;
+mod combine;
 mod outcome;
 mod register;
 mod registry;
@@ -12,9 +14,10 @@ mod sites;
 mod subscriptions;
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
+use hashbrown::HashMap;
 use locus_config::{ServerConfig, Subscriber};
 use locus_timing::{KeyedRateLimit, RateLimit};
 use locus_wire::EidPrefix;
@@ -22,6 +25,7 @@ use locus_wire::control::{Ecm, Message};
 use strum::EnumCount;
 
 pub use self::agreement::Disagreement;
+use self::announcements::Announcements;
 pub use self::outcome::Outcome;
 pub use self::register::LastNonces;
 pub use self::registry::Listing;
@@ -39,6 +43,9 @@ pub struct MapServer {
     subscribers: Vec<Subscriber>,
     registry: Registry,
     subscriptions: Subscriptions,
+    announcements: Announcements,
+    /// The site that each address has last registered for.
+    site_of_sender: HashMap<IpAddr, String>,
     last_nonces: LastNonces,
     has_new_nonces: bool,
     reply_limit: KeyedRateLimit,
@@ -56,6 +63,8 @@ impl MapServer {
             subscribers: Vec::new(),
             registry: Registry::default(),
             subscriptions: Subscriptions::default(),
+            announcements: Announcements::default(),
+            site_of_sender: HashMap::new(),
             last_nonces,
             has_new_nonces: false,
             reply_limit: reply_limit(config),
@@ -86,7 +95,8 @@ impl MapServer {
                 self.resolve(now, sender, &Ecm { reply_port: sender.port(), request }, None)
             }
             Ok(Message::Register(register)) => self.register(now, sender, register, bytes),
-            Ok(Message::NotifyAck(ack)) => self.subscriptions.acknowledge(now, &ack, bytes),
+            Ok(Message::NotifyAck(ack)) => (self.announcements.acknowledge(&ack, bytes))
+                .unwrap_or_else(|| self.subscriptions.acknowledge(now, &ack, bytes)),
             Ok(Message::Reply(_) | Message::Notify(_)) => Outcome::Ignored,
             Err(error) => self.complain(now, sender, Outcome::Malformed, format_args!("{error}")),
         };
@@ -96,13 +106,20 @@ impl MapServer {
 
     /// When [`handle_timeout`](Self::handle_timeout) next has work.
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.registry.next_deadline().into_iter().chain(self.subscriptions.next_deadline()).min()
+        let deadlines = [
+            self.registry.next_deadline(),
+            self.subscriptions.next_deadline(),
+            self.announcements.next_deadline(),
+        ];
+        deadlines.into_iter().flatten().min()
     }
 
     /// Does what has become due.
     pub fn handle_timeout(&mut self, now: Instant) {
         self.registry.expire(now);
         self.publish(now);
+        // An RTR is to have a path before an ITR takes it.
+        self.send_announcements(now);
         self.notify_subscribers(now);
     }
 
@@ -147,8 +164,15 @@ impl MapServer {
     }
 
     fn publish(&mut self, now: Instant) {
-        while let Some((eid, is_withdrawn)) = self.registry.changes.pop() {
-            self.subscriptions.changed(now, eid, is_withdrawn);
+        while let Some(change) = self.registry.changes.pop() {
+            self.announce(now, &change);
+            if change.is_published && !change.key.0.is_group() {
+                self.subscriptions.changed(
+                    now,
+                    change.key.0,
+                    change.is_withdrawn && change.key.1.is_none(),
+                );
+            }
         }
     }
 

@@ -15,6 +15,10 @@ use crate::{MAX_LIFETIME, MapServer, Outcome};
 const LIFETIME: Duration = Duration::from_mins(3);
 /// The most ETRs of one site whose nonces are remembered.
 const MAX_REGISTRANTS: usize = 4096;
+/// The most sites whose keys are tried on one message.
+const MAX_TRIED: usize = 8;
+/// The most addresses whose site is remembered.
+const MAX_SENDERS: usize = 1 << 20;
 
 /// The last nonce of each ETR and key ID, by site.
 pub type LastNonces = BTreeMap<String, BTreeMap<String, u64>>;
@@ -27,20 +31,22 @@ impl MapServer {
         register: MapRegister,
         bytes: &[u8],
     ) -> Outcome {
-        let owner = |record: &Record| {
-            self.sites
-                .owner(record.mapping.eid)
-                .filter(|_| record.mapping.source.is_none())
-                .cloned()
-        };
-        let owners: Vec<_> = register.records.iter().map(owner).collect();
-        // One message speaks for one site: the first of those it names whose key it has.
-        let mut named: Vec<_> = owners.iter().flatten().collect();
+        // One message speaks for one site: the first of those it may be from whose key it has. A group
+        // does not say which that is, but its sender has usually registered a prefix too.
+        let eids = || register.records.iter().map(|record| record.mapping.eid);
+        let last_time =
+            self.site_of_sender.get(&sender.ip()).and_then(|name| self.sites.named(name));
+        let last_time = last_time.filter(|site| eids().any(|eid| self.sites.allows(site, eid)));
+        let mut named: Vec<_> = last_time
+            .into_iter()
+            .chain(eids().flat_map(|eid| self.sites.allowed(eid).take(MAX_TRIED)))
+            .cloned()
+            .collect();
         named.dedup_by(|a, b| Arc::ptr_eq(a, b));
-        let verify = |site: &&Arc<Site>| {
+        let verify = |site: &Arc<Site>| {
             Some((Arc::clone(site), site.keys.iter().find_map(|key| key.verify(bytes))?))
         };
-        let Some((site, key)) = named.iter().take(4).find_map(verify) else {
+        let Some((site, key)) = named.iter().take(MAX_TRIED).find_map(verify) else {
             return match (named.first(), register.records.first()) {
                 (Some(site), _) => self.complain(
                     now,
@@ -69,14 +75,16 @@ impl MapServer {
             );
         }
 
+        if self.site_of_sender.len() == MAX_SENDERS {
+            self.site_of_sender.clear();
+        }
+        self.site_of_sender.insert(sender.ip(), site.name.clone());
+
         // RFC 9302 section 5 has the whole message dropped.
-        let own = register
-            .records
-            .iter()
-            .zip(&owners)
-            .filter(|(_, owner)| owner.as_ref().is_some_and(|owner| Arc::ptr_eq(owner, &site)));
+        let own =
+            register.records.iter().filter(|record| self.sites.allows(&site, record.mapping.eid));
         let outdated: Vec<_> = own
-            .filter_map(|(Record { mapping, .. }, _)| {
+            .filter_map(|Record { mapping, .. }| {
                 let held =
                     self.registry.refuse_if_outdated(mapping, sender.ip(), now + LIFETIME)?;
                 Some((mapping, held))
@@ -92,12 +100,12 @@ impl MapServer {
         let MapRegister { nonce, proxy_reply, use_ttl, merge, want_notify, records, xtr_id } =
             register;
         let mut accepted = Vec::new();
-        for (record, owner) in records.into_iter().zip(owners) {
+        for record in records {
             let (mapping, eid) = (record.mapping.clone(), record.mapping.eid);
             let expires = now + if use_ttl { mapping.ttl.min(MAX_LIFETIME) } else { LIFETIME };
             let (site, registrant) = (Arc::clone(&site), Arc::clone(&registrant));
-            let is_allowed = owner.is_some_and(|owner| Arc::ptr_eq(&owner, &site));
-            if is_allowed
+
+            if self.sites.allows(&site, eid)
                 && self.registry.register(Registration {
                     site,
                     registrant,
@@ -105,6 +113,7 @@ impl MapServer {
                     mapping,
                     proxy_reply,
                     merge,
+                    key: key.clone(),
                     expires,
                 })
             {

@@ -1,5 +1,6 @@
 //! The mappings that the server holds: static ones, and what ETRs have registered.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -8,14 +9,15 @@ use hashbrown::HashMap;
 use locus_config::Site;
 use locus_tables::PrefixMap;
 use locus_timing::Deadlines;
-use locus_wire::control::{MAX_COUNT, Record};
-use locus_wire::{Age, EidPrefix, Locator, MapVersion, Mapping};
+use locus_wire::control::{Key, MAX_COUNT, Record};
+use locus_wire::{Age, EidPrefix, MapVersion, Mapping, MappingKey, Rloc};
 
 use crate::agreement::{Disagreement, disagreement};
+use crate::combine::combine;
 use crate::sites::Sites;
 
-/// The most ETRs that may register one prefix. A further one replaces the oldest.
-const MAX_REGISTRANTS: usize = 64;
+/// The most ETRs that may register one prefix or group.
+const MAX_REGISTRANTS: usize = MAX_COUNT;
 
 /// What one ETR has said about one prefix.
 pub(crate) struct Registration {
@@ -26,6 +28,8 @@ pub(crate) struct Registration {
     pub(crate) mapping: Mapping,
     pub(crate) proxy_reply: bool,
     pub(crate) merge: bool,
+    /// What it was signed with.
+    pub(crate) key: Key,
     pub(crate) expires: Instant,
 }
 
@@ -45,8 +49,9 @@ pub struct Listing {
 }
 
 /// What requests for a prefix get.
+#[derive(Clone)]
 pub(crate) struct Served {
-    mapping: Mapping,
+    pub(crate) mapping: Mapping,
     /// The ETR that answers, unless the server does.
     pub(crate) etr: Option<IpAddr>,
 }
@@ -62,36 +67,64 @@ impl Served {
     }
 }
 
+/// A change in what is served.
+pub(crate) struct Change {
+    pub(crate) key: MappingKey,
+    pub(crate) is_withdrawn: bool,
+    /// Whether it is in what the server answers for itself.
+    pub(crate) is_published: bool,
+    /// The RTRs of its old and new paths.
+    pub(crate) rtrs: BTreeSet<Rloc>,
+}
+
 #[derive(Default)]
 pub(crate) struct Registry {
+    /// The mappings for all sources.
     pub(crate) served: PrefixMap<Served>,
-    statics: HashMap<EidPrefix, Mapping>,
+    /// Those for some.
+    pub(crate) by_source: PrefixMap<Vec<Mapping>>,
+    statics: BTreeMap<MappingKey, Mapping>,
     /// In the order in which they last changed.
-    registrations: HashMap<EidPrefix, Vec<Registration>>,
+    registrations: BTreeMap<MappingKey, Vec<Registration>>,
     /// The last ETR whose version was refused, that version, and until when this is remembered.
-    outdated: HashMap<EidPrefix, (IpAddr, MapVersion, Instant)>,
-    pub(crate) disagreements: HashMap<EidPrefix, Disagreement>,
-    /// How many registrations each site has.
+    outdated: HashMap<MappingKey, (IpAddr, MapVersion, Instant)>,
+    pub(crate) disagreements: HashMap<MappingKey, Disagreement>,
+    /// How many keys each site has registered.
     counts: HashMap<String, usize>,
-    deadlines: Deadlines<EidPrefix>,
-    /// Prefixes whose answer has changed, and whether they now have none.
-    pub(crate) changes: Vec<(EidPrefix, bool)>,
+    deadlines: Deadlines<MappingKey>,
+    pub(crate) changes: Vec<Change>,
+    /// How many mappings `by_source` has.
+    sourced: usize,
 }
 
 impl Registry {
     pub(crate) fn len(&self) -> usize {
-        self.served.len()
+        self.served.len() + self.sourced
     }
 
     pub(crate) fn reconfigure(&mut self, statics: &[Mapping], sites: &Sites) {
-        self.statics = statics.iter().map(|mapping| (mapping.eid, mapping.clone())).collect();
-        let prefixes: Vec<_> = self.served.keys().chain(self.statics.keys()).copied().collect();
-        for eid in prefixes {
-            self.retain(eid, |registration| {
-                let site = sites.owner(eid).filter(|site| site.name == registration.site.name);
+        let statics = statics.iter().map(|mapping| (mapping.key(), mapping.clone())).collect();
+        let old = std::mem::replace(&mut self.statics, statics);
+        let keys: Vec<_> = old
+            .keys()
+            .chain(self.statics.keys())
+            .chain(self.registrations.keys())
+            .copied()
+            .collect();
+        for key in keys {
+            self.retain(key, |registration| {
+                let site =
+                    sites.named(&registration.site.name).filter(|site| sites.allows(site, key.0));
                 site.map(|site| registration.site = Arc::clone(site)).is_some()
             });
         }
+    }
+
+    /// The registrations of the longest prefix that covers `eid`.
+    pub(crate) fn registrations_for(&self, eid: EidPrefix) -> &[Registration] {
+        let cover =
+            self.served.covers(eid).find_map(|(cover, _)| self.registrations.get(&(cover, None)));
+        cover.map_or(&[], Vec::as_slice)
     }
 
     /// The version that is held, if that of `mapping` is older. An ETR may always withdraw.
@@ -101,48 +134,60 @@ impl Registry {
         sender: IpAddr,
         remember_until: Instant,
     ) -> Option<MapVersion> {
-        let all = self.registrations.get(&mapping.eid).filter(|_| !mapping.ttl.is_zero())?;
+        let all = self
+            .registrations
+            .get(&mapping.key())
+            .filter(|_| !mapping.ttl.is_zero() && !mapping.eid.is_group())?;
         let mut held = all.iter().rev().map(|registration| registration.mapping.version);
         let held = held.find(|&held| mapping.version.compared_to(held) == Some(Age::Older))?;
-        self.outdated.insert(mapping.eid, (sender, mapping.version, remember_until));
-        self.update(mapping.eid);
+        self.outdated.insert(mapping.key(), (sender, mapping.version, remember_until));
+        self.update(mapping.key());
         Some(held)
     }
 
-    /// Takes a registration, unless its site has too many. A TTL of zero withdraws.
+    /// Takes a registration, unless there are too many. A TTL of zero withdraws.
     pub(crate) fn register(&mut self, new: Registration) -> bool {
-        let eid = new.mapping.eid;
-        if self.outdated.get(&eid).is_some_and(|&(sender, ..)| sender == new.sender) {
-            self.outdated.remove(&eid);
+        let key @ (eid, source) = new.mapping.key();
+        if self.outdated.get(&key).is_some_and(|&(sender, ..)| sender == new.sender) {
+            self.outdated.remove(&key);
         }
+        let is_sites = |old: &Registration| old.site.name == new.site.name;
         if new.mapping.ttl.is_zero() {
             // Without an xTR-ID, the name of an ETR depends on what else is in its message.
-            self.retain(eid, |old| old.registrant != new.registrant && old.sender != new.sender);
+            self.retain(key, |old| {
+                !is_sites(old) || (old.registrant != new.registrant && old.sender != new.sender)
+            });
             return true;
         }
-        let count = self.counts.entry_ref(&new.site.name).or_default();
-        if *count >= new.site.max_prefixes && !self.registrations.contains_key(&eid) {
-            return false;
-        }
-        let all = self.registrations.entry(eid).or_default();
+        let all = self.registrations.get(&key).map_or(&[][..], Vec::as_slice);
         // An ETR without an xTR-ID goes by a locator, which its new version may no longer have.
         let is_superseded = |old: &Registration| {
             old.sender == new.sender
                 && new.mapping.version.compared_to(old.mapping.version) == Some(Age::Newer)
         };
-        let same = all.iter().position(|old| old.registrant == new.registrant);
-        match same.or_else(|| all.iter().position(is_superseded)) {
+        let same = all.iter().position(|old| is_sites(old) && old.registrant == new.registrant);
+        let same = same.or_else(|| all.iter().position(|old| is_sites(old) && is_superseded(old)));
+        // A further ETR takes the place of the oldest of its own site.
+        let is_full = same.is_none() && all.len() == MAX_REGISTRANTS;
+        let replaced = if is_full { all.iter().position(is_sites) } else { same };
+        let (is_first, count) =
+            (!all.iter().any(is_sites), self.counts.entry_ref(&new.site.name).or_default());
+        let sources = self.by_source.get(&eid).map_or(0, Vec::len);
+        let has_too_many_sources = source.is_some() && all.is_empty() && sources >= MAX_COUNT - 1;
+        if is_first && (*count >= new.site.max_prefixes || is_full || has_too_many_sources) {
+            return false;
+        }
+        *count += usize::from(is_first);
+        let all = self.registrations.entry(key).or_default();
+        match replaced {
             // A mere renewal keeps its place, or two ETRs that disagree would take turns.
             Some(index) if all[index].mapping == new.mapping => all[index] = new,
-            replaced => {
-                *count += usize::from(all.is_empty());
-                replaced
-                    .or((all.len() == MAX_REGISTRANTS).then_some(0))
-                    .map(|index| all.remove(index));
+            _ => {
+                replaced.map(|index| all.remove(index));
                 all.push(new);
             }
         }
-        self.update(eid);
+        self.update(key);
         true
     }
 
@@ -151,65 +196,92 @@ impl Registry {
     }
 
     pub(crate) fn expire(&mut self, now: Instant) {
-        while let Some(eid) = self.deadlines.pop_due(now) {
-            if self.outdated.get(&eid).is_some_and(|&(.., until)| now >= until) {
-                self.outdated.remove(&eid);
+        while let Some(key) = self.deadlines.pop_due(now) {
+            if self.outdated.get(&key).is_some_and(|&(.., until)| now >= until) {
+                self.outdated.remove(&key);
             }
-            self.retain(eid, |registration| now < registration.expires);
+            self.retain(key, |registration| now < registration.expires);
         }
     }
 
-    fn retain(&mut self, eid: EidPrefix, keep: impl FnMut(&mut Registration) -> bool) {
-        if let Some(all) = self.registrations.get_mut(&eid) {
-            let site = Arc::clone(&all[0].site);
+    fn retain(&mut self, key: MappingKey, keep: impl FnMut(&mut Registration) -> bool) {
+        if let Some(all) = self.registrations.get_mut(&key) {
+            let sites = |all: &[Registration]| -> BTreeSet<_> {
+                all.iter().map(|it| it.site.name.clone()).collect()
+            };
+            let before = sites(all);
             all.retain_mut(keep);
+            for gone in before.difference(&sites(all)) {
+                self.counts.entry_ref(gone).and_modify(|count| *count -= 1);
+            }
             if all.is_empty() {
-                self.registrations.remove(&eid);
-                self.counts.entry_ref(&site.name).and_modify(|count| *count -= 1);
+                self.registrations.remove(&key);
+                self.outdated.remove(&key);
             }
         }
-        self.update(eid);
+        self.update(key);
     }
 
-    /// Works out again what is served for a prefix. A static mapping wins over any registration.
-    fn update(&mut self, eid: EidPrefix) {
-        let all = self.registrations.get(&eid).map_or(&[][..], Vec::as_slice);
-        if all.is_empty() {
-            self.outdated.remove(&eid);
-        }
-        let outdated = self.outdated.get(&eid);
-        match outdated
-            .map(|&(etr, version, _)| Disagreement::Version(etr, version))
-            .or_else(|| disagreement(all))
-        {
-            Some(disagreement) => self.disagreements.insert(eid, disagreement),
-            None => self.disagreements.remove(&eid),
+    /// Works out again what is served for a key. A static mapping wins over any registration.
+    fn update(&mut self, key: MappingKey) {
+        let (all, outdated) =
+            (self.registrations.get(&key).map_or(&[][..], Vec::as_slice), self.outdated.get(&key));
+        let refused = outdated.map(|&(etr, version, _)| Disagreement::Version(etr, version));
+        match refused.or_else(|| disagreement(all).filter(|_| !key.0.is_group())) {
+            Some(disagreement) => self.disagreements.insert(key, disagreement),
+            None => self.disagreements.remove(&key),
         };
-        match all
-            .iter()
-            .map(|registration| registration.expires)
-            .chain(outdated.map(|&(.., until)| until))
-            .min()
-        {
-            Some(expires) => self.deadlines.set(eid, expires),
-            None => self.deadlines.cancel(eid),
+        match all.iter().map(|it| it.expires).chain(outdated.map(|&(.., until)| until)).min() {
+            Some(expires) => self.deadlines.set(key, expires),
+            None => self.deadlines.cancel(key),
         }
         let fixed =
-            self.statics.get(&eid).map(|mapping| Served { mapping: mapping.clone(), etr: None });
+            self.statics.get(&key).map(|mapping| Served { mapping: mapping.clone(), etr: None });
         let mut new = fixed.or_else(|| combine(all));
         new.iter_mut().for_each(|new| new.mapping.sort_locators());
-        if new.as_ref().map(Served::record) != self.served.get(&eid).map(Served::record) {
-            self.changes.push((eid, new.is_none()));
+        let old = self.serve(key, new.clone());
+
+        let [before, after] = [&old, &new].map(|it| it.as_ref().map(|served| &served.mapping));
+        let is_published =
+            key.1.is_some() || old.as_ref().map(Served::record) != new.as_ref().map(Served::record);
+        if before != after || (is_published && key.1.is_none()) {
+            let locators = before.into_iter().chain(after).flat_map(|mapping| &mapping.locators);
+            let paths = locators.flat_map(|locator| locator.target.branches());
+            let rtrs =
+                paths.flat_map(|path| path.hops().rev().skip(1)).map(|hop| hop.rloc).collect();
+            self.changes.push(Change { key, is_withdrawn: new.is_none(), is_published, rtrs });
         }
-        match new {
-            Some(new) => self.served.insert(eid, new),
-            None => self.served.remove(&eid),
-        };
+    }
+
+    /// Returns what was served before.
+    fn serve(&mut self, (eid, source): MappingKey, new: Option<Served>) -> Option<Served> {
+        if source.is_none() {
+            return match new {
+                Some(new) => self.served.insert(eid, new),
+                None => self.served.remove(&eid),
+            };
+        }
+        let mut all = self.by_source.remove(&eid).unwrap_or_default();
+        self.sourced -= all.len();
+        let old = all.extract_if(.., |mapping| mapping.source == source).last();
+        all.extend(new.map(|new| new.mapping));
+        all.sort_by_key(Mapping::key);
+        self.sourced += all.len();
+        self.by_source.extend((!all.is_empty()).then_some((eid, all)));
+        old.map(|mapping| Served { mapping, etr: None })
     }
 
     pub(crate) fn page(&self, now: Instant, last: Option<EidPrefix>, count: usize) -> Vec<Listing> {
+        let general = self.served.after(last).take(count).map(|(eid, _)| eid);
+        let prefixes: BTreeSet<_> =
+            general.chain(self.by_source.after(last).take(count).map(|(eid, _)| eid)).collect();
+        let keys = prefixes.into_iter().take(count).flat_map(|eid| {
+            [(eid, None)]
+                .into_iter()
+                .chain(self.by_source.get(&eid).into_iter().flatten().map(Mapping::key))
+        });
         let mut page = Vec::new();
-        for (eid, served) in self.served.after(last).take(count) {
+        for key in keys {
             let fixed = |mapping: &Mapping| Listing {
                 mapping: mapping.clone(),
                 origin: None,
@@ -217,57 +289,17 @@ impl Registry {
                 expires_in: None,
                 disagreement: None,
             };
-            page.extend(self.statics.get(&eid).map(fixed));
-            page.extend(self.registrations.get(&eid).into_iter().flatten().map(|registration| {
+            page.extend(self.statics.get(&key).map(fixed));
+            page.extend(self.registrations.get(&key).into_iter().flatten().map(|registration| {
                 Listing {
                     mapping: registration.mapping.clone(),
                     origin: Some((registration.site.name.clone(), registration.sender)),
-                    proxy_reply: served.etr.is_none(),
+                    proxy_reply: key.1.is_some() || self.served[&key.0].etr.is_none(),
                     expires_in: Some(registration.expires.duration_since(now)),
-                    disagreement: self.disagreements.get(&eid).copied(),
+                    disagreement: self.disagreements.get(&key).copied(),
                 }
             }));
         }
         page
     }
-}
-
-/// The registration that changed last speaks for the prefix. If it asks for merging, the locators of
-/// the others that do join it, and each ETR has the last word on its own.
-fn combine(all: &[Registration]) -> Option<Served> {
-    let latest = all.last()?;
-    let mut mapping = latest.mapping.clone();
-    for other in all.iter().rev().filter(|other| latest.merge && other.merge) {
-        for locator in &other.mapping.locators {
-            let has_room = mapping.locators.len() < MAX_COUNT;
-            match mapping.locators.iter_mut().find(|known| known.target == locator.target) {
-                Some(known) if locator.is_local && !known.is_local => known.clone_from(locator),
-                None if has_room => mapping.locators.push(locator.clone()),
-                _ => {}
-            }
-        }
-    }
-    // No single ETR knows a merged mapping.
-    let is_proxied =
-        all.iter().any(|other| other.proxy_reply || other.site.proxy_reply || other.merge);
-    Some(Served { mapping: mapping.unmarked(), etr: (!is_proxied).then(|| etr_of(all)).flatten() })
-}
-
-/// Where requests are forwarded to: the ETR that registered the served version most recently. The MAC
-/// does not cover the sender's address, so that counts only if it is a locator or there is nothing better.
-fn etr_of(all: &[Registration]) -> Option<IpAddr> {
-    let version = all.last()?.mapping.version;
-    let current = all.iter().filter(|registration| registration.mapping.version == version);
-    let Registration { mapping, sender, .. } =
-        current.max_by_key(|registration| registration.expires)?;
-    let address = |locator: &Locator| {
-        Some(locator.target.etr()?.0)
-            .filter(|etr| locator.reachable && etr.is_ipv4() == sender.is_ipv4())
-    };
-    let candidates =
-        mapping.locators.iter().filter_map(|locator| Some((address(locator)?, locator.is_local)));
-    let best = candidates
-        .filter(|&(etr, is_local)| is_local || etr == *sender)
-        .max_by_key(|(etr, _)| etr == sender);
-    Some(best.map_or(*sender, |(etr, _)| etr))
 }

@@ -4,8 +4,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
 use locus_wire::control::{self, Ecm, MAX_COUNT, MapReply, MapRequest, PORT, Record};
-use locus_wire::{EidPrefix, ip};
+use locus_wire::{EidPrefix, Mapping, NegativeAction, ip};
 
+use crate::combine::replicate_to;
 use crate::registry::Served;
 use crate::sites::UNREGISTERED_TTL;
 use crate::{MapServer, Outcome};
@@ -43,7 +44,20 @@ impl MapServer {
             // An ETR cannot answer to this machine's loopback, and one that is the sender would start a loop.
             let may_forward =
                 |etr: IpAddr| etr != sender.ip() && (etr.is_loopback() || !itr.is_loopback());
-            match self.look_up(query.eid, room, may_forward) {
+            let mut answer = self.look_up(query.eid, room, may_forward);
+            if self.has_sources(query.eid, &answer) {
+                answer = Answer::Records(self.look_up_by_source(query.eid, room));
+            }
+            if let Some(source) =
+                query.source.filter(|source| query.eid.is_group() && source.prefix_len() != 0)
+            {
+                self.announcements.note_sender(
+                    now,
+                    query.eid,
+                    EidPrefix::new(query.eid.instance, source),
+                );
+            }
+            match answer {
                 // One forwarding is all that a request gets.
                 Answer::AskEtr(_) if outcome == Outcome::Forwarded => {}
                 Answer::AskEtr(etr) => {
@@ -66,10 +80,9 @@ impl MapServer {
         let Some(first) = records.first() else { return outcome };
         let outcome =
             if first.mapping.locators.is_empty() { Outcome::Negative } else { Outcome::Answered };
-        self.outbox.push_back((
-            (itr, ecm.reply_port).into(),
-            MapReply::new(request.nonce, records).to_bytes(),
-        ));
+        let (nonce, trails_sources) = (request.nonce, !request.is_by_source());
+        let reply = MapReply { trails_sources, ..MapReply::new(nonce, records) };
+        self.outbox.push_back(((itr, ecm.reply_port).into(), reply.to_bytes()));
         outcome
     }
 
@@ -84,14 +97,61 @@ impl MapServer {
             return Answer::Records(vec![self.narrow_record(host)]);
         };
         // No answer may hide a site that has yet to register, or a mapping that its sender does not know.
-        let has_all_sites = all_of_few(self.sites.inside(cover), |site| served.contains_key(&site));
         let knows_all = |etr| all_of_few(served.inside(cover), |(_, inner)| inner.etr == Some(etr));
         let whole = match entry.etr {
-            _ if !has_all_sites => None,
+            _ if !self.has_all_sites(cover) => None,
             Some(etr) => (may_forward(etr) && knows_all(etr)).then_some(Answer::AskEtr(etr)),
             None => served.answer(cover, asked, room, Served::record).map(Answer::Records),
         };
         whole.unwrap_or_else(|| Answer::Records(vec![self.narrow_record(host)]))
+    }
+
+    /// Whether the source may matter to a packet that `answer` would be used for.
+    pub(crate) fn has_sources(&self, asked: EidPrefix, answer: &Answer) -> bool {
+        let cover = match answer {
+            Answer::Records(records) => records.first().map(|first| first.mapping.eid),
+            Answer::AskEtr(_) => self.registry.served.best_match(asked).map(|(cover, _)| cover),
+        };
+        asked.is_group() || self.registry.by_source.overlaps(cover.unwrap_or(asked))
+    }
+
+    /// The server's own answer, with the entries of every source. It alone knows them all.
+    pub(crate) fn look_up_by_source(&self, asked: EidPrefix, room: usize) -> Vec<Record> {
+        let (served, host) = (&self.registry.served, asked.first());
+        let record = |mapping: &Mapping| Record { mapping: mapping.clone(), authoritative: false };
+        if asked.is_group() {
+            return self.look_up_group(asked).iter().map(record).collect();
+        }
+        let whole = served.best_match(asked).filter(|&(cover, _)| self.has_all_sites(cover));
+        let general = whole
+            .and_then(|(cover, _)| served.answer(cover, asked, room, |it| Some(it.proxy_record())));
+        let general = general.unwrap_or_else(|| vec![self.narrow_record(host)]);
+        let floor = served.cover(general[0].mapping.eid).map(|(floor, _)| floor);
+        self.registry.by_source.complete(general, floor, host, room, record)
+    }
+
+    /// The receivers of all sources, and then those of each source, among which the first are too.
+    fn look_up_group(&self, group: EidPrefix) -> Vec<Mapping> {
+        let served = self.registry.served.cover(group).filter(|(cover, _)| cover.is_group());
+        let nobody = || Mapping::negative(group, NegativeAction::NoAction, UNREGISTERED_TTL);
+        let general = served
+            .map_or_else(nobody, |(_, served)| Mapping { eid: group, ..served.mapping.clone() });
+        let covers = self.registry.by_source.covers(group).filter(|(cover, _)| cover.is_group());
+        let of_source =
+            |mapping: &Mapping| match general.locators.is_empty() || mapping.locators.is_empty() {
+                true => Mapping { eid: group, ..mapping.clone() },
+                false => replicate_to(
+                    Mapping { eid: group, ..mapping.clone() },
+                    [mapping, &general].into_iter(),
+                ),
+            };
+        let by_source =
+            covers.flat_map(|(_, mappings)| mappings).take(MAX_COUNT - 1).map(of_source);
+        [general.clone()].into_iter().chain(by_source).collect()
+    }
+
+    fn has_all_sites(&self, cover: EidPrefix) -> bool {
+        all_of_few(self.sites.inside(cover), |site| self.registry.served.contains_key(&site))
     }
 
     /// The record for as much around `host` as has no other mapping or site in it.

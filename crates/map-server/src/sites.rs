@@ -1,5 +1,6 @@
 //! Who may register what.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,44 +12,72 @@ use locus_wire::{EidPrefix, Mapping, NegativeAction};
 pub(crate) const UNREGISTERED_TTL: Duration = Duration::from_mins(1);
 const NOT_AN_EID_TTL: Duration = Duration::from_mins(15);
 
-/// Each configured prefix with its site, and whether parts of it may be registered.
 #[derive(Default)]
-pub(crate) struct Sites(PrefixMap<(Arc<Site>, bool)>);
+pub(crate) struct Sites {
+    /// Each configured prefix with its site, and whether parts of it may be registered.
+    prefixes: PrefixMap<(Arc<Site>, bool)>,
+    by_name: BTreeMap<String, Arc<Site>>,
+}
 
 impl Sites {
     pub(crate) fn new(sites: &[Site]) -> Self {
+        let by_name: BTreeMap<_, _> =
+            sites.iter().map(|site| (site.name.clone(), Arc::new(site.clone()))).collect();
         let mut prefixes = PrefixMap::default();
-        for site in sites.iter().cloned().map(Arc::new) {
+        for site in by_name.values() {
             prefixes.extend(
                 site.prefixes
                     .iter()
-                    .map(|prefix| (prefix.eid, (Arc::clone(&site), prefix.more_specifics))),
+                    .map(|prefix| (prefix.eid, (Arc::clone(site), prefix.more_specifics))),
             );
         }
-        Self(prefixes)
+        Self { prefixes, by_name }
+    }
+
+    pub(crate) fn named(&self, name: &str) -> Option<&Arc<Site>> {
+        self.by_name.get(name)
+    }
+
+    /// Whether a site may register `eid`. Groups are not any one site's.
+    pub(crate) fn allows(&self, site: &Site, eid: EidPrefix) -> bool {
+        match eid.is_group() {
+            true => site.groups.iter().any(|groups| groups.covers(eid)),
+            false => self.owner(eid).is_some_and(|owner| owner.name == site.name),
+        }
+    }
+
+    /// The sites that may register `eid`.
+    pub(crate) fn allowed(&self, eid: EidPrefix) -> impl Iterator<Item = &Arc<Site>> {
+        let of_group = self
+            .by_name
+            .values()
+            .take_while(move |_| eid.is_group())
+            .filter(move |site| self.allows(site, eid));
+        self.owner(eid).filter(|_| !eid.is_group()).into_iter().chain(of_group)
     }
 
     /// The site that may register `eid`. One site's prefix inside another's belongs to it alone.
-    pub(crate) fn owner(&self, eid: EidPrefix) -> Option<&Arc<Site>> {
-        let (configured, (site, more_specifics)) = self.0.cover(eid)?;
+    fn owner(&self, eid: EidPrefix) -> Option<&Arc<Site>> {
+        let (configured, (site, more_specifics)) = self.prefixes.cover(eid)?;
         (configured == eid || *more_specifics).then_some(site)
     }
 
     /// The configured prefixes that `eid` covers.
     pub(crate) fn inside(&self, eid: EidPrefix) -> impl Iterator<Item = EidPrefix> {
-        self.0.inside(eid).map(|(configured, _)| configured)
+        self.prefixes.inside(eid).map(|(configured, _)| configured)
     }
 
     /// Whether `host` is in a configured prefix that is longer than `cover`.
     pub(crate) fn has_between(&self, cover: EidPrefix, host: EidPrefix) -> bool {
-        self.0.cover(host).is_some_and(|(configured, _)| !configured.covers(cover))
+        self.prefixes.cover(host).is_some_and(|(configured, _)| !configured.covers(cover))
     }
 
     /// The negative mapping for `host`: as wide as `gap`, which has no mappings, but not so wide as to
     /// hide a site that may register soon.
     pub(crate) fn negative(&self, host: EidPrefix, gap: EidPrefix) -> Mapping {
-        let own_gap = self.0.gap(host);
-        let ttl = if self.0.cover(host).is_some() { UNREGISTERED_TTL } else { NOT_AN_EID_TTL };
+        let own_gap = self.prefixes.gap(host);
+        let ttl =
+            if self.prefixes.cover(host).is_some() { UNREGISTERED_TTL } else { NOT_AN_EID_TTL };
         Mapping::negative(
             if gap.covers(own_gap) { own_gap } else { gap },
             NegativeAction::Native,

@@ -7,6 +7,7 @@
 
 mod frame;
 mod ip;
+pub mod membership;
 pub mod neighbor;
 mod network;
 pub mod pcap;
@@ -14,5 +15,5 @@ mod router;
 
 pub use frame::{Frame, Mac};
 pub use ip::{Icmp, Ip, Tunnelled, address};
-pub use network::{Carried, LATENCY, Network, Weather, server_config};
+pub use network::{Carried, LATENCY, Network, OnLink, Weather, server_config};
 pub use router::Router;

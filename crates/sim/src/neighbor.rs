@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use crate::{Frame, Icmp, Ip, Mac};
 
-const ARP: u16 = 0x0806;
+pub(crate) const ARP: u16 = 0x0806;
 
 /// The address that a simulated station with this IP address has.
 pub fn mac_of(address: IpAddr) -> Mac {
@@ -21,6 +21,20 @@ pub fn mac_of(address: IpAddr) -> Mac {
     .concat()
     .try_into()
     .unwrap()
+}
+
+/// The link-layer address of a group, if the address is one.
+pub fn mac_of_group(address: IpAddr) -> Option<Mac> {
+    address.is_multicast().then(|| match address {
+        IpAddr::V4(group) => {
+            let [_, a, b, c] = group.octets();
+            [1, 0, 0x5e, a & 0x7f, b, c]
+        }
+        IpAddr::V6(group) => {
+            let [.., a, b, c, d] = group.octets();
+            [0x33, 0x33, a, b, c, d]
+        }
+    })
 }
 
 /// A question for a link-layer address, or its answer.
@@ -135,10 +149,9 @@ impl Message {
                     destination.into(),
                     Icmp { kind: (kind, 0), value: flags << 24, body },
                 );
-                let [.., a, b, c, d] = group.octets();
                 Frame::new(
                     self.sender_mac,
-                    self.to.unwrap_or([0x33, 0x33, a, b, c, d]),
+                    self.to.or(mac_of_group(group.into())).unwrap(),
                     &packet.with_ttl(255),
                 )
             }

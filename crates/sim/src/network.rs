@@ -1,6 +1,6 @@
 //! Routers and Map-Servers on one underlay, which can be made unreliable.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
@@ -11,6 +11,7 @@ use locus_wire::control::{Message, PORT};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
+use crate::membership::{self, Report};
 use crate::router::Sent;
 use crate::{Ip, Router, address};
 
@@ -45,7 +46,19 @@ impl Carried {
     }
 }
 
-/// Every address on it reaches every other. A router's site is its interface `site`.
+/// A packet that a router has sent elsewhere than into the underlay.
+#[derive(Clone, Debug)]
+pub struct OnLink {
+    /// The router's first RLOC.
+    pub router: IpAddr,
+    /// The name of its interface.
+    pub interface: String,
+    /// The packet.
+    pub packet: Ip,
+}
+
+/// Every address on it reaches every other, and a group reaches the routers that have reported it. A
+/// router's site is its interface `site`.
 pub struct Network {
     /// It starts fine.
     pub weather: Weather,
@@ -53,10 +66,18 @@ pub struct Network {
     pub cut_off: HashSet<IpAddr>,
     /// Addresses that control messages reach, and data does not.
     pub filtered: HashSet<IpAddr>,
+    /// How much longer than usual packets take to reach these addresses.
+    pub delays: HashMap<IpAddr, Duration>,
+    /// What passes from a router's interface `dirty` to its interface `clean`. At first all does.
+    pub scrubber: fn(&Ip) -> bool,
+    /// Each group of the underlay, with the first RLOC of each member.
+    pub members: BTreeSet<(IpAddr, IpAddr)>,
     /// What has been put on the underlay, whether or not it arrived.
     pub carried: Vec<Carried>,
     /// What routers have sent into their sites.
     pub delivered: Vec<Ip>,
+    /// The same for all their links but the underlay.
+    pub on_links: Vec<OnLink>,
     routers: Vec<Router>,
     servers: BTreeMap<IpAddr, MapServer>,
     /// By the time of arrival.
@@ -74,7 +95,11 @@ impl Network {
             weather: Weather::default(),
             cut_off: HashSet::new(),
             filtered: HashSet::new(),
+            delays: HashMap::new(),
+            scrubber: |_| true,
+            members: BTreeSet::new(),
             carried: Vec::new(),
+            on_links: Vec::new(),
             delivered: Vec::new(),
             routers: Vec::new(),
             servers: BTreeMap::new(),
@@ -121,7 +146,12 @@ impl Network {
 
     /// The router with this RLOC.
     pub fn router(&mut self, rloc: &str) -> &mut Router {
-        self.routers.iter_mut().find(|router| router.core_with(address(rloc)).is_some()).unwrap()
+        let index = self.index_of(address(rloc)).unwrap();
+        &mut self.routers[index]
+    }
+
+    fn index_of(&self, rloc: IpAddr) -> Option<usize> {
+        self.routers.iter().position(|router| router.core_with(rloc).is_some())
     }
 
     /// The Map-Server at this address.
@@ -131,8 +161,7 @@ impl Network {
 
     /// Does something to a router, and carries what it sends.
     pub fn act(&mut self, rloc: &str, action: impl FnOnce(&mut Router) -> Vec<Sent>) {
-        let sent = action(self.router(rloc));
-        self.take_from_router(sent);
+        self.act_on(self.index_of(address(rloc)).unwrap(), action);
     }
 
     /// Hands a router a packet from its site.
@@ -155,8 +184,7 @@ impl Network {
                 .chain([self.in_flight.keys().next().copied(), Some(end)]);
             let next = deadlines.flatten().min().unwrap().max(self.now);
             let step = next - std::mem::replace(&mut self.now, next);
-            let sent = self.routers.iter_mut().flat_map(|router| router.advance(step)).collect();
-            self.take_from_router(sent);
+            (0..self.routers.len()).for_each(|at| self.act_on(at, |router| router.advance(step)));
             for at in self.servers.keys().copied().collect::<Vec<_>>() {
                 self.serve(at, |server| server.handle_timeout(next));
             }
@@ -173,9 +201,14 @@ impl Network {
         if let Some((sender, _, data)) = packet.udp_parts() {
             self.serve(to, |server| server.handle_datagram(now, sender, data));
         }
-        let receive = |router: &mut Router| Some(router.receive(&router.core_with(to)?, packet));
-        let sent = self.routers.iter_mut().find_map(receive);
-        self.take_from_router(sent.unwrap_or_default());
+        let members = self.members.iter().filter(|(group, _)| *group == to).map(|&(_, rloc)| rloc);
+        for rloc in members.chain([to]).collect::<Vec<_>>() {
+            // A switch sends nothing back to where it came from.
+            let sender = self.index_of(packet.source).filter(|_| to.is_multicast());
+            if let Some(index) = self.index_of(rloc).filter(|&index| Some(index) != sender) {
+                self.act_on(index, |it| it.receive(&it.core_with(rloc).unwrap(), packet));
+            }
+        }
     }
 
     fn serve(&mut self, at: IpAddr, event: impl FnOnce(&mut MapServer)) {
@@ -188,11 +221,25 @@ impl Network {
         }
     }
 
-    fn take_from_router(&mut self, sent: Vec<Sent>) {
-        for (interface, frame) in sent {
-            match &*interface {
-                "site" => self.delivered.push(frame.ip()),
-                _ => self.carry(frame.ip()),
+    fn act_on(&mut self, index: usize, action: impl FnOnce(&mut Router) -> Vec<Sent>) {
+        let router = self.routers[index].first_rloc();
+        let mut sent = VecDeque::from(action(&mut self.routers[index]));
+        while let Some((interface, frame)) = sent.pop_front() {
+            let packet = frame.ip();
+            if !self.routers[index].is_core(&interface) {
+                match &*interface {
+                    "site" => self.delivered.push(packet.clone()),
+                    "dirty" if (self.scrubber)(&packet) => {
+                        sent.extend(self.routers[index].receive("clean", &packet));
+                    }
+                    _ => {}
+                }
+                self.on_links.push(OnLink { router, interface, packet });
+            } else if membership::message(&packet).is_none() {
+                self.carry(packet);
+            } else if let Some(Report { group, is_member, .. }) = Report::parse(&packet) {
+                self.members.remove(&(group, router));
+                self.members.extend(is_member.then_some((group, router)));
             }
         }
     }
@@ -207,7 +254,8 @@ impl Network {
             self.filtered.contains(&packet.destination) && carried.message().is_none();
         if !is_cut && !is_filtered && !random.random_bool(weather.loss) {
             for _ in 0..=u8::from(random.random_bool(weather.duplication)) {
-                let arrival = self.now + LATENCY + weather.jitter.mul_f64(random.random());
+                let delay = self.delays.get(&packet.destination).copied().unwrap_or_default();
+                let arrival = self.now + LATENCY + delay + weather.jitter.mul_f64(random.random());
                 self.in_flight.entry(arrival).or_default().push(packet.clone());
             }
         }

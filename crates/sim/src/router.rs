@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use locus_config::{Config, Interface, Side};
 use locus_control::ledger::{Change, History, Ledger, Millis, Outcome, Refusal};
 use locus_control::{
-    CachedMapping, Control, DrainStatus, LocatorStatus, OwnMapping, PortFacts, Seeds, Summary,
+    CachedMapping, Control, DrainStatus, LocatorStatus, OwnMapping, PathStatus, PortFacts,
+    ReceiverStatus, Seeds, Summary,
 };
 use locus_forward::notice::Notice;
 use locus_forward::punt::{self, Punt};
@@ -17,7 +18,7 @@ use locus_forward::{
 use locus_tables::Guard;
 use strum::VariantArray;
 
-use crate::neighbor::{self, Message};
+use crate::neighbor::{self, ARP, Message};
 use crate::{Frame, Ip, Mac};
 
 /// A frame that the router sent, with the name of its interface.
@@ -115,6 +116,10 @@ impl Router {
         self.config.interfaces.iter().filter(|interface| interface.side == Side::Core)
     }
 
+    pub(crate) fn is_core(&self, interface: &str) -> bool {
+        self.cores().any(|core| core.name == interface)
+    }
+
     pub(crate) fn first_rloc(&self) -> IpAddr {
         self.cores().next().unwrap().addresses[0].addr()
     }
@@ -137,6 +142,16 @@ impl Router {
     /// What the database holds.
     pub fn database(&self) -> Vec<OwnMapping> {
         self.control.database(self.now, None).collect()
+    }
+
+    /// The paths that are in use.
+    pub fn paths(&self) -> Vec<PathStatus> {
+        self.control.paths(None, usize::MAX)
+    }
+
+    /// The groups that its links want.
+    pub fn receivers(&self) -> Vec<ReceiverStatus> {
+        self.control.receivers(self.now, None).collect()
     }
 
     /// The RLOCs that are drained.
@@ -165,7 +180,8 @@ impl Router {
 
     /// The frame in which `packet` would reach an interface.
     pub fn frame(&self, interface: &str, packet: &Ip) -> Frame {
-        let frame = Frame::new(neighbor::mac_of(packet.source), self.mac(interface), packet);
+        let to = neighbor::mac_of_group(packet.destination).unwrap_or(self.mac(interface));
+        let frame = Frame::new(neighbor::mac_of(packet.source), to, packet);
         Frame { vlan: self.link(interface).vlan.map(Into::into), ..frame }
     }
 
@@ -296,6 +312,9 @@ impl Router {
             let link = self.link(&name);
             assert_eq!((frame.source, frame.vlan), (link.mac.octets(), link.vlan.map(Into::into)));
             assert!(frame.payload.len() <= link.mtu.into(), "a frame exceeds the MTU of {name}");
+            let group = (frame.ether_type != ARP).then(|| frame.ip().destination);
+            let group = group.and_then(neighbor::mac_of_group);
+            assert!(group.is_none_or(|mac| mac == frame.destination), "wrong group address");
             match Message::parse(&frame).filter(|_| self.neighbors_answer) {
                 Some(message) if message.is_question && message.sender != message.target => {
                     let answer = Frame {

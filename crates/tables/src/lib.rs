@@ -4,6 +4,7 @@
 //! A writer changes a table in place, at a cost that does not depend on the table's size, and calls
 //! [`reclaim`] now and then to free what no reader can still see.
 
+mod by_source;
 mod key;
 mod map_cache;
 mod prefix_map;

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use crossbeam::utils::CachePadded;
 use hashbrown::HashMap;
 use ipnet::IpNet;
-use locus_wire::{EidPrefix, InstanceId};
+use locus_wire::{EidPrefix, InstanceId, MappingKey};
 
 use crate::trie::{Batch, Walk};
 use crate::{Address, Guard, Match, Table, TableReader};
@@ -127,6 +127,17 @@ impl<V> MapCacheReader<V> {
     /// The entry of exactly `eid` that is for any source.
     pub fn get<'g>(&'g self, eid: EidPrefix, guard: &'g Guard) -> Option<&'g V> {
         self.destinations.get(eid, guard)?.any_source()
+    }
+
+    /// The entry that was [`set`](MapCache::set) with exactly this key.
+    pub fn get_by_key<'g>(&'g self, (eid, source): MappingKey, guard: &'g Guard) -> Option<&'g V> {
+        match (source, self.destinations.get(eid, guard)?) {
+            (None, destination) => destination.any_source(),
+            (Some(source), Destination::BySource(entries)) => {
+                entries.0.get(EidPrefix::new(eid.instance, source), guard)
+            }
+            (Some(_), Destination::Plain(_)) => None,
+        }
     }
 
     /// Starts the lookups of a burst.

@@ -1,7 +1,7 @@
 //! Ethernet II, with at most one 802.1Q tag.
 
 use std::fmt;
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroU16;
 use std::str::FromStr;
 
@@ -63,6 +63,17 @@ impl MacAddr {
     pub fn of_ipv6_group(group: Ipv6Addr) -> Self {
         let [.., a, b, c, d] = group.octets();
         [0x33, 0x33, a, b, c, d].into()
+    }
+
+    /// The address that carries a group of either family (RFC 1112 section 6.4).
+    pub fn of_group(group: IpAddr) -> Self {
+        match group {
+            IpAddr::V4(group) => {
+                let [_, b, c, d] = group.octets();
+                [0x01, 0x00, 0x5e, b & 0x7f, c, d].into()
+            }
+            IpAddr::V6(group) => Self::of_ipv6_group(group),
+        }
     }
 
     /// The link-local address of a station with this address (RFC 2464 section 5).

@@ -11,6 +11,7 @@ use crate::{be16, ipv4, udp};
 #[allow(missing_docs)]
 pub mod protocol {
     pub const ICMP: u8 = 1;
+    pub const IGMP: u8 = 2;
     pub const TCP: u8 = 6;
     pub const UDP: u8 = 17;
     pub const ICMPV6: u8 = 58;
@@ -302,6 +303,14 @@ pub fn is_routable(address: IpAddr) -> bool {
     match address {
         IpAddr::V4(address) => address.is_routable(),
         IpAddr::V6(address) => address.is_routable(),
+    }
+}
+
+/// Whether `address` is a multicast group that reaches beyond its link.
+pub fn is_routable_group(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(group) => group.is_multicast() && !matches!(group.octets(), [224, 0, 0, _]),
+        IpAddr::V6(group) => group.is_multicast() && group.octets()[1] & 0xf > 2,
     }
 }
 

@@ -15,6 +15,7 @@ mod ipv4;
 mod ipv6;
 pub mod lisp;
 mod mapping;
+pub mod membership;
 pub mod ndp;
 pub mod udp;
 mod version;
@@ -22,8 +23,8 @@ mod version;
 pub use ethernet::MacAddr;
 pub use ip::Family;
 pub use mapping::{
-    EidPrefix, Elp, ElpError, Hop, InstanceId, Locator, Mapping, NegativeAction, Replica, Rloc,
-    Target,
+    EidPrefix, Elp, ElpError, Hop, InstanceId, Locator, Mapping, MappingKey, NegativeAction,
+    Replica, Rloc, Target,
 };
 pub use version::{Age, MapVersion};
 

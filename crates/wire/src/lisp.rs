@@ -5,9 +5,11 @@
 //! |         Instance ID                           |  status bits  |
 //! ```
 
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
 
-use crate::{InstanceId, MapVersion, array, put, udp};
+use crate::ip::protocol;
+use crate::{Family, InstanceId, MapVersion, array, put, udp};
 
 /// The UDP port of encapsulated data.
 pub const DATA_PORT: u16 = 4341;
@@ -34,6 +36,26 @@ const INSTANCE_ID: u64 = field(0xffff_ff00);
 /// A LISP data header. Reserved bits, and fields whose flag is clear, are never looked at.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header(u64);
+
+/// Whether a payload of this protocol is a datagram to the data port.
+#[inline(always)]
+pub fn is_data(protocol: u8, payload: &[u8]) -> bool {
+    udp::Header::parse(payload).is_some_and(|udp| udp.destination_port == DATA_PORT)
+        && protocol == protocol::UDP
+}
+
+/// How many LISP headers a packet has, one inside the other, counting up to `limit`.
+pub fn depth(packet: &[u8], limit: u8) -> u8 {
+    fn inside<A: Family>(packet: &[u8]) -> Option<&[u8]> {
+        let header = A::parse(packet).ok().filter(|header| header.fragment.offset == 0)?;
+        header
+            .payload(packet)
+            .get(OVERHEAD..)
+            .filter(|_| is_data(header.protocol, header.payload(packet)))
+    }
+    let next = |&packet: &_| inside::<Ipv4Addr>(packet).or_else(|| inside::<Ipv6Addr>(packet));
+    std::iter::successors(Some(packet), next).skip(1).take(limit.into()).count() as u8
+}
 
 /// What the mapping of a packet's source adds to a [`Header`]: its version, and its status bits.
 /// The default is what a PITR or an RTR says, which is nothing.

@@ -74,6 +74,11 @@ impl EidPrefix {
         Self::host(self.instance, self.prefix.network())
     }
 
+    /// Whether it holds nothing but multicast groups.
+    pub fn is_group(self) -> bool {
+        self.prefix.network().is_multicast() && self.prefix.broadcast().is_multicast()
+    }
+
     /// Whether `other` is this block or a part of it.
     pub fn covers(self, other: Self) -> bool {
         self.instance == other.instance && self.prefix.contains(&other.prefix)
@@ -126,7 +131,7 @@ impl fmt::Display for Rloc {
 }
 
 /// One step of an [`Elp`] (RFC 8060 section 4.6).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Hop {
     /// The router to visit.
     pub rloc: Rloc,
@@ -216,6 +221,13 @@ impl Target {
     /// The router at the end of a unicast packet's way.
     pub fn etr(&self) -> Option<Rloc> {
         self.hops().next_back().map(|hop| hop.rloc)
+    }
+
+    /// The entries of a replication list, or else the target itself.
+    pub fn branches(&self) -> impl Iterator<Item = &Self> {
+        let replicas = if let Self::Replication(replicas) = self { Some(replicas) } else { None };
+        let listed = replicas.into_iter().flatten().map(|replica| &replica.target);
+        listed.chain(replicas.is_none().then_some(self))
     }
 
     /// Whether a unicast packet visits `rloc`.
@@ -320,6 +332,9 @@ impl fmt::Display for NegativeAction {
     }
 }
 
+/// The destinations of a mapping, and its sources if it is not for all.
+pub type MappingKey = (EidPrefix, Option<IpNet>);
+
 /// Says how an EID-prefix is reached.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Mapping {
@@ -341,6 +356,11 @@ impl Mapping {
     /// A mapping without locators.
     pub fn negative(eid: EidPrefix, action: NegativeAction, ttl: Duration) -> Self {
         Self { eid, source: None, version: MapVersion::NULL, ttl, locators: Vec::new(), action }
+    }
+
+    /// What tells it from every other mapping.
+    pub fn key(&self) -> MappingKey {
+        (self.eid, self.source)
     }
 
     /// The mapping without the bits that hold for one message only.

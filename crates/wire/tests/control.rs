@@ -103,10 +103,10 @@ fn request() -> impl Strategy<Value = MapRequest> {
         (instance(), any::<[u8; 3]>())
             .prop_map(|(instance, [a, b, c])| EidPrefix::host(instance, [10, a, b, c].into())),
     );
-    let query = (eid(), any::<bool>()).prop_map(|((eid, source), subscribe)| Query {
-        eid,
-        source,
-        subscribe,
+    let query = (eid(), any::<bool>()).prop_map(|((eid, source), subscribe)| {
+        // A group is always asked for with a source, if only that of length 0.
+        let any = eid.is_group().then(|| eid.widened(0).prefix);
+        Query { eid, source: source.or(any), subscribe }
     });
     (
         any::<(u64, [bool; 4])>(),
@@ -158,10 +158,9 @@ fn message() -> impl Strategy<Value = (Message, Vec<u8>, Option<Key>)> {
             let (nonce, xtr_id, [proxy_reply, use_ttl, merge, want_notify]) =
                 (request.nonce, request.xtr_id, flags);
             let reply = MapReply {
-                nonce,
                 is_probe: merge,
                 echoes_nonces: !merge,
-                records: records.clone(),
+                ..MapReply::new(nonce, records.clone())
             };
             let register = MapRegister {
                 nonce,
@@ -332,11 +331,6 @@ fn a_ttl_is_in_minutes_unless_its_top_bit_says_seconds() {
 fn the_most_records_and_locators_that_the_counts_allow_are_carried() {
     let mut mapping = reply_with("00000001", "0001c0000202").unwrap();
     mapping.locators = vec![mapping.locators[0].clone(); 255];
-    let reply = MapReply {
-        echoes_nonces: false,
-        nonce: 1,
-        is_probe: false,
-        records: vec![Record { mapping, authoritative: true }; 255],
-    };
+    let reply = MapReply::new(1, vec![Record { mapping, authoritative: true }; 255]);
     assert_eq!(Message::parse(&reply.to_bytes()), Ok(Message::Reply(reply)));
 }

@@ -6,7 +6,8 @@ use locus_config::RFC_REQUEST_INTERVAL;
 use locus_wire::lisp::StatusBits;
 use locus_wire::{EidPrefix, Locator, MapVersion, Mapping, NegativeAction, Rloc, Target};
 
-use super::table::TunnelTo;
+use super::compile::TunnelTo;
+use super::stored::Stored;
 use super::{Action, Cache};
 use crate::requests::Reason;
 
@@ -18,7 +19,11 @@ const INQUIRY: Duration = Duration::from_secs(3);
 impl Cache {
     /// A packet has had a newer version than `held`.
     pub(crate) fn report_outdated(&mut self, now: Instant, eid: EidPrefix, held: MapVersion) {
-        if let Some(entry) = self.learned.get(&eid).filter(|entry| entry.stored.version == held) {
+        if let Some(entry) = self
+            .learned
+            .get(&eid)
+            .filter(|entry| entry.bundle.iter().any(|(_, stored)| stored.version == held))
+        {
             let from = entry.learned_at + RFC_REQUEST_INTERVAL;
             self.actions.push_back(Action::Ask(eid, Reason::Refresh, from, now + INQUIRY));
         }
@@ -33,15 +38,11 @@ impl Cache {
         status: StatusBits,
         tunnel_to: TunnelTo<'_>,
     ) {
-        self.note_use(now, eid);
-        let learned = self.learned.get_mut(&eid).map(|entry| (&mut entry.stored, true));
-        let found = learned.or(self.statics.get_mut(&eid).map(|stored| (stored, false)));
-        if let Some((stored, is_learned)) = found
-            && stored.version == version
-            && !stored.locators().is_empty()
+        let holds = |stored: &Stored| stored.version == version && !stored.locators().is_empty();
+        if self.stored_mut((eid, None)).is_some_and(|(stored, _)| holds(stored))
             && self.status_limit.allow(now, eid)
         {
-            self.table.set_status(eid, stored, is_learned, status, tunnel_to);
+            self.republish(now, (eid, None), Some(status), tunnel_to);
         }
     }
 
@@ -53,7 +54,7 @@ impl Cache {
         rloc: Rloc,
         tunnel_to: TunnelTo<'_>,
     ) -> bool {
-        let is_gleaned = self.mapping(now, host).is_none()
+        let is_gleaned = self.general(host).is_none()
             && self.learned.len() < self.eviction_level()
             && self.gleaning_limit.allow(now);
         if is_gleaned {
@@ -62,7 +63,7 @@ impl Cache {
                 locators,
                 ..Mapping::negative(host, NegativeAction::NoAction, GLEANED_TTL)
             };
-            self.insert(now, &mapping, true, tunnel_to);
+            self.insert(now, &[mapping], true, tunnel_to);
         }
         is_gleaned
     }

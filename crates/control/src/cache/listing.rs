@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use locus_wire::{EidPrefix, Mapping};
 
-use super::{Cache, REFRESH_LEAD};
+use super::{Bundle, Cache, Caches, Compiled, REFRESH_LEAD};
 
 /// A mapping in the Map-Cache.
 #[derive(Clone, Debug)]
@@ -29,17 +29,46 @@ pub enum Origin {
 }
 
 impl Cache {
-    /// The mapping that covers `eid`, with a TTL that another router could use.
+    /// The mapping for all sources that covers `eid`, with a TTL that another router could use.
     pub(crate) fn mapping(&self, now: Instant, eid: EidPrefix) -> Option<Mapping> {
-        let fixed = self.statics.cover(eid).map(|(eid, stored)| (eid, stored, REFRESH_LEAD));
-        let learned = || {
-            self.learned
-                .cover(eid)
-                .map(|(eid, it)| (eid, &it.stored, it.expires.duration_since(now)))
-        };
-        fixed.or_else(learned).map(|(eid, stored, ttl)| stored.to_mapping(eid, None, ttl))
+        let (cover, stored) = self.general(eid)?;
+        let ttl =
+            self.learned.get(&cover).map_or(REFRESH_LEAD, |it| it.expires.duration_since(now));
+        Some(stored.to_listing((cover, None), ttl))
     }
 
+    /// The locators of every mapping whose prefix is the longest that covers `eid`.
+    pub(crate) fn compiled_for(&self, eid: EidPrefix) -> impl Iterator<Item = &Compiled> {
+        let learned = self.learned.cover(eid).map(|(_, entry)| &entry.bundle);
+        let bundles = self.statics.cover(eid).map(|(_, bundle)| bundle).into_iter().chain(learned);
+        bundles.flat_map(Bundle::iter).filter_map(|(_, stored)| stored.compiled.as_deref())
+    }
+
+    /// The entries of the next `count` static and learned prefixes after `last`.
+    fn list(
+        &self,
+        now: Instant,
+        last: Option<EidPrefix>,
+        count: usize,
+    ) -> impl Iterator<Item = CachedMapping> {
+        let statics = self
+            .statics
+            .after(last)
+            .take(count)
+            .map(|(eid, bundle)| (eid, bundle, Duration::ZERO, Origin::Static));
+        let learned = self.learned.after(last).take(count).map(move |(eid, entry)| {
+            (eid, &entry.bundle, entry.expires.duration_since(now), entry.origin())
+        });
+        statics.chain(learned).flat_map(|(eid, bundle, ttl, origin)| {
+            bundle.iter().map(move |(source, stored)| CachedMapping {
+                mapping: stored.to_listing((eid, source), ttl),
+                origin,
+            })
+        })
+    }
+}
+
+impl Caches {
     /// At least `count` of the entries after `last`, if there are so many, in order of prefix.
     pub(crate) fn page(
         &self,
@@ -47,29 +76,11 @@ impl Cache {
         last: Option<EidPrefix>,
         count: usize,
     ) -> Vec<CachedMapping> {
-        let fixed = |mapping| CachedMapping { mapping, origin: Origin::Static };
-        let statics = self
-            .statics
-            .after(last)
-            .take(count)
-            .map(|(eid, stored)| fixed(stored.to_mapping(eid, None, Duration::ZERO)));
-        let learned = self.learned.after(last).take(count).map(|(eid, entry)| CachedMapping {
-            mapping: entry.stored.to_mapping(eid, None, entry.expires.duration_since(now)),
-            origin: match entry.subscription {
-                _ if entry.is_gleaned => Origin::Gleaned,
-                Some(_) => Origin::Subscribed,
-                None => Origin::Learned,
-            },
-        });
-        let by_source = self
-            .statics_by_source
-            .after(last)
-            .take(count)
-            .flat_map(|(_, mappings)| mappings)
-            .cloned()
-            .map(fixed);
-        let mut page: Vec<_> = statics.chain(learned).chain(by_source).collect();
-        page.sort_by_key(|entry| (entry.mapping.eid, entry.mapping.source));
+        let mut page: Vec<_> = [&self.unicast, &self.groups]
+            .into_iter()
+            .flat_map(|cache| cache.list(now, last, count))
+            .collect();
+        page.sort_by_key(|entry| entry.mapping.key());
         if let Some(end) = page.get(count - 1).map(|entry| entry.mapping.eid) {
             page.retain(|entry| entry.mapping.eid <= end);
         }

@@ -4,25 +4,35 @@
 //! follow its locators (RFC 9301 section 5.5). So a cover expires no later than they do, and whenever
 //! one of them goes without having been withdrawn, its covers go with it.
 
-mod bypass;
+mod compile;
 mod hints;
 mod listing;
-mod table;
+mod lookups;
+mod stored;
+mod transitions;
 mod upkeep;
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use ipnet::IpNet;
 use locus_config::{Config, RFC_REQUEST_INTERVAL};
-use locus_forward::CacheEntry;
-use locus_tables::{MapCacheReader, PrefixMap};
+use locus_forward::{CacheEntry, Handling};
+use locus_tables::{Guard, MapCache, MapCacheReader, PrefixMap};
 use locus_timing::{Deadlines, KeyedRateLimit, RateLimit};
-use locus_wire::{EidPrefix, Mapping, NegativeAction, Rloc};
+use locus_wire::control::MAX_COUNT;
+use locus_wire::{EidPrefix, Locator, Mapping, MappingKey, NegativeAction, Rloc};
 
-use self::bypass::Bypasses;
+pub(crate) use self::compile::Compiled;
+use self::compile::{Compiler, TunnelTo};
 pub(crate) use self::hints::GLEANED_TTL;
 pub use self::listing::{CachedMapping, Origin};
-use self::table::{Stored, Table, TunnelTo};
+use self::lookups::Lookups;
+use self::stored::Stored;
+pub(crate) use self::transitions::TRANSITION;
+use self::transitions::Transitions;
 use crate::requests::Reason;
 
 /// Some routers send TTLs of years.
@@ -39,14 +49,46 @@ const GLEANED_PER_SECOND: u32 = 100;
 pub(crate) enum Action {
     /// Ask for a cached prefix again, from one time until another.
     Ask(EidPrefix, Reason, Instant, Instant),
-    /// A mapping has begun to use a next hop that may be probed.
-    Watch(Rloc, EidPrefix),
+    /// A mapping of this prefix has begun to use these locators.
+    Keep(Arc<Compiled>, EidPrefix),
     /// It has ceased to.
-    Unwatch(Rloc, EidPrefix),
+    Release(Arc<Compiled>, EidPrefix),
+    /// Compile a mapping again, since something that it rests on has changed.
+    Republish(MappingKey),
+}
+
+/// The mappings of one destination prefix, by their source. That for all sources comes first.
+#[derive(Default)]
+struct Bundle {
+    general: Option<Stored>,
+    by_source: Vec<(IpNet, Stored)>,
+}
+
+impl Bundle {
+    fn iter(&self) -> impl Iterator<Item = (Option<IpNet>, &Stored)> {
+        let by_source = self.by_source.iter().map(|(source, stored)| (Some(*source), stored));
+        self.general.iter().map(|stored| (None, stored)).chain(by_source)
+    }
+
+    fn get(&self, source: Option<IpNet>) -> Option<&Stored> {
+        self.iter().find(|&(other, _)| other == source).map(|(_, stored)| stored)
+    }
+
+    fn get_mut(&mut self, source: Option<IpNet>) -> Option<&mut Stored> {
+        let Some(source) = source else { return self.general.as_mut() };
+        self.by_source.iter_mut().find(|(other, _)| *other == source).map(|(_, stored)| stored)
+    }
+
+    fn add(&mut self, source: Option<IpNet>, stored: Stored) {
+        match source {
+            None => self.general = Some(stored),
+            Some(source) => self.by_source.push((source, stored)),
+        }
+    }
 }
 
 struct Learned {
-    stored: Stored,
+    bundle: Bundle,
     learned_at: Instant,
     expires: Instant,
     last_used: Option<Instant>,
@@ -62,9 +104,12 @@ struct Learned {
 }
 
 impl Learned {
-    /// Nobody is probed on the word of a data packet.
-    fn probed(&self) -> &[Rloc] {
-        if self.is_gleaned { &[] } else { self.stored.probed() }
+    fn origin(&self) -> Origin {
+        match self.subscription {
+            _ if self.is_gleaned => Origin::Gleaned,
+            Some(_) => Origin::Subscribed,
+            None => Origin::Learned,
+        }
     }
 
     fn refresh_at(&self, longest_wait: Duration) -> Instant {
@@ -78,37 +123,64 @@ impl Learned {
 }
 
 pub(crate) struct Cache {
-    table: Table,
-    statics: PrefixMap<Stored>,
-    statics_by_source: PrefixMap<Vec<Mapping>>,
+    entries: MapCache<CacheEntry>,
+    compiler: Compiler,
+    statics: PrefixMap<Bundle>,
     learned: PrefixMap<Learned>,
+    lookups: Lookups,
+    transitions: Transitions,
     deadlines: Deadlines<EidPrefix>,
     /// Entries that an SMR has named, and when each may be asked for.
     solicited: Deadlines<EidPrefix>,
     /// The longest that an entry in use goes without being asked for.
     longest_wait: Duration,
     capacity: usize,
+    uses_versions: bool,
+    resolves: bool,
+    /// Where packets go that the mapping system says to forward natively.
+    petrs: Vec<Locator>,
     /// Where the search for an idle entry goes on.
     hand: Option<EidPrefix>,
-    bypasses: Bypasses,
     status_limit: KeyedRateLimit,
     gleaning_limit: RateLimit,
     pub(crate) actions: VecDeque<Action>,
 }
 
+/// Groups have a cache of their own, so that no unicast prefix covers them.
+pub(crate) struct Caches {
+    pub(crate) unicast: Cache,
+    pub(crate) groups: Cache,
+}
+
+impl Caches {
+    pub(crate) fn new(config: &Config, own_rlocs: &[Rloc]) -> Self {
+        let [unicast, groups] =
+            [false, true].map(|is_for_groups| Cache::new(config, own_rlocs, is_for_groups));
+        Self { unicast, groups }
+    }
+
+    pub(crate) fn of(&mut self, eid: EidPrefix) -> &mut Cache {
+        if eid.is_group() { &mut self.groups } else { &mut self.unicast }
+    }
+}
+
 impl Cache {
-    pub(crate) fn new(config: &Config, own_rlocs: Vec<Rloc>) -> Self {
+    fn new(config: &Config, own_rlocs: &[Rloc], is_for_groups: bool) -> Self {
         Self {
-            table: Table::new(own_rlocs, config.trusted_underlay),
+            entries: MapCache::default(),
+            compiler: Compiler::new(config, own_rlocs.into(), is_for_groups),
             statics: PrefixMap::default(),
-            statics_by_source: PrefixMap::default(),
             learned: PrefixMap::default(),
+            lookups: Lookups::default(),
+            transitions: Transitions::default(),
             deadlines: Deadlines::default(),
             solicited: Deadlines::default(),
             longest_wait: if config.mapping_system.subscribe.is_some() { RENEWAL } else { MAX_TTL },
             capacity: config.map_cache_capacity,
+            uses_versions: config.trusted_underlay && !is_for_groups,
+            resolves: !config.mapping_system.resolvers.is_empty(),
+            petrs: if is_for_groups { Vec::new() } else { config.proxy.petrs.clone() },
             hand: None,
-            bypasses: Bypasses::default(),
             status_limit: KeyedRateLimit::new(RateLimit::per_second(1, 1)),
             gleaning_limit: RateLimit::per_second(GLEANED_PER_SECOND, GLEANED_PER_SECOND),
             actions: VecDeque::new(),
@@ -116,33 +188,69 @@ impl Cache {
     }
 
     pub(crate) fn reader(&self) -> &MapCacheReader<CacheEntry> {
-        self.table.reader()
+        self.entries.reader()
     }
 
-    pub(crate) fn add_static(&mut self, mapping: &Mapping, tunnel_to: TunnelTo<'_>) {
+    /// Every list of locators that is in use.
+    pub(crate) fn compiled(&self) -> impl Iterator<Item = Arc<Compiled>> {
+        self.compiler.all()
+    }
+
+    fn stored_mut(&mut self, (eid, source): MappingKey) -> Option<(&mut Stored, Origin)> {
+        let fixed = self
+            .statics
+            .get_mut(&eid)
+            .and_then(|bundle| Some((bundle.get_mut(source)?, Origin::Static)));
+        fixed.or_else(|| {
+            self.learned.get_mut(&eid).and_then(|entry| {
+                let origin = entry.origin();
+                Some((entry.bundle.get_mut(source)?, origin))
+            })
+        })
+    }
+
+    fn static_cover(&self, eid: EidPrefix) -> Option<(EidPrefix, &Stored)> {
+        self.statics.covers(eid).find_map(|(cover, bundle)| Some((cover, bundle.general.as_ref()?)))
+    }
+
+    /// The longest mapping for all sources that covers `eid`.
+    fn general(&self, eid: EidPrefix) -> Option<(EidPrefix, &Stored)> {
+        let learned = || {
+            self.learned
+                .covers(eid)
+                .find_map(|(cover, it)| Some((cover, it.bundle.general.as_ref()?)))
+        };
+        self.static_cover(eid).or_else(learned)
+    }
+
+    pub(crate) fn add_static(&mut self, now: Instant, mapping: &Mapping, tunnel_to: TunnelTo<'_>) {
         // Status bits count in the order in which the mapping's ETR would state it.
         let mut sorted = mapping.clone();
         sorted.sort_locators();
-        let stored = self.table.insert(&sorted, false, &[], tunnel_to);
-        self.actions.extend(stored.probed().iter().map(|&rloc| Action::Watch(rloc, mapping.eid)));
-        match mapping.source {
-            None => drop(self.statics.insert(mapping.eid, stored)),
-            Some(_) => self.statics_by_source.entry(mapping.eid).or_default().push(mapping.clone()),
-        }
+        let stored = self.publish(now, (&sorted, None), Origin::Static, None, tunnel_to);
+        self.statics.entry(mapping.eid).or_default().add(mapping.source, stored);
+        self.note_change(mapping.eid);
     }
 
-    /// Takes the mappings of one answer, in order of their prefixes. Each replaces what was learned
-    /// inside it before, and one with a TTL of zero just removes that. Nothing is learned inside a
-    /// static entry.
+    fn note_change(&mut self, eid: EidPrefix) {
+        self.actions.extend(self.lookups.dependents(eid).map(Action::Republish));
+    }
+
+    /// Takes the mappings of one answer, in order of their keys. Each replaces what was learned inside
+    /// it before, and one with a TTL of zero just removes that. Nothing is learned inside a static entry
+    /// for all sources, nor in the place of one for some.
     pub(crate) fn learn(
         &mut self,
         now: Instant,
         mut mappings: Vec<Mapping>,
         tunnel_to: TunnelTo<'_>,
     ) {
-        mappings.retain(|mapping| {
-            mapping.source.is_none() && self.statics.cover(mapping.eid).is_none()
+        mappings.dedup_by_key(|mapping| mapping.key());
+        mappings.retain(|&Mapping { eid, source, .. }| {
+            self.static_cover(eid).is_none()
+                && self.statics.get(&eid).is_none_or(|fixed| fixed.get(source).is_none())
         });
+        self.complete(now, &mut mappings);
         let mut outdated: PrefixMap<()> = PrefixMap::default();
         for mapping in &mappings {
             outdated.extend(self.learned.inside(mapping.eid).map(|(eid, _)| (eid, ())));
@@ -150,60 +258,73 @@ impl Cache {
         // More-specifics go in before their covers, and old entries out after, so that no packet
         // meets a gap or a wrong cover.
         mappings.retain(|mapping| !mapping.ttl.is_zero());
-        for mapping in mappings.iter().rev() {
-            outdated.remove(&mapping.eid);
-            self.insert(now, mapping, false, tunnel_to);
+        for bundle in mappings.chunk_by(|a, b| a.eid == b.eid).rev() {
+            outdated.remove(&bundle[0].eid);
+            self.insert(now, bundle, false, tunnel_to);
         }
         outdated.keys().for_each(|&eid| self.remove(eid));
         mappings.iter().for_each(|mapping| self.limit_covers(mapping.eid));
     }
 
+    /// Some Map-Servers answer for the one source that was asked about. What is known of other sources
+    /// then stays, and the rest have yet to be asked about.
+    fn complete(&self, now: Instant, mappings: &mut Vec<Mapping>) {
+        let Some(&Mapping { eid, source: Some(_), ttl, .. }) = mappings.first() else { return };
+        let old = self.learned.get(&eid).into_iter().flat_map(|old| {
+            old.bundle
+                .iter()
+                .map(|(source, stored)| stored.to_mapping((eid, source), old.expires - now))
+        });
+        let unknown = Mapping::negative(eid, NegativeAction::SendRequest, ttl);
+        mappings.extend(old.take(MAX_COUNT).chain([unknown]));
+        mappings.sort_by_key(Mapping::key);
+        mappings.dedup_by_key(|mapping| mapping.key());
+    }
+
+    /// Takes all the mappings of one prefix.
     fn insert(
         &mut self,
         now: Instant,
-        mapping: &Mapping,
+        mappings: &[Mapping],
         is_gleaned: bool,
         tunnel_to: TunnelTo<'_>,
     ) {
-        let eid = mapping.eid;
+        let (eid, origin) =
+            (mappings[0].eid, if is_gleaned { Origin::Gleaned } else { Origin::Learned });
         self.note_use(now, eid);
-        for hidden in self.hidden_by(eid) {
-            self.table.insert(&Mapping { eid, ..hidden }, false, &[], tunnel_to);
+        let (old, mut bundle) = (self.learned.remove(&eid), Bundle::default());
+        for mapping in mappings.iter().rev() {
+            let before = old.as_ref().and_then(|old| old.bundle.get(mapping.source));
+            bundle
+                .add(mapping.source, self.publish(now, (mapping, None), origin, before, tunnel_to));
         }
-        let passed = self.passed(now, eid, &mapping.locators);
-        let stored = self.table.insert(mapping, true, &passed, tunnel_to);
-        let old = self.learned.remove(&eid);
+        old.as_ref().inspect(|old| self.discard(eid, old, &bundle));
         let entry = Learned {
-            stored,
+            bundle,
             learned_at: now,
             last_asked: now,
-            expires: now + mapping.ttl.min(MAX_TTL),
+            expires: now + mappings.iter().map(|mapping| mapping.ttl).fold(MAX_TTL, Duration::min),
             last_used: old.as_ref().and_then(|old| old.last_used),
             next_smr: old.as_ref().map_or(now, |old| old.next_smr),
             next_trigger: old.as_ref().map_or(now, |old| old.next_trigger),
             subscription: old.as_ref().and_then(|old| old.subscription),
             is_gleaned,
         };
-        self.actions.extend(entry.probed().iter().map(|&rloc| Action::Watch(rloc, eid)));
-        old.inspect(|old| self.unwatch(eid, old));
         self.deadlines.set(eid, entry.refresh_at(self.longest_wait));
         self.learned.insert(eid, entry);
+        self.note_change(eid);
         self.ask_if_stranded(now, eid);
     }
 
-    /// The static entries by source that a longer destination would hide. They are repeated there.
-    fn hidden_by(&self, eid: EidPrefix) -> Vec<Mapping> {
-        let mut winners: Vec<&Mapping> = Vec::new();
-        for mapping in self.statics_by_source.covers(eid).flat_map(|(_, mappings)| mappings) {
-            let beats = |longer: &&Mapping| {
-                longer.eid != mapping.eid
-                    && longer.source.zip(mapping.source).is_some_and(|(a, b)| a.contains(&b))
-            };
-            if !winners.iter().any(beats) {
-                winners.push(mapping);
+    /// Lets go of an entry, and takes its mappings from the workers unless `new` has replaced them.
+    fn discard(&mut self, eid: EidPrefix, old: &Learned, new: &Bundle) {
+        for (source, stored) in old.bundle.iter() {
+            self.retire((eid, source), stored, old.origin());
+            if new.get(source).is_none() {
+                self.entries.set(eid, source, None);
+                self.transitions.cancel((eid, source));
             }
         }
-        winners.into_iter().filter(|mapping| mapping.eid != eid).cloned().collect()
     }
 
     /// Makes the covers of an entry expire no later than it does.
@@ -225,17 +346,11 @@ impl Cache {
 
     fn remove(&mut self, eid: EidPrefix) {
         if let Some(old) = self.learned.remove(&eid) {
-            self.table.remove(eid, None);
-            self.hidden_by(eid).iter().for_each(|hidden| self.table.remove(eid, hidden.source));
+            self.discard(eid, &old, &Bundle::default());
             self.deadlines.cancel(eid);
             self.solicited.cancel(eid);
-            self.bypasses.cancel(eid);
-            self.unwatch(eid, &old);
+            self.note_change(eid);
         }
-    }
-
-    fn unwatch(&mut self, eid: EidPrefix, old: &Learned) {
-        self.actions.extend(old.probed().iter().map(|&rloc| Action::Unwatch(rloc, eid)));
     }
 
     /// Removes a learned entry that may still be true, and so its covers too.
@@ -246,11 +361,30 @@ impl Cache {
         }
     }
 
-    /// Whether a packet for `host` can now do something other than wait for a mapping.
-    pub(crate) fn decides(&self, host: EidPrefix) -> bool {
-        let learned = self.learned.cover(host).map(|(_, entry)| &entry.stored);
-        self.statics.cover(host).is_some()
-            || learned.is_some_and(|stored| stored.action != NegativeAction::SendRequest)
+    /// Whether a packet from `source` to `host` can now do something other than wait for a mapping.
+    pub(crate) fn decides(&self, source: IpAddr, host: EidPrefix) -> bool {
+        let (reader, guard) = (self.reader(), Guard::pin());
+        let found = match (source, host.prefix.addr()) {
+            (IpAddr::V4(from), IpAddr::V4(to)) => reader.lookup(host.instance, from, to, &guard),
+            (IpAddr::V6(from), IpAddr::V6(to)) => reader.lookup(host.instance, from, to, &guard),
+            _ => None,
+        };
+        found.is_some_and(|found| {
+            !matches!(found.value.handling, Handling::Negative(NegativeAction::SendRequest))
+        })
+    }
+
+    /// The workers' entries of a learned prefix.
+    fn workers_entries<'g>(
+        &'g self,
+        eid: EidPrefix,
+        entry: &'g Learned,
+        guard: &'g Guard,
+    ) -> impl Iterator<Item = &'g CacheEntry> {
+        entry
+            .bundle
+            .iter()
+            .filter_map(move |(source, _)| self.reader().get_by_key((eid, source), guard))
     }
 
     /// When a packet for `host` may first cause a request, if that is soon enough to wait for. All
@@ -285,16 +419,13 @@ impl Cache {
 
     /// The ETRs of the learned mappings that are active, each with a prefix of its own.
     pub(crate) fn active_peers(&self, now: Instant) -> Vec<(Rloc, EidPrefix)> {
-        let mut peers = Vec::new();
-        for (&eid, entry) in self.learned.iter() {
-            if !entry.is_gleaned && (entry.is_active(now) || self.table.is_used(eid)) {
-                peers.extend(
-                    entry
-                        .stored
-                        .locators()
-                        .iter()
-                        .filter_map(|locator| Some((locator.target.etr()?, eid))),
-                );
+        let (mut peers, guard) = (Vec::new(), Guard::pin());
+        for (&eid, entry) in self.learned.iter().filter(|(_, entry)| !entry.is_gleaned) {
+            if entry.is_active(now)
+                || self.workers_entries(eid, entry, &guard).any(CacheEntry::is_used)
+            {
+                let locators = entry.bundle.iter().flat_map(|(_, stored)| stored.locators());
+                peers.extend(locators.filter_map(|locator| Some((locator.target.etr()?, eid))));
             }
         }
         peers

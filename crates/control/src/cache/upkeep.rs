@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use locus_config::RFC_REQUEST_INTERVAL;
+use locus_tables::Guard;
 use locus_timing::Deadlines;
 use locus_wire::EidPrefix;
 
@@ -43,19 +44,43 @@ impl Cache {
 
     /// Collects what the workers have marked. Returns whether the entry was used since the last time.
     pub(crate) fn note_use(&mut self, now: Instant, eid: EidPrefix) -> bool {
-        let entry = self.learned.get_mut(&eid).filter(|_| self.table.take_used(eid));
-        entry.map(|entry| entry.last_used = Some(now)).is_some()
+        let is_used = self.learned.get(&eid).is_some_and(|entry| {
+            // No packet comes to say that a delivery group is wanted unless the router stays in it.
+            let mut compiled =
+                entry.bundle.iter().filter_map(|(_, stored)| stored.compiled.as_ref());
+            self.workers_entries(eid, entry, &Guard::pin()).filter(|it| it.take_used()).count() > 0
+                || compiled.any(|compiled| !compiled.needs.groups.is_empty())
+        });
+        self.learned
+            .get_mut(&eid)
+            .filter(|_| is_used)
+            .map(|entry| entry.last_used = Some(now))
+            .is_some()
+    }
+
+    /// Counts the mapping that covers `eid` as used, and says whether there is one.
+    pub(crate) fn touch(&mut self, now: Instant, eid: EidPrefix) -> bool {
+        let cover = self.general(eid).map(|(cover, _)| cover);
+        cover
+            .and_then(|cover| self.learned.get_mut(&cover))
+            .into_iter()
+            .for_each(|entry| entry.last_used = Some(now));
+        cover.is_some()
     }
 
     pub(crate) fn next_deadline(&self) -> Option<Instant> {
-        [&self.deadlines, &self.solicited, &self.bypasses.ends]
-            .into_iter()
-            .filter_map(Deadlines::next)
-            .min()
+        let timers = [&self.deadlines, &self.solicited, &self.lookups.reviews];
+        timers.into_iter().filter_map(Deadlines::next).chain(self.transitions.next_deadline()).min()
     }
 
     pub(crate) fn handle_timeout(&mut self, now: Instant) {
         self.ask_for_solicited(now);
+        while let Some(key) = self.transitions.pop_ended(now) {
+            self.actions.push_back(Action::Republish(key));
+        }
+        while let Some(host) = self.lookups.reviews.pop_due(now) {
+            self.review_lookup(now, host);
+        }
         while let Some(eid) = self.deadlines.pop_due(now) {
             self.note_use(now, eid);
             let Some(entry) = self.learned.get_mut(&eid) else { continue };
@@ -87,7 +112,7 @@ impl Cache {
     /// Rather than wait out the TTL of an entry that cannot be used, ask for as long as it is wanted.
     pub(super) fn ask_if_stranded(&mut self, now: Instant, eid: EidPrefix) {
         let entry = &self.learned[&eid];
-        if entry.is_active(now) && entry.stored.is_stranded() {
+        if entry.is_active(now) && entry.bundle.iter().any(|(_, stored)| stored.is_stranded()) {
             let from = entry.learned_at + RFC_REQUEST_INTERVAL;
             self.actions.push_back(Action::Ask(eid, Reason::Refresh, from, now + ACTIVE_TIME));
         }

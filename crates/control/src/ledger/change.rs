@@ -97,6 +97,8 @@ pub struct Edition {
 #[derive(Clone, Debug)]
 pub(crate) struct Issued {
     pub(crate) mapping: Mapping,
+    /// Those of the same prefix for some sources.
+    pub(crate) by_source: Vec<Mapping>,
     /// How much longer an older version may be cached somewhere.
     pub(crate) older_for: Duration,
     /// What is left of the use-LSB timer.

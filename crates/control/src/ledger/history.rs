@@ -5,6 +5,7 @@ use std::fmt::Write;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use locus_wire::{EidPrefix, InstanceId, Locator, MapVersion, Mapping, Target};
 use serde::{Deserialize, Serialize};
 
@@ -51,7 +52,7 @@ pub(super) struct Superseded {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct StatedLocator {
-    /// The hops, each with its flags, as in `192.0.2.10/ps 192.0.2.2/ps`.
+    /// Any source, and the hops with their flags, as in `10.9.0.0/16: 192.0.2.10/ps 192.0.2.2/ps`.
     pub(super) target: String,
     priority: u8,
     weight: u8,
@@ -101,9 +102,10 @@ impl From<Version> for u16 {
     }
 }
 
-impl From<&Locator> for StatedLocator {
-    fn from(&Locator { ref target, priority, weight, reachable, .. }: &Locator) -> Self {
-        let mut text = String::new();
+impl From<(Option<IpNet>, &Locator)> for StatedLocator {
+    fn from((source, locator): (Option<IpNet>, &Locator)) -> Self {
+        let &Locator { ref target, priority, weight, reachable, .. } = locator;
+        let mut text = source.map(|source| format!("{source}:")).unwrap_or_default();
         for hop in target.hops() {
             let _ = write!(text, " {}", hop.rloc);
             if matches!(target, Target::Path(_)) {
@@ -117,11 +119,15 @@ impl From<&Locator> for StatedLocator {
 
 impl Entry {
     /// The entry of a mapping that has no past.
-    pub(super) fn new(mapping: &Mapping, withdrawn: Vec<usize>) -> Self {
+    pub(super) fn new(
+        mapping: &Mapping,
+        locators: Vec<StatedLocator>,
+        withdrawn: Vec<usize>,
+    ) -> Self {
         Self {
             version: Version(mapping.version),
             configured: Version(mapping.version),
-            locators: mapping.locators.iter().map(Into::into).collect(),
+            locators,
             withdrawn,
             ttl_millis: on_the_wire(mapping.ttl),
             changed_at: None,

@@ -30,6 +30,7 @@ const ALARMING_LEAD: u32 = MapVersion::HALF as u32 / 2;
 #[derive(Clone, Debug)]
 pub struct Ledger {
     configured: Arc<PrefixMap<Mapping>>,
+    by_source: Arc<PrefixMap<Vec<Mapping>>>,
     auto_increment: bool,
     use_lsb_timer: Duration,
     /// The router's own addresses.
@@ -47,6 +48,7 @@ impl Ledger {
         history.down.retain(|down| own.contains(down));
         let old = Self {
             configured: Arc::default(),
+            by_source: Arc::default(),
             auto_increment: false,
             use_lsb_timer: config.hints.use_lsb_timer,
             own,
@@ -66,7 +68,7 @@ impl Ledger {
         match &change {
             Change::Reload(config) => new = self.configured_by(config),
             &Change::Drain(rloc) => {
-                let mut locators = self.configured.values().flat_map(|mapping| &mapping.locators);
+                let mut locators = self.all().flat_map(|mapping| &mapping.locators);
                 if !locators.any(|locator| locator.target.visits(rloc)) {
                     return Err(Refusal::NoSuchLocator(rloc));
                 }
@@ -114,6 +116,7 @@ impl Ledger {
             let renumbered = entry.and_then(|entry| entry.renumbered_at).map(since);
             Issued {
                 mapping,
+                by_source: self.family(configured).skip(1).map(|it| self.stated(it)).collect(),
                 older_for: older_until.map_or(Duration::ZERO, left),
                 silent_for: renumbered
                     .map_or(Duration::ZERO, |ago| self.use_lsb_timer.saturating_sub(ago)),
@@ -127,13 +130,32 @@ impl Ledger {
     }
 
     fn configured_by(&self, config: &Config) -> Self {
-        let sorted = config.database.iter().cloned().map(|mut mapping| {
+        let (mut configured, mut by_source) =
+            (PrefixMap::default(), PrefixMap::<Vec<_>>::default());
+        for mut mapping in config.database.iter().cloned() {
             mapping.sort_locators();
-            (mapping.eid, mapping)
-        });
-        let (configured, auto_increment) =
-            (Arc::new(sorted.collect()), config.versioning.auto_increment);
-        Self { configured, auto_increment, ..self.clone() }
+            match mapping.source {
+                None => drop(configured.insert(mapping.eid, mapping)),
+                Some(_) => by_source.entry(mapping.eid).or_default().push(mapping),
+            }
+        }
+        by_source.values_mut().for_each(|mappings| mappings.sort_by_key(Mapping::key));
+        let auto_increment = config.versioning.auto_increment;
+        Self {
+            configured: configured.into(),
+            by_source: by_source.into(),
+            auto_increment,
+            ..self.clone()
+        }
+    }
+
+    /// The mappings of one prefix, which share a version. That for all sources comes first.
+    fn family<'a>(&'a self, general: &'a Mapping) -> impl Iterator<Item = &'a Mapping> + Clone {
+        [general].into_iter().chain(self.by_source.get(&general.eid).into_iter().flatten())
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Mapping> {
+        self.configured.values().flat_map(|general| self.family(general))
     }
 
     fn entry(&self, configured: &Mapping) -> Option<&Entry> {
@@ -166,7 +188,7 @@ impl Ledger {
                 && targets.clone().any(|target| target.visits(rloc))
                 && targets.any(|target| target.etr().is_some_and(|etr| !self.own.contains(&etr.0)))
         };
-        self.configured.values().find(is_shared).map(|mapping| mapping.eid)
+        self.all().find(is_shared).map(|mapping| mapping.eid)
     }
 
     /// The prefixes that drains leave without a locator.
@@ -176,7 +198,7 @@ impl Ledger {
             usable.clone().any(|locator| self.is_drained(locator))
                 && usable.all(|locator| self.is_drained(locator) || self.is_down(locator))
         };
-        self.configured.values().filter(is_stranded).map(|mapping| mapping.eid)
+        self.all().filter(is_stranded).map(|mapping| mapping.eid)
     }
 
     /// Gives `new`, which still has our entries, those that it calls for.
@@ -246,8 +268,15 @@ impl Ledger {
         let eid = mapping.eid;
         let is_out =
             |locator| self.is_drained(locator) || (self.auto_increment && self.is_down(locator));
-        let withdrawn = (0..mapping.locators.len()).filter(|&at| is_out(&mapping.locators[at]));
-        let mut entry = Entry::new(mapping, withdrawn.collect());
+        let locators = self
+            .family(mapping)
+            .flat_map(|it| it.locators.iter().map(|locator| (it.source, locator)));
+        let withdrawn = locators.clone().enumerate().filter(|&(_, (_, locator))| is_out(locator));
+        let mut entry = Entry::new(
+            mapping,
+            locators.map(Into::into).collect(),
+            withdrawn.map(|(at, _)| at).collect(),
+        );
         let (mut version, refusal) =
             old.map_or((mapping.version, None), |old| self.version_of(eid, old, &entry));
         refusals.extend(refusal);
@@ -298,8 +327,11 @@ impl Ledger {
             let after = new.stated(mapping);
             match self.configured.get(&mapping.eid) {
                 None => Some((after.eid, Effect::Added(after.version))),
-                Some(old) => (self.stated(old) != after)
-                    .then_some((after.eid, Effect::Changed(after.version))),
+                Some(old) => (!self
+                    .family(old)
+                    .map(|it| self.stated(it))
+                    .eq(new.family(mapping).map(|it| new.stated(it))))
+                .then_some((after.eid, Effect::Changed(after.version))),
             }
         };
         let removed = self.configured.keys().filter(|eid| !new.configured.contains_key(eid));

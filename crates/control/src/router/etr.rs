@@ -84,24 +84,33 @@ impl Control {
         // Some peers tell by the source which locator has answered.
         let source = if request.is_probe && own.is_ipv4() == itr.is_ipv4() { own } else { facing };
         let (is_probe, echoes_nonces) = (request.is_probe, self.forwarder.trust.echoes);
-        let reply = MapReply { nonce: request.nonce, is_probe, echoes_nonces, records };
+        let probed = request.queries.first().filter(|_| is_probe);
+        let paths = probed.map(|query| self.report_paths(now, query.eid, room)).unwrap_or_default();
+        let (nonce, trails_sources) = (request.nonce, !request.is_by_source());
+        let reply = MapReply { nonce, is_probe, echoes_nonces, records, trails_sources, paths };
         self.send_message_from(source, (itr, sender.port()).into(), &reply.to_bytes());
         Ok(())
     }
 
     /// The record for the prefix that a probe of `own` names. An RTR states the cached paths that it is
-    /// on, by which some peers know the probed locator, or else names just itself, as a PETR does.
+    /// on, by which some peers know the probed locator, or else names just itself, as a proxy does.
     fn probed_record(&self, now: Instant, eid: EidPrefix, own: Rloc) -> Option<Record> {
         let roles = self.forwarder.roles;
         let is_on = |locator: &Locator| locator.target.visits(own);
         let of_rtr = || {
-            let cached =
-                self.cache.mapping(now, eid).filter(|cached| cached.locators.iter().any(is_on));
+            let cached = self
+                .caches
+                .unicast
+                .mapping(now, eid)
+                .filter(|cached| cached.locators.iter().any(is_on));
             let mapping = cached.unwrap_or_else(|| Mapping {
                 locators: vec![Locator { is_local: true, ..Target::Rloc(own).into() }],
                 ..Mapping::negative(eid, NegativeAction::NoAction, Duration::from_mins(1))
             });
-            (roles.rtr || roles.petr).then_some(Record { mapping, authoritative: true })
+            // The RTRs of a recursive tunnel know an ETR by its RLOC alone.
+            let is_named = self.database.is_own(Rloc(eid.prefix.addr()));
+            (roles.rtr || roles.pitr || roles.petr || is_named)
+                .then_some(Record { mapping, authoritative: true })
         };
         // A peer's static mapping may be wider than any of ours.
         let of_etr = self.database.record(eid).or_else(|| self.database.first_inside(eid));

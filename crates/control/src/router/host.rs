@@ -7,11 +7,12 @@ use locus_forward::punt::Arrival;
 use locus_forward::{DropReason, Handling, HeapBuffer, Scope};
 use locus_tables::{Address, Guard};
 use locus_wire::ip::{self, Fragment, Header, protocol};
-use locus_wire::{Family, control, icmp};
+use locus_wire::{Family, control, ethernet, icmp, lisp, udp};
 
 use super::Control;
 use crate::interfaces::{address_toward, addresses_in};
 use crate::neighbors::Held;
+use crate::routing::Station;
 
 pub(super) const ERRORS_PER_SECOND: u32 = 1000;
 pub(super) const ERROR_BURST: u32 = 100;
@@ -71,6 +72,11 @@ impl Control {
         if arrival.scope == Scope::Underlay && control::is_in(header, packet) {
             return self.receive_message(now, header, packet);
         }
+        if udp::open(header, packet)
+            .is_some_and(|(_, data)| self.services.returned(arrival.interface, data))
+        {
+            return Ok(());
+        }
         if header.protocol != A::ICMP {
             // This is the answer that ends a traceroute.
             if matches!(header.protocol, protocol::UDP | protocol::TCP) {
@@ -119,10 +125,17 @@ impl Control {
         if reply.len() > link.mtu.into() {
             return Err(DropReason::TooBig);
         }
-        let frame = HeapBuffer::new(&link.header(Default::default(), A::ETHER_TYPE).frame(reply));
-        let held = Held { frame, departure: link.departure(None), arrival: None };
-        self.neighbors.send(now, (link.interface, peer), held, &mut self.routing);
+        self.send_to(now, (link.interface, peer), reply);
         Ok(())
+    }
+
+    /// Hands a packet of the router's own to a neighbour, whatever the routes say.
+    pub(super) fn send_to(&mut self, now: Instant, station: Station, packet: &[u8]) {
+        let link = self.forwarder.interfaces[station.0].link;
+        let ether_type = if station.1.is_ipv4() { ethernet::IPV4 } else { ethernet::IPV6 };
+        let frame = HeapBuffer::new(&link.header(Default::default(), ether_type).frame(packet));
+        let held = Held { frame, departure: link.departure(None), arrival: None };
+        self.neighbors.send(now, station, held, &mut self.routing);
     }
 
     /// Tells the sender of a dropped packet why.
@@ -148,10 +161,12 @@ impl Control {
     ) {
         let packet = &frame[arrival.at.into()..];
         let Ok(header) = A::parse(packet) else { return };
-        // An RTR may have no mapping for the sender. Then the previous hop is told instead, as by
-        // any router of the underlay, and the news travels back one hop with each packet.
+        // An RTR may have no mapping for the sender, and has none for the ITR of a tunnel inside. Then
+        // the previous hop is told instead, as by any router of the underlay, and the news travels back
+        // one hop with each packet.
         if let (icmp::Error::TooBig(mtu), Some(outer_at)) = (error, arrival.outer_at)
-            && !self.has_way_back(arrival.scope, &header)
+            && (lisp::is_data(header.protocol, header.payload(packet))
+                || !self.has_way_back(arrival.scope, &header))
         {
             let outer = Arrival { scope: Scope::Underlay, at: outer_at, outer_at: None, ..arrival };
             return self.report(

@@ -1,48 +1,34 @@
 //! What an ITR or RTR does to fill its Map-Cache and to keep it true.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Instant;
 
 use locus_forward::punt::Arrival;
 use locus_forward::{Buffer, DropReason, Scope};
 use locus_wire::control::{Ecm, MapReply, MapRequest, PORT, Record};
-use locus_wire::{EidPrefix, Family, NegativeAction, ip};
+use locus_wire::{EidPrefix, NegativeAction, ip};
 
 use super::Control;
+use crate::cache;
 use crate::holding::{HOLD_TIME, Missed};
 use crate::requests::{Question, Reason};
-use crate::tunnels::Test;
-use crate::{cache, probing};
 
 impl Control {
     /// Keeps a packet that missed the Map-Cache, and asks for the address that it missed.
-    pub(super) fn miss(&mut self, now: Instant, packet: Missed, wanted: IpAddr) {
-        let (instance, is_own) = (packet.arrival.scope.instance(), packet.is_own);
-        let host = EidPrefix::host(instance, wanted);
+    pub(super) fn miss(&mut self, now: Instant, packet: Missed, host: EidPrefix) {
+        let (cache, is_own) = (self.caches.of(host), packet.is_own);
         // The mapping may have come while the packet was in the worker's queue.
-        if self.cache.decides(host) {
+        if cache.decides(packet.source, host) {
             return self.resume(packet);
         }
-        let bytes = &packet.frame.bytes()[packet.arrival.at.into()..];
-        let source = Ipv4Addr::parse(bytes).map(|header| header.source.into());
-        let Ok(source) =
-            source.or_else(|_| Ipv6Addr::parse(bytes).map(|header| IpAddr::from(header.source)))
-        else {
-            return self.count_loss(is_own, DropReason::MalformedIp);
-        };
         let from = match self.requests.is_wanted(host) {
             true => Some(now),
-            false if self.requests.has_room() => self.cache.next_trigger(now, host, HOLD_TIME),
+            false if self.requests.has_room() => cache.next_trigger(now, host, HOLD_TIME),
             false => None,
         };
         if let Some(from) = from {
-            self.requests.want(
-                now,
-                host,
-                Reason::Miss(EidPrefix::host(instance, source)),
-                from,
-                now + HOLD_TIME,
-            );
+            let reason = Reason::Miss(EidPrefix::host(host.instance, packet.source));
+            self.requests.want(now, host, reason, from, now + HOLD_TIME);
         }
         if from.is_none() || !self.holding.hold(now, host, packet) {
             self.count_loss(is_own, DropReason::MissOverflow);
@@ -50,7 +36,7 @@ impl Control {
     }
 
     /// Puts a packet through the pipeline again, from the start.
-    fn resume(&mut self, Missed { frame, arrival, is_own }: Missed) {
+    fn resume(&mut self, Missed { frame, arrival, is_own, .. }: Missed) {
         if is_own {
             return self.originate(arrival.scope, frame.bytes().into());
         }
@@ -79,6 +65,10 @@ impl Control {
     pub(super) fn ask(&mut self, Question { eid, reason, nonce, resolver, subscribes }: Question) {
         let mut request = MapRequest::new(nonce, eid, self.itr_rlocs(resolver));
         request.source_eid = if let Reason::Miss(source) = reason { Some(source) } else { None };
+        if self.source_lookups || eid.is_group() {
+            let any = eid.widened(0);
+            request.queries[0].source = Some(request.source_eid.unwrap_or(any).prefix);
+        }
         request.is_smr_invoked = reason == Reason::Smr;
         request.queries[0].subscribe = subscribes;
         request.xtr_id = subscribes.then_some(self.subscriber.id);
@@ -125,104 +115,109 @@ impl Control {
         asked: EidPrefix,
         mut records: Vec<Record>,
     ) -> Result<EidPrefix, DropReason> {
-        records.retain(|record| record.mapping.source.is_none());
+        // A unicast prefix says nothing of the groups in it, unless one of them was asked for.
+        let wider = records.iter_mut().filter(|it| {
+            asked.is_group() && it.mapping.eid.covers(asked) && !it.mapping.eid.is_group()
+        });
+        wider.for_each(|record| record.mapping.eid = asked);
         Record::keep_relevant(&mut records, asked);
         let cover = records.first().ok_or(DropReason::IrrelevantAnswer)?.mapping.eid;
         if self.requests.is_renewing(asked)
             && records[0].mapping.locators.is_empty()
-            && self.cache.mapping(now, asked).is_some_and(|cached| !cached.locators.is_empty())
+            && self
+                .caches
+                .of(asked)
+                .mapping(now, asked)
+                .is_some_and(|cached| !cached.locators.is_empty())
         {
             // The Map-Server may just have restarted. The mapping still has its TTL.
-            self.requests.answered(now, asked, asked, |_| false);
+            self.requests.answered(now, asked, asked, |_, _| false);
             return Ok(cover);
         }
         if !cover.covers(asked) {
             // A cached prefix has been split, and this is only its first part.
-            self.cache.forget(asked);
+            self.caches.of(asked).forget(asked);
         }
         self.learn(now, records);
-        self.requests.answered(now, asked, cover, |host| self.cache.decides(host));
+        self.requests
+            .answered(now, asked, cover, |source, host| self.caches.of(host).decides(source, host));
         self.release(now, cover);
         Ok(cover)
     }
 
     pub(super) fn learn(&mut self, now: Instant, records: Vec<Record>) {
-        let mappings = records.into_iter().map(|record| record.mapping.unmarked()).collect();
-        self.cache.learn(now, mappings, &mut |rloc| self.tunnels.to(rloc, &mut self.routing));
+        let Some(cover) = records.first().map(|record| record.mapping.eid) else { return };
+        let alike =
+            records.into_iter().filter(|record| record.mapping.eid.is_group() == cover.is_group());
+        let mappings = alike.map(|record| record.mapping.unmarked()).collect();
+        self.caches
+            .of(cover)
+            .learn(now, mappings, &mut |rloc| self.tunnels.to(rloc, &mut self.routing));
     }
 
     /// Sends the packets that were waiting for what has been learned inside `cover`, and then makes
     /// room for it.
     pub(super) fn release(&mut self, now: Instant, cover: EidPrefix) {
-        let hosts: Vec<_> =
-            self.holding.hosts(cover).filter(|&host| self.cache.decides(host)).collect();
-        for host in hosts {
-            while let Some(packet) = self.holding.pop(host) {
+        self.resume_decided(cover);
+        self.caches.of(cover).trim(now);
+        // The packets that caused an entry have kept it from eviction, but earn it no refresh.
+        self.caches.of(cover).note_use(now, cover);
+    }
+
+    fn resume_decided(&mut self, cover: EidPrefix) {
+        for host in self.holding.hosts(cover).collect::<Vec<_>>() {
+            let cache = self.caches.of(host);
+            for packet in self.holding.take(host, |packet| cache.decides(packet.source, host)) {
                 self.resume(packet);
             }
         }
-        self.cache.trim(now);
-        // The packets that caused an entry have kept it from eviction, but earn it no refresh.
-        self.cache.note_use(now, cover);
     }
 
     /// Deployed routers put the changed EID in the source field. Others may put it in the record.
     pub(super) fn receive_smr(&mut self, now: Instant, smr: &MapRequest) -> Result<(), DropReason> {
         let changed = smr.source_eid.or(smr.queries.first().map(|query| query.eid));
         changed
-            .is_some_and(|changed| self.cache.solicit(now, changed))
+            .is_some_and(|changed| self.caches.of(changed).solicit(now, changed))
             .then_some(())
             .ok_or(DropReason::UnknownEid)
     }
 
-    /// An answer to a probe says only that the RLOC is alive. Mappings come from the mapping system.
-    pub(super) fn receive_probe_reply(
-        &mut self,
-        now: Instant,
-        reply: &MapReply,
-    ) -> Result<(), DropReason> {
-        let prober = self.prober.as_mut().ok_or(DropReason::UnsolicitedAnswer)?;
-        let rloc = prober.outstanding(reply.nonce).ok_or(DropReason::UnsolicitedAnswer)?;
-        // An RTR has authority over no mapping, and some say so with an empty record.
-        let is_proper =
-            |record: &Record| record.authoritative || record.mapping.locators.is_empty();
-        if prober.requires_authority() && !reply.records.iter().all(is_proper) {
-            return Err(DropReason::IrrelevantAnswer);
-        }
-        prober.answered(now, reply.nonce);
-        self.note_offer(now, rloc, reply.echoes_nonces);
-        Ok(())
-    }
-
     pub(super) fn carry_out_for_cache(&mut self, now: Instant, action: cache::Action) {
-        match (action, &mut self.prober) {
-            (cache::Action::Ask(eid, reason, from, until), _) => {
+        match action {
+            cache::Action::Ask(eid, reason, from, until) => {
                 self.requests.want(now, eid, reason, from, until)
             }
-            (cache::Action::Watch(rloc, eid), Some(prober)) => {
-                prober.watch(now, rloc, eid, &mut self.nonces)
-            }
-            (cache::Action::Unwatch(rloc, eid), Some(prober)) => prober.unwatch(rloc, eid),
-            (_, None) => {}
-        }
-    }
-
-    pub(super) fn carry_out_for_prober(&mut self, now: Instant, action: probing::Action) {
-        match action {
-            probing::Action::Probe { rloc, eid, nonce } => {
-                // Only the probed family, so that the answer proves the way that data takes.
-                let itr_rlocs = self.itr_rlocs(rloc.0).into_iter().take(1).collect();
-                self.send_message(
-                    rloc.0,
-                    &MapRequest { is_probe: true, ..MapRequest::new(nonce, eid, itr_rlocs) }
-                        .to_bytes(),
-                );
-            }
-            probing::Action::SetAlive(rloc, is_alive) => {
-                if self.log_limit.allow(now) {
-                    tracing::info!(%rloc, "{}", if is_alive { "locator is no longer down" } else { "locator is down" });
+            cache::Action::Keep(compiled, eid) => {
+                let needs = &compiled.needs;
+                if let Some(prober) = &mut self.prober {
+                    needs.probed.iter().for_each(|&(rloc, subject)| {
+                        prober.watch(now, rloc, subject.unwrap_or(eid), &mut self.nonces)
+                    });
                 }
-                self.tunnels.set_alive(rloc, Test::Probes, is_alive, &mut self.routing);
+                needs
+                    .paths
+                    .iter()
+                    .for_each(|(path, subject)| self.paths.watch(path, subject.unwrap_or(eid)));
+                needs.groups.iter().for_each(|&group| self.delivery.join(now, group, false));
+            }
+            cache::Action::Release(compiled, eid) => {
+                let needs = &compiled.needs;
+                if let Some(prober) = &mut self.prober {
+                    needs
+                        .probed
+                        .iter()
+                        .for_each(|&(rloc, subject)| prober.unwatch(rloc, subject.unwrap_or(eid)));
+                }
+                needs
+                    .paths
+                    .iter()
+                    .for_each(|(path, subject)| self.paths.unwatch(path, subject.unwrap_or(eid)));
+                needs.groups.iter().for_each(|&group| self.delivery.leave(now, group));
+            }
+            cache::Action::Republish(key @ (eid, _)) => {
+                let tunnel_to = &mut |rloc| self.tunnels.to(rloc, &mut self.routing);
+                self.caches.of(eid).republish(now, key, None, tunnel_to);
+                self.resume_decided(eid);
             }
         }
     }

@@ -5,7 +5,9 @@ mod etr;
 mod host;
 mod itr;
 mod messages;
+mod multicast;
 mod notices;
+mod probes;
 mod site;
 mod status;
 mod subscriber;
@@ -14,14 +16,14 @@ use std::collections::VecDeque;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use locus_config::{Config, Role};
 use locus_forward::notice::Notice;
 use locus_forward::punt::{Arrival, Cause, Punt};
 use locus_forward::{
-    Buffer, Counters, Departure, DropReason, FlowHasher, Forwarder, HeapBuffer, InterfaceId,
-    Output, PortId, Scope,
+    Buffer, Counters, Departure, DropReason, FlowHasher, Forwarder, Groups, HeapBuffer, Interface,
+    InterfaceId, Output, PortId, Scope,
 };
 use locus_timing::RateLimit;
 use locus_wire::{EidPrefix, Rloc, icmp, ip};
@@ -30,20 +32,23 @@ use strum::EnumCount;
 use self::etr::ReplyLimits;
 pub use self::status::{OwnMapping, Summary};
 use self::subscriber::Subscriber;
-use crate::cache::Cache;
+use crate::cache::Caches;
 use crate::database::Database;
 use crate::drains::Drains;
 use crate::echoes::Echoes;
+use crate::groups::{Delivery, GroupRegistration, Receivers};
 use crate::holding::{Holding, Missed};
 use crate::interfaces::{self, PortFacts};
 use crate::ledger::Edition;
 use crate::neighbors::{Held, Neighbors};
 use crate::nonces::{Nonces, Seeds};
+use crate::paths::Paths;
 use crate::probing::Prober;
 use crate::reassembly::Reassembly;
 use crate::registration::Registration;
 use crate::requests::Requests;
 use crate::routing::Routing;
+use crate::services::Services;
 use crate::settings;
 use crate::solicitation::Solicitations;
 use crate::staleness::Staleness;
@@ -68,11 +73,16 @@ pub struct Control {
     error_limit: RateLimit,
 
     // As an ITR or RTR.
-    cache: Cache,
+    caches: Caches,
     tunnels: Tunnels,
     requests: Requests,
+    source_lookups: bool,
     holding: Holding,
     prober: Option<Prober>,
+    paths: Paths,
+    /// When delays are next compared, and how often, if they are.
+    next_comparison: Option<(Instant, Duration)>,
+    services: Services,
     echoes: Echoes,
     subscriber: Subscriber,
 
@@ -83,6 +93,11 @@ pub struct Control {
     staleness: Staleness,
     drains: Drains,
     reply_limits: ReplyLimits,
+
+    // For multicast.
+    receivers: Receivers,
+    delivery: Delivery,
+    group_registration: GroupRegistration,
 }
 
 /// What the control thread's own use of the pipeline has produced.
@@ -130,12 +145,13 @@ impl Control {
         // Seeded by the RLOCs, flows keep their paths across a restart, yet each router differs.
         let mut seed = DefaultHasher::new();
         own_rlocs.hash(&mut seed);
-        let (system, echoes) = (&config.mapping_system, Echoes::default());
+        let system = &config.mapping_system;
         let servers = if config.is(Role::Etr) { &system.servers[..] } else { &[] };
-        // Nobody knows the place of our locators in a list that the Map-Server has merged.
-        let sends_status = config.hints.status_bits && servers.iter().all(|server| !server.merge);
-        let (subscriber, cache) =
-            (Subscriber::new(config, &own_rlocs), Cache::new(config, own_rlocs.clone()));
+        let (caches, echoes) = (Caches::new(config, &own_rlocs), Echoes::default());
+        let (receivers, delivery) =
+            (Receivers::new(now, &config.multicast, &interfaces), Delivery::new(now, config));
+        let services = Services::new(now, &config.services, &mut routing);
+        let compared = config.probing.filter(|_| config.traffic_engineering.prefers_low_delay);
         let mut control = Self {
             counters: Arc::new(Counters::new(interfaces.all().len())),
             forwarder: Forwarder {
@@ -148,9 +164,17 @@ impl Control {
                 underlay: routing.underlay().clone(),
                 sites: routing.sites().clone(),
                 database: routing.database().clone(),
-                map_cache: cache.reader().clone(),
+                map_cache: caches.unicast.reader().clone(),
                 listening: echoes.listening().clone(),
                 proxy: settings::proxy(config),
+                recursion: settings::recursion(config),
+                services: Arc::clone(services.shared()),
+                groups: Groups {
+                    serves_sites: config.multicast.serves_sites,
+                    map_cache: caches.groups.reader().clone(),
+                    receivers: receivers.reader().clone(),
+                    joined: delivery.reader().clone(),
+                },
             },
             outbox: Outbox::default(),
             nonces: Nonces::new(now, seeds),
@@ -160,25 +184,31 @@ impl Control {
             neighbors,
             reassembly: Reassembly::default(),
             error_limit: RateLimit::per_second(host::ERRORS_PER_SECOND, host::ERROR_BURST),
-            cache,
+            caches,
             tunnels: Tunnels::default(),
             requests: Requests::new(now, system),
+            source_lookups: system.source_lookups,
             holding: Holding::default(),
             prober: config.probing.map(Prober::new),
+            paths: Paths::default(),
+            next_comparison: compared.map(|probing| (now, probing.interval)),
             echoes,
-            subscriber,
+            subscriber: Subscriber::new(config, &own_rlocs),
+            services,
             registration: Registration::new(system, servers),
-            database: Database::new(&own_rlocs, sends_status),
+            database: Database::new(config, &own_rlocs),
             staleness: Staleness::default(),
             drains: Drains::default(),
             solicitations: Solicitations::default(),
             reply_limits: ReplyLimits::new(system.reply_rate),
+            receivers,
+            delivery,
+            group_registration: GroupRegistration::new(config),
         };
         control.handle_edition(now, database);
         for mapping in &config.static_mappings {
-            control
-                .cache
-                .add_static(mapping, &mut |rloc| control.tunnels.to(rloc, &mut control.routing));
+            let tunnel_to = &mut |rloc| control.tunnels.to(rloc, &mut control.routing);
+            control.caches.of(mapping.eid).add_static(now, mapping, tunnel_to);
             control.settle(now);
         }
         control
@@ -214,6 +244,13 @@ impl Control {
         self.tunnels.reroute_all(&mut self.routing);
         if is_up {
             self.announce(port);
+            let is_asked = |it: &&Interface| {
+                it.link.port == port
+                    && it.scope != Scope::Underlay
+                    && self.forwarder.groups.serves_sites
+            };
+            let sites = self.forwarder.interfaces.all().iter().filter(is_asked);
+            sites.for_each(|site| self.receivers.ask(now, site.link.interface, None));
         }
         self.restate_database(now, port, is_up);
         self.settle(now);
@@ -224,7 +261,13 @@ impl Control {
         let deadlines = [
             self.neighbors.next_deadline(),
             self.reassembly.next_deadline(),
-            self.cache.next_deadline(),
+            self.caches.unicast.next_deadline(),
+            self.caches.groups.next_deadline(),
+            self.next_comparison.map(|(due, _)| due),
+            self.services.next_deadline(),
+            self.receivers.next_deadline(),
+            self.delivery.next_deadline(),
+            self.group_registration.next_deadline(),
             self.tunnels.next_deadline(),
             self.requests.next_deadline(),
             self.holding.next_deadline(),
@@ -243,18 +286,25 @@ impl Control {
     pub fn handle_timeout(&mut self, now: Instant) {
         self.neighbors.handle_timeout(now, &mut self.routing);
         self.reassembly.handle_timeout(now, &self.counters);
-        self.cache.handle_timeout(now);
-        self.cache.end_bypasses(now, &mut |rloc| self.tunnels.to(rloc, &mut self.routing));
+        self.caches.unicast.handle_timeout(now);
+        self.caches.groups.handle_timeout(now);
         self.tunnels.handle_timeout(now, &mut self.routing);
         self.echoes.handle_timeout(now, |rloc| self.tunnels.source(rloc, &self.routing));
         self.database.handle_timeout(now);
         self.staleness.handle_timeout(now);
         self.drains.handle_timeout(now);
-        while let Some(packet) = self.holding.pop_expired(now) {
-            self.count_loss(packet.is_own, DropReason::MapCacheMiss);
+        self.compare_delays(now);
+        self.keep_groups(now);
+        while let Some((station, check)) = self.services.poll(now, &mut self.nonces) {
+            self.send_to(now, station, &check);
+        }
+        while let Some(packets) = self.holding.pop_expired(now) {
+            packets
+                .iter()
+                .for_each(|packet| self.count_loss(packet.is_own, DropReason::MapCacheMiss));
         }
         if let Some(prober) = &mut self.prober {
-            prober.handle_timeout(now, &mut self.requests, &mut self.nonces);
+            prober.handle_timeout(now, &mut self.requests, &mut self.nonces, &mut self.paths);
         }
         while let Some((server, message)) =
             self.registration.poll(now, &self.database, &mut self.nonces)
@@ -277,7 +327,13 @@ impl Control {
         loop {
             if let Some(action) = self.neighbors.actions.pop_front() {
                 self.carry_out_for_neighbors(action);
-            } else if let Some(action) = self.cache.actions.pop_front() {
+            } else if let Some(action) = self
+                .caches
+                .unicast
+                .actions
+                .pop_front()
+                .or_else(|| self.caches.groups.actions.pop_front())
+            {
                 self.carry_out_for_cache(now, action);
             } else if let Some(action) =
                 self.prober.as_mut().and_then(|prober| prober.actions.pop_front())
@@ -285,6 +341,10 @@ impl Control {
                 self.carry_out_for_prober(now, action);
             } else if let Some(action) = self.echoes.actions.pop_front() {
                 self.carry_out_for_echoes(now, action);
+            } else if let Some((key, is_wanted)) = self.receivers.changes.pop_front() {
+                self.group_registration.set(now, key, is_wanted);
+            } else if let Some(key) = self.group_registration.poll(now) {
+                self.register_group(now, key);
             } else if !self.staleness.actions.is_empty() {
                 self.carry_out_for_staleness(now);
             } else if let Some(notice) = self.outbox.notices.pop_front() {
@@ -319,11 +379,22 @@ impl Control {
             Cause::Local(arrival) | Cause::Fragment(arrival) | Cause::Control { arrival, .. } => {
                 self.receive::<Ipv6Addr>(now, arrival, frame.bytes())
             }
-            Cause::Miss { arrival, is_own } => {
-                self.miss(now, Missed { frame, arrival, is_own }, peer)
+            Cause::Membership(arrival) => {
+                let fate = match is_ipv4(arrival) {
+                    true => self.receive_membership::<Ipv4Addr>(now, arrival, frame.bytes()),
+                    false => self.receive_membership::<Ipv6Addr>(now, arrival, frame.bytes()),
+                };
+                self.count(fate);
             }
+            Cause::Miss { arrival, source: (instance, source), is_own } => self.miss(
+                now,
+                Missed { frame, arrival, source, is_own },
+                EidPrefix::host(instance, peer),
+            ),
             Cause::NoLocator(arrival) => {
-                self.cache.report_stranded(now, EidPrefix::host(arrival.scope.instance(), peer));
+                self.caches
+                    .unicast
+                    .report_stranded(now, EidPrefix::host(arrival.scope.instance(), peer));
                 self.report(now, arrival, frame.bytes(), icmp::Error::HostUnreachable);
             }
             Cause::Rejected(arrival, error) => self.report(now, arrival, frame.bytes(), error),

@@ -16,10 +16,10 @@ impl Control {
     pub(super) fn react(&mut self, now: Instant, notice: Notice) {
         match notice {
             Notice::Stale(stale) => self.note_stale(now, stale),
-            Notice::Outdated(eid, held) => self.cache.report_outdated(now, eid, held),
+            Notice::Outdated(eid, held) => self.caches.unicast.report_outdated(now, eid, held),
             Notice::Status(eid, version, bits) => {
                 let tunnel_to = &mut |rloc| self.tunnels.to(rloc, &mut self.routing);
-                self.cache.report_status(now, eid, version, bits, tunnel_to);
+                self.caches.unicast.report_status(now, eid, version, bits, tunnel_to);
             }
             Notice::Unmapped { source, destination, sender } => {
                 self.glean(now, source, destination, sender)
@@ -71,7 +71,7 @@ impl Control {
     /// Replies can flow at once, while the mapping system is asked whether they go the right way.
     fn glean(&mut self, now: Instant, host: EidPrefix, own_host: EidPrefix, sender: Rloc) {
         let tunnel_to = &mut |rloc| self.tunnels.to(rloc, &mut self.routing);
-        if self.requests.has_room() && self.cache.glean(now, host, sender, tunnel_to) {
+        if self.requests.has_room() && self.caches.unicast.glean(now, host, sender, tunnel_to) {
             self.requests.want(now, host, Reason::Miss(own_host), now, now + GLEANED_TTL);
             self.release(now, host);
         }

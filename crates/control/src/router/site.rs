@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use locus_forward::{PortId, Scope};
-use locus_wire::{EidPrefix, Mapping, Rloc};
+use locus_wire::{Age, EidPrefix, Mapping, Rloc};
 
 use super::Control;
 use crate::interfaces::routable_addresses;
@@ -27,20 +27,21 @@ impl Control {
         let changes = self.database.replace(now, mappings);
         let (mut changed, mut rtrs) = (Vec::new(), Vec::new());
         for (&eid, before) in changes.iter() {
-            let (before, after) = (before.as_ref(), self.database.mapping(eid));
-            let old_version =
-                before.map(|record| record.mapping.version).filter(|old| !old.is_null());
-            match (before, after) {
-                (Some(record), None) => self.registration.withdraw(now, record.clone()),
-                (_, Some(after)) if old_version != Some(after.version) => {
-                    self.staleness.restart(eid)
-                }
-                _ => {}
+            let old_version = before.first().map(|record| record.mapping.version);
+            let version = self.database.mapping(eid).map(|after| after.version);
+            for gone in
+                before.iter().filter(|record| self.database.exactly(record.mapping.key()).is_none())
+            {
+                self.registration.withdraw(now, gone.clone());
+            }
+            if version != old_version {
+                self.staleness.restart(eid);
             }
             // A new version reaches the RTRs with their own traffic.
-            if old_version.is_none() || after.is_none_or(|after| Some(after.version) == old_version)
+            if old_version.zip(version).and_then(|(old, new)| new.compared_to(old))
+                != Some(Age::Newer)
             {
-                rtrs.extend(before.into_iter().flat_map(|record| rtrs_of(&record.mapping)));
+                rtrs.extend(before.iter().flat_map(|record| rtrs_of(&record.mapping)));
             }
             changed.push(eid);
         }
@@ -61,11 +62,8 @@ impl Control {
             rlocs.flat_map(|rloc| self.database.set_link(now, rloc, is_up)).collect();
         changed.sort();
         changed.dedup();
-        let rtrs = changed
-            .iter()
-            .filter_map(|&eid| self.database.mapping(eid))
-            .flat_map(rtrs_of)
-            .collect();
+        let rtrs =
+            changed.iter().flat_map(|&eid| self.database.mappings(eid)).flat_map(rtrs_of).collect();
         self.spread(now, &changed, rtrs);
     }
 
@@ -75,7 +73,8 @@ impl Control {
             return;
         }
         self.registration.restart(now, &self.database, changed);
-        let peers: BTreeMap<_, _> = rtrs.into_iter().chain(self.cache.active_peers(now)).collect();
+        let peers: BTreeMap<_, _> =
+            rtrs.into_iter().chain(self.caches.unicast.active_peers(now)).collect();
         for (peer, theirs) in peers {
             self.solicitations.add(now + SMR_DELAY, peer, theirs, changed);
         }

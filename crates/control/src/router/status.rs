@@ -3,11 +3,14 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use locus_wire::{EidPrefix, Mapping, Rloc};
+use locus_wire::{EidPrefix, Hop, Mapping, Rloc};
 
 use super::Control;
+use super::probes::next_hops;
 use crate::drains::QUIET;
-use crate::{CachedMapping, DrainStatus, LocatorStatus, RegistrationStatus};
+use crate::{
+    CachedMapping, DrainStatus, LocatorStatus, PathStatus, ReceiverStatus, RegistrationStatus,
+};
 
 /// The most routers that one row names.
 const MAX_NAMED: usize = 32;
@@ -36,6 +39,8 @@ pub struct Summary {
     pub locators_down: usize,
     /// Pairs of a router and a mapping that it has lately used an old version of.
     pub laggards: usize,
+    /// Each service by name, and whether it is up.
+    pub services: Vec<(String, bool)>,
     /// How things stand with each Map-Server.
     pub registrations: Vec<RegistrationStatus>,
 }
@@ -51,6 +56,7 @@ impl Control {
             locators_up,
             locators_down,
             laggards: self.staleness.len(),
+            services: self.services.states().collect(),
             registrations: self.registration.statuses(now),
         }
     }
@@ -62,7 +68,7 @@ impl Control {
         last: Option<EidPrefix>,
         count: usize,
     ) -> Vec<CachedMapping> {
-        self.cache.page(now, last, count)
+        self.caches.page(now, last, count)
     }
 
     /// The probed RLOCs after `last`, in order.
@@ -72,6 +78,20 @@ impl Control {
             is_up: status.is_up && !self.echoes.is_down(status.rloc),
             ..status
         })
+    }
+
+    /// The next `count` paths after `last`, in order.
+    pub fn paths(&self, last: Option<&[Hop]>, count: usize) -> Vec<PathStatus> {
+        self.paths.statuses(last, count, &next_hops(&self.tunnels, &self.prober))
+    }
+
+    /// The receivers of the groups after `last`, in order.
+    pub fn receivers(
+        &self,
+        now: Instant,
+        last: Option<EidPrefix>,
+    ) -> impl Iterator<Item = ReceiverStatus> {
+        self.receivers.statuses(now, last)
     }
 
     /// The mappings of the database after `last`, in order.
@@ -96,8 +116,7 @@ impl Control {
             .all(|status| status.registered == status.prefixes);
         let status = |(rloc, rate, is_quiet): (_, _, Option<bool>)| {
             let has_it = |&(eid, _): &(EidPrefix, Rloc)| {
-                let mut locators =
-                    self.database.mapping(eid).into_iter().flat_map(|own| &own.locators);
+                let mut locators = self.database.mappings(eid).flat_map(|own| &own.locators);
                 locators.any(|locator| locator.target.visits(rloc))
             };
             let stale: BTreeSet<_> =

@@ -1,4 +1,4 @@
-//! The subscriber's side of publish/subscribe (RFC 9437).
+//! Map-Notifies that acknowledge nothing: publish/subscribe (RFC 9437), and announcements.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -6,11 +6,13 @@ use std::time::Instant;
 
 use locus_config::Config;
 use locus_forward::DropReason;
-use locus_wire::control::{Ecm, Key, MapNotify, MapRequest, PORT, XtrId};
-use locus_wire::{EidPrefix, NegativeAction, Rloc};
+use locus_wire::control::{Ecm, Key, MapNotify, MapRequest, PORT, Record, XtrId};
+use locus_wire::{Age, EidPrefix, Mapping, NegativeAction, Rloc};
 
 use super::Control;
+use crate::holding::HOLD_TIME;
 use crate::nonces::RANDOM_BITS;
+use crate::requests::Reason;
 
 /// How many unsubscriptions are remembered, so that their confirmations are known as such.
 const FAREWELLS: usize = 256;
@@ -48,21 +50,54 @@ impl Control {
         bytes: &[u8],
         sender: SocketAddr,
     ) -> Result<(), DropReason> {
-        let key = self.subscriber.key.as_ref().ok_or(DropReason::UnsolicitedAnswer)?;
-        let ack = notify.sign_ack(&key.verify(bytes).ok_or(DropReason::Unauthenticated)?);
+        let is_announcement = notify.nonce < MapNotify::ANNOUNCEMENTS;
+        let site_keys = self
+            .group_registration
+            .servers
+            .iter()
+            .map(|server| &server.key)
+            .filter(|_| is_announcement);
+        let mut keys = self.subscriber.key.iter().chain(site_keys).peekable();
+        keys.peek().ok_or(DropReason::UnsolicitedAnswer)?;
+        let ack = notify
+            .sign_ack(&keys.find_map(|key| key.verify(bytes)).ok_or(DropReason::Unauthenticated)?);
         if self.subscriber.farewells.contains(&notify.nonce) {
             return Ok(());
         }
         match self.requests.asked(notify.nonce) {
             Some((asked, _)) => {
                 let cover = self.accept_answer(now, asked, notify.records)?;
-                self.cache.set_subscription(cover, notify.nonce);
+                self.caches.of(cover).set_subscription(cover, notify.nonce);
             }
+            None if is_announcement => self.take_announcement(now, notify.records)?,
             None => self.apply_change(now, notify, sender)?,
         }
         if let Some(source) = self.routing.source_toward(sender.ip()) {
             self.send_message_from(source, sender, &ack);
         }
+        Ok(())
+    }
+
+    /// The Map-Server tells of a path that this router is or was on (LISP-TE section 5.1), or of the
+    /// receivers of its site's multicast (RFC 8378 section 5.3). That may be a replay, so the mapping is
+    /// asked for as well, and serves meanwhile only on a trusted underlay.
+    fn take_announcement(
+        &mut self,
+        now: Instant,
+        mut records: Vec<Record>,
+    ) -> Result<(), DropReason> {
+        records.sort_by_key(|record| record.mapping.key());
+        let &Mapping { eid, version, .. } =
+            &records.first().ok_or(DropReason::IrrelevantAnswer)?.mapping;
+        let cached = self.caches.of(eid).mapping(now, eid).filter(|cached| cached.eid == eid);
+        let is_old =
+            cached.is_some_and(|cached| version.compared_to(cached.version) == Some(Age::Older));
+        if self.subscriber.trusts_plain_replies && !is_old {
+            records.retain(|record| eid.covers(record.mapping.eid));
+            self.learn(now, records);
+            self.release(now, eid);
+        }
+        self.requests.want(now, eid, Reason::Smr, now, now + HOLD_TIME);
         Ok(())
     }
 
@@ -72,9 +107,9 @@ impl Control {
         MapNotify { nonce, mut records, .. }: MapNotify,
         sender: SocketAddr,
     ) -> Result<(), DropReason> {
-        records.sort_by_key(|record| record.mapping.eid);
+        records.sort_by_key(|record| record.mapping.key());
         let first = &records.first().ok_or(DropReason::IrrelevantAnswer)?.mapping;
-        let subscriptions: Vec<_> = self.cache.subscriptions(first.eid).collect();
+        let subscriptions: Vec<_> = self.caches.unicast.subscriptions(first.eid).collect();
         if subscriptions.is_empty() {
             self.unsubscribe(now, first.eid, sender);
             return Ok(());
@@ -90,10 +125,10 @@ impl Control {
             subscriptions.into_iter().find(follows).ok_or(DropReason::UnsolicitedAnswer)?;
         if first.action == NegativeAction::AuthFailure {
             // The server has given up on us. The next packet will subscribe afresh.
-            self.cache.forget(subscribed);
+            self.caches.unicast.forget(subscribed);
         } else if nonce > last {
             records.retain(|record| subscribed.covers(record.mapping.eid));
-            self.cache.set_subscription(subscribed, nonce);
+            self.caches.unicast.set_subscription(subscribed, nonce);
             self.learn(now, records);
             self.release(now, subscribed);
         }

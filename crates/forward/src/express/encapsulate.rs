@@ -5,7 +5,7 @@ use locus_wire::lisp::{self, Source};
 
 use crate::flow::Flow;
 use crate::headers::{Leaving, Outer};
-use crate::{Buffer, CacheEntry, Departure, Handling, Operation};
+use crate::{Buffer, CacheEntry, Departure, Handling, LocatorSet, Operation};
 
 /// A packet that is to be encapsulated.
 pub(super) struct Waiting<O> {
@@ -20,7 +20,7 @@ pub(super) trait Origin: Copy {
     const OPERATION: Operation;
 
     /// The source's fields for a packet that gets `header`, unless that is a case for `general`.
-    fn source(self, header: lisp::Header) -> Option<Source>;
+    fn source(self, header: lisp::Header, locators: &LocatorSet) -> Option<Source>;
 }
 
 /// From the site, the fields of its database entry.
@@ -28,20 +28,24 @@ impl Origin for Source {
     const OPERATION: Operation = Operation::Encap;
 
     #[inline(always)]
-    fn source(self, _: lisp::Header) -> Option<Source> {
+    fn source(self, _: lisp::Header, _: &LocatorSet) -> Option<Source> {
         Some(self)
     }
 }
 
-/// From a tunnel, its old header.
-impl Origin for lisp::Header {
+/// From a tunnel, its old header and its outer source.
+impl<O: Address> Origin for (lisp::Header, O) {
     const OPERATION: Operation = Operation::Reencap;
 
     #[inline(always)]
-    fn source(self, header: lisp::Header) -> Option<Source> {
-        if !self.is_in_step_with(header) {
+    fn source(self, header: lisp::Header, locators: &LocatorSet) -> Option<Source> {
+        let (old, sender) = self;
+        if !locators.senders.accept(sender.into()) {
+            return None;
+        }
+        if !old.is_in_step_with(header) {
             std::hint::cold_path();
-            if self.versions().is_some() && header.versions().is_some() {
+            if old.versions().is_some() && header.versions().is_some() {
                 return None;
             }
         }
@@ -59,7 +63,7 @@ impl<O: Origin> Waiting<O> {
     ) -> Option<&'g Departure> {
         let Self { flow, origin, leaving, outer_ttl } = self;
         let Handling::Tunnelled { locators, header } = entry.use_for_packet() else { return None };
-        let source = origin.source(*header)?;
+        let source = origin.source(*header, locators)?;
         let path = locators.select(O::OPERATION == Operation::Reencap, flow, guard)?;
         if leaving.len > path.inner_mtu.into() {
             return None;

@@ -1,7 +1,7 @@
 //! The loop for frames from a site: the packets that the ITR has no doubt about.
 
 use locus_tables::Address;
-use locus_wire::InstanceId;
+use locus_wire::{InstanceId, lisp};
 
 use super::encapsulate::Waiting;
 use super::recognise::Run;
@@ -22,7 +22,10 @@ impl<A: Address> Lane<'_, A> {
             let bytes = frame.bytes().get(AT..)?;
             let packet = A::plain(bytes, frame.is_ipv4_checksum_verified())?;
             reload();
-            if !packet.is_routable() || packet.ttl() <= 1 {
+            if !packet.is_routable()
+                || packet.ttl() <= 1
+                || lisp::is_data(packet.protocol(), packet.payload())
+            {
                 return None;
             }
             if let Some(found) = self.sites.lookup(instance, packet.destination())

@@ -86,10 +86,15 @@ impl<'g, A: Address> Lane<'g, A> {
     }
 
     #[inline(always)]
-    fn relayed<O: Address>(&self, opened: Opened<'_, O, A>) -> Option<Waiting<lisp::Header>> {
+    fn relayed<O: Address>(&self, opened: Opened<'_, O, A>) -> Option<Waiting<(lisp::Header, O)>> {
         let flow = self.hasher.hash_plain(opened.inner);
         let leaving = opened.leaving()?;
-        Some(Waiting { flow, origin: opened.header(), leaving, outer_ttl: opened.outer.ttl() - 1 })
+        Some(Waiting {
+            flow,
+            origin: (opened.header(), opened.outer.source()),
+            leaving,
+            outer_ttl: opened.outer.ttl() - 1,
+        })
     }
 
     #[inline(never)]
@@ -111,7 +116,9 @@ impl<'g, A: Address> Lane<'g, A> {
             };
             let Some(RouteEntry { route, eid: Some(own), .. }) = found.map(|found| found.value)
             else {
-                if !router.roles.rtr || (header.versions().is_none() && has_news()) {
+                let is_lisp = lisp::is_data(inner.protocol(), inner.payload());
+                if !self.relays_plainly() || is_lisp || (header.versions().is_none() && has_news())
+                {
                     return None;
                 }
                 let (source, destination) = (inner.source(), inner.destination());
@@ -127,6 +134,9 @@ impl<'g, A: Address> Lane<'g, A> {
                 }
                 None => !has_news() && (!router.trust.gleans || lookup.entry().is_some()),
             };
+            let is_well = is_well
+                && (!router.trust.checks_last_hop
+                    || own.accepts(outer.source().into(), self.guard));
             let (true, Route::Via(neighbor)) = (is_well, route) else { return None };
             reload();
             let leaving =

@@ -112,6 +112,12 @@ impl<'g, A: Address> Lane<'g, A> {
         }
     }
 
+    /// Whether the router is an RTR whose packets all go straight on.
+    #[inline(always)]
+    fn relays_plainly(&self) -> bool {
+        self.router.roles.rtr && !self.router.roles.petr && self.router.services.is_empty()
+    }
+
     #[inline(always)]
     fn finish(&self, run: &Run, burst: &mut [impl Buffer], ready: &mut Ready) {
         match run.at {

@@ -74,13 +74,19 @@ impl<'g> Express<'g> {
         scope: Scope,
     ) -> Option<Run> {
         match (scope, rest.header.ether_type) {
-            (Scope::Site(_), _) if !self.router.roles.itr => None,
+            (Scope::Site(_), _) if !self.starts_plainly() => None,
             (Scope::Site(instance), ethernet::IPV4) => Some(self.v4.take_from_site(rest, instance)),
             (Scope::Site(instance), ethernet::IPV6) => Some(self.v6.take_from_site(rest, instance)),
             (Scope::Underlay, ethernet::IPV4) => self.tunnelled(rest, |express| &express.v4),
             (Scope::Underlay, ethernet::IPV6) => self.tunnelled(rest, |express| &express.v6),
             _ => None,
         }
+    }
+
+    /// Whether the router is an ITR whose sites send nothing but packets for one tunnel.
+    #[inline(always)]
+    fn starts_plainly(&self) -> bool {
+        self.router.roles.itr && !self.router.recursion.is_used && self.router.services.is_empty()
     }
 
     /// A run from the underlay is for one RLOC, and has one family inside.
@@ -91,8 +97,9 @@ impl<'g> Express<'g> {
         lane: impl Fn(&Self) -> &Lane<'g, O>,
     ) -> Option<Run> {
         let (packet, roles) = (&rest.burst[rest.start].bytes()[AT..], self.router.roles);
-        let &first =
-            packet.get(O::HEADER_LEN + lisp::OVERHEAD).filter(|_| roles.etr || roles.rtr)?;
+        let &first = packet
+            .get(O::HEADER_LEN + lisp::OVERHEAD)
+            .filter(|_| roles.etr || self.v4.relays_plainly())?;
         let own = O::destination_of(packet);
         match lane(self).rlocs.lookup(Scope::Underlay.instance(), own)?.value {
             OwnRloc::Active if Ipv4Addr::looks_plain(first) => {

@@ -41,7 +41,12 @@ impl<B: Buffer> Pass<'_, B> {
         let packet =
             Packet::<A>::received(frame.bytes(), arrival, frame.is_ipv4_checksum_verified())?;
         let destination = packet.header.destination;
-        // A packet in a group frame is never forwarded (RFC 1812 section 5.3.4).
+        if destination.into().is_multicast()
+            && let Some(outcome) = self.take_multicast(frame, packet)
+        {
+            return outcome;
+        }
+        // A unicast packet in a group frame is never forwarded (RFC 1812 section 5.3.4).
         if !is_unicast || !destination.is_routable() {
             let interface = &self.router.interfaces[arrival.interface];
             return Err(classify_on_link::<A>(frame.bytes(), arrival, interface, is_unicast));

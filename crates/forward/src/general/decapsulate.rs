@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::atomic::Ordering::Relaxed;
 
 use locus_tables::Address;
-use locus_wire::ip::{self, protocol};
+use locus_wire::ip;
 use locus_wire::{Rloc, ecn, lisp, udp};
 
 use super::classify::as_discovery;
@@ -25,24 +25,30 @@ struct Shell {
 
 impl<B: Buffer> Pass<'_, B> {
     pub(super) fn terminate<A: Address>(&mut self, frame: &mut B, outer: Packet<A>) -> Outcome {
-        let (header, roles) = (&outer.header, self.router.roles);
-        let datagram = header.payload(outer.bytes(frame.bytes()));
-        let ends_tunnels =
-            outer.arrival.scope == Scope::Underlay && (roles.etr || roles.rtr || roles.petr);
-        let udp = udp::Header::parse(datagram).filter(|udp| {
-            header.protocol == protocol::UDP
-                && !header.is_fragment
-                && udp.destination_port == lisp::DATA_PORT
-        });
-        let Some(udp) = udp.filter(|_| ends_tunnels) else {
-            return Err(
-                as_discovery(frame.bytes(), &outer).unwrap_or_else(|| outer.deliver(frame.bytes()))
-            );
-        };
+        let roles = self.router.roles;
+        let ends_tunnels = outer.arrival.scope == Scope::Underlay
+            && (roles.etr || roles.rtr || roles.pitr || roles.petr);
+        if ends_tunnels && outer.is_lisp(frame.bytes()) {
+            return self.open(frame, outer, 1);
+        }
+        Err(as_discovery(frame.bytes(), &outer).unwrap_or_else(|| outer.deliver(frame.bytes())))
+    }
 
+    /// Takes off the header of LISP data, which is the `depth`th.
+    pub(super) fn open<A: Address>(
+        &mut self,
+        frame: &mut B,
+        outer: Packet<A>,
+        depth: u8,
+    ) -> Outcome {
+        let header = &outer.header;
+        let datagram = header.payload(outer.bytes(frame.bytes()));
         // The UDP checksum is not verified, which section 5.3 allows.
         let (lisp, inner) = lisp::Header::parse(&datagram[udp::HEADER_LEN..])
-            .filter(|_| usize::from(udp.len) == datagram.len())
+            .filter(|_| {
+                udp::Header::parse(datagram)
+                    .is_some_and(|udp| usize::from(udp.len) == datagram.len())
+            })
             .ok_or(DropReason::MalformedLisp)?;
         if lisp.is_encrypted() {
             return Err(DropReason::Encrypted.into());
@@ -50,18 +56,19 @@ impl<B: Buffer> Pass<'_, B> {
         if !header.source.is_routable() {
             return Err(DropReason::MartianSource.into());
         }
-        self.take_note(lisp, header.source, header.destination);
+        self.take_note(lisp, header.source, header.destination, depth);
+        let [sender, receiver] = [header.source, header.destination].map(|end| Rloc(end.into()));
         let shell = Shell {
-            via: Via { sender: Rloc(header.source.into()), header: lisp },
+            via: Via { sender, receiver, header: lisp, depth },
             inner: Arrival {
                 scope: Scope::Site(lisp.instance()),
                 at: (outer.extent().end - inner.len()) as u16,
-                outer_at: Some(outer.arrival.at),
+                outer_at: outer.arrival.outer_at.or(Some(outer.arrival.at)),
                 ..outer.arrival
             },
             inner_len: inner.len(),
-            ttl: header.ttl,
-            traffic_class: header.traffic_class,
+            ttl: outer.ttl,
+            traffic_class: outer.traffic_class,
         };
         match ip::version(inner) {
             Some(4) => self.decapsulate::<Ipv4Addr>(frame, shell),
@@ -71,12 +78,13 @@ impl<B: Buffer> Pass<'_, B> {
     }
 
     /// What any data packet shows, whatever is inside it.
-    fn take_note<A: Address>(&mut self, header: lisp::Header, sender: A, own: A) {
+    fn take_note<A: Address>(&mut self, header: lisp::Header, sender: A, own: A, depth: u8) {
         let own_rloc = self.router.rlocs.lookup(Scope::Underlay.instance(), own, self.guard);
         if let Some(OwnRloc::Draining(packets)) = own_rloc.map(|found| found.value) {
             packets.fetch_add(1, Relaxed);
         }
         if self.router.trust.echoes
+            && depth == 1
             && header.versions().is_none()
             && let Some(notice) = self.router.hear(header, sender, own, self.guard)
         {
@@ -89,13 +97,22 @@ impl<B: Buffer> Pass<'_, B> {
         if packet.header.len != shell.inner_len {
             return Err(DropReason::MalformedLisp.into());
         }
-        if !packet.header.destination.is_routable() {
+        let is_group = ip::is_routable_group(packet.header.destination.into());
+        if !is_group
+            && (!packet.header.destination.is_routable() || shell.via.receiver.0.is_multicast())
+        {
             return Err(DropReason::MartianDestination.into());
         }
         packet.traffic_class = ecn::decapsulate(shell.traffic_class, packet.traffic_class)
             .ok_or(DropReason::Congestion)?;
         packet.ttl = packet.ttl.min(shell.ttl);
         packet.outer_ttl = shell.ttl;
-        self.steer_decapsulated(frame, packet, shell.via)
+        if is_group {
+            self.replicate_decapsulated(frame, packet, shell.via)
+        } else if self.is_middle(frame, &packet) {
+            self.open_middle(frame, packet, shell.via)
+        } else {
+            self.steer_decapsulated(frame, packet, shell.via)
+        }
     }
 }

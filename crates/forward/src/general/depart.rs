@@ -1,19 +1,25 @@
 //! Step 4: check the size, and send the packet or have it wait for its next hop.
 
-use locus_wire::{Family, ethernet, fragment, icmp};
+use std::net::{Ipv4Addr, Ipv6Addr};
+
+use locus_wire::{Family, MacAddr, ethernet, fragment, icmp, lisp};
 
 use super::packet::Packet;
 use super::{Exception, Outcome, Pass};
 use crate::headers::Outer;
 use crate::punt::{Arrival, Cause};
-use crate::{Adjacency, Buffer, DropReason, Link, Operation, TunnelPath};
+use crate::{Adjacency, Buffer, DropReason, Endpoints, Link, Operation, TunnelPath};
 
 /// A way out of the router.
 #[derive(Clone, Copy)]
 pub(super) enum Egress<'a> {
     /// Straight onto a link. Without a neighbour, the next hop is the packet's destination.
     Link(&'a Link, Option<&'a Adjacency>),
+    /// The same, for a multicast packet.
+    Group(&'a Link),
     Tunnel(&'a TunnelPath, Outer),
+    /// The same, around a tunnel between these ends that has this header.
+    Nested(&'a TunnelPath, Outer, Endpoints, lisp::Header),
 }
 
 impl<B: Buffer> Pass<'_, B> {
@@ -24,7 +30,10 @@ impl<B: Buffer> Pass<'_, B> {
         egress: Egress<'_>,
     ) -> Outcome {
         let mtu = match egress {
-            Egress::Link(link, _) => link.mtu,
+            Egress::Link(link, _) | Egress::Group(link) => link.mtu,
+            Egress::Nested(path, _, middle, _) => {
+                path.inner_mtu.saturating_sub(middle.overhead() as u16)
+            }
             Egress::Tunnel(path, _) => path.inner_mtu,
         };
         // The router keeps no path MTUs for its own packets, and nobody else may fragment IPv6.
@@ -50,39 +59,52 @@ impl<B: Buffer> Pass<'_, B> {
             if let Some(mut buffer) = frame.sibling(piece.size()) {
                 piece.emit(buffer.bytes_mut());
                 let outcome = wrap(&mut buffer, &part, egress);
-                self.conclude(buffer, outcome, !part.is_own);
+                self.conclude(buffer, outcome, !part.is_extra);
             } else {
-                self.count_loss(DropReason::NoBuffer, !part.is_own);
+                self.count_loss(DropReason::NoBuffer, !part.is_extra);
             }
-            part.is_own = true;
+            part.is_extra = true;
         }
         Err(Exception::Replaced)
     }
 }
 
 fn wrap<A: Family>(frame: &mut impl Buffer, packet: &Packet<A>, egress: Egress<'_>) -> Outcome {
-    let (link, neighbor, operation) = match (egress, packet.is_in_transit()) {
-        (Egress::Link(link, neighbor), false) => (link, neighbor, Operation::Native),
-        (Egress::Link(link, neighbor), true) => (link, neighbor, Operation::Decap),
-        (Egress::Tunnel(path, _), false) => {
-            (&path.next_hop.link, Some(&*path.next_hop), Operation::Encap)
-        }
-        (Egress::Tunnel(path, _), true) => {
-            (&path.next_hop.link, Some(&*path.next_hop), Operation::Reencap)
+    let (link, neighbor, is_tunnel) = match egress {
+        Egress::Link(link, neighbor) => (link, neighbor, false),
+        Egress::Group(link) => (link, None, false),
+        Egress::Tunnel(path, _) | Egress::Nested(path, ..) => {
+            (&path.next_hop.link, Some(&*path.next_hop), true)
         }
     };
-    let mac = neighbor.and_then(Adjacency::mac_for_use);
+    let operation = match (packet.is_in_transit(), is_tunnel) {
+        (false, false) => Operation::Native,
+        (true, false) => Operation::Decap,
+        (false, true) => Operation::Encap,
+        (true, true) => Operation::Reencap,
+    };
+    let mac = match egress {
+        Egress::Group(_) => Some(MacAddr::of_group(packet.header.destination.into())),
+        _ => neighbor.and_then(Adjacency::mac_for_use),
+    };
+    let leaving = packet.leaving();
     let wrapped = match egress {
-        Egress::Link(..) => packet.leaving().on_link::<A>(frame, link, mac),
-        Egress::Tunnel(path, outer) => packet.leaving().in_tunnel::<A>(frame, path, &outer, mac),
+        Egress::Link(..) | Egress::Group(_) => leaving.on_link::<A>(frame, link, mac),
+        Egress::Tunnel(path, outer) => leaving.in_tunnel::<A>(frame, path, &outer, mac),
+        Egress::Nested(path, outer, ends, header) => leaving
+            .nested::<A>(frame, ends, &Outer { header, ..outer })
+            .and_then(|middle| match ends {
+                Endpoints::V4(..) => middle.in_tunnel::<Ipv4Addr>(frame, path, &outer, mac),
+                Endpoints::V6(..) => middle.in_tunnel::<Ipv6Addr>(frame, path, &outer, mac),
+            }),
     };
     wrapped.ok_or(DropReason::NoHeadroom)?;
-    let departure = link.departure((!packet.is_own).then_some(operation));
+    let departure = link.departure((!packet.is_extra).then_some(operation));
     if mac.is_some() {
         return Ok(departure);
     }
 
-    let is_reportable = matches!(egress, Egress::Link(..)) && !packet.is_own;
+    let is_reportable = matches!(egress, Egress::Link(..)) && !packet.is_extra;
     let at =
         ethernet::Header::parse(frame.bytes()).filter(|_| is_reportable).map(|(_, at)| at as u16);
     let arrival = at.map(|at| Arrival { at, outer_at: None, ..packet.arrival });

@@ -7,9 +7,12 @@
 mod classify;
 mod decapsulate;
 mod depart;
+mod multicast;
 mod packet;
 mod proxy;
+mod recursion;
 mod steer;
+mod transit;
 mod versions;
 
 use std::net::IpAddr;

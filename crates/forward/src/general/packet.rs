@@ -6,9 +6,10 @@ use locus_wire::ip::Header;
 use locus_wire::{EidPrefix, Family, Rloc, control, icmp, lisp, udp};
 
 use super::Exception;
+use crate::flow::Flow;
 use crate::headers::Leaving;
 use crate::punt::{Arrival, Cause};
-use crate::{DropReason, InterfaceId, Scope};
+use crate::{DropReason, FlowHasher, InterfaceId, Scope};
 
 /// An IP packet somewhere in a frame. The frame keeps the old TTL and traffic class until it leaves.
 #[derive(Clone, Copy)]
@@ -23,13 +24,19 @@ pub(super) struct Packet<A> {
     pub(super) traffic_class: u8,
     /// Whether the router made it.
     pub(super) is_own: bool,
+    /// Whether another packet is counted for the one that was received.
+    pub(super) is_extra: bool,
 }
 
 /// The tunnel that a packet came out of.
 #[derive(Clone, Copy)]
 pub(super) struct Via {
     pub(super) sender: Rloc,
+    /// The outer destination: one of the router's RLOCs, or a delivery group.
+    pub(super) receiver: Rloc,
     pub(super) header: lisp::Header,
+    /// How many headers have been taken off, this one included.
+    pub(super) depth: u8,
 }
 
 impl<A: Family> Packet<A> {
@@ -45,7 +52,15 @@ impl<A: Family> Packet<A> {
             return Err(DropReason::BadChecksum.into());
         }
         let Header { ttl, traffic_class, .. } = header;
-        Ok(Self { header, arrival, ttl, outer_ttl: ttl, traffic_class, is_own: false })
+        Ok(Self {
+            header,
+            arrival,
+            ttl,
+            outer_ttl: ttl,
+            traffic_class,
+            is_own: false,
+            is_extra: false,
+        })
     }
 
     /// A packet that the router made, and so may fragment.
@@ -54,7 +69,7 @@ impl<A: Family> Packet<A> {
         let mut packet = Self::received(bytes, arrival, true)?;
         packet.header.may_fragment = true;
         packet.header.fragment.id = fragment_id;
-        Ok(Self { is_own: true, ..packet })
+        Ok(Self { is_own: true, is_extra: true, ..packet })
     }
 
     /// Where it is in its frame, without any padding.
@@ -73,6 +88,23 @@ impl<A: Family> Packet<A> {
 
     pub(super) fn destination(&self) -> EidPrefix {
         EidPrefix::host(self.arrival.scope.instance(), self.header.destination.into())
+    }
+
+    pub(super) fn flow(&self, frame: &[u8], hasher: &FlowHasher) -> Flow {
+        let Header { source, destination, protocol, is_fragment, .. } = self.header;
+        hasher.hash(
+            source,
+            destination,
+            protocol,
+            is_fragment,
+            self.header.payload(self.bytes(frame)),
+        )
+    }
+
+    /// Whether it is itself LISP data, and whole.
+    pub(super) fn is_lisp(&self, frame: &[u8]) -> bool {
+        !self.header.is_fragment
+            && lisp::is_data(self.header.protocol, self.header.payload(self.bytes(frame)))
     }
 
     pub(super) fn leaving(&self) -> Leaving {
@@ -101,7 +133,7 @@ impl<A: Family> Packet<A> {
 
     /// Drops it, and has its sender told.
     pub(super) fn reject(&self, reason: DropReason, error: icmp::Error) -> Exception {
-        if self.is_own {
+        if self.is_extra || !self.header.destination.is_routable() {
             return reason.into();
         }
         Exception::Reject(reason, Cause::Rejected(self.arrival, error), self.header.source.into())

@@ -25,23 +25,31 @@ impl<B: Buffer> Pass<'_, B> {
         len > entry.and_then(|entry| entry.claim)
     }
 
-    /// The PETR sends on only what comes from a source that it serves. It has no mapping for the
-    /// destination, and so ignores that version (RFC 9302 appendix A.2.3).
+    /// The PETR sends on only what comes from a source that it serves, straight from that source's
+    /// site or by a path that ends here. It has no authority over the destination, and so ignores that
+    /// version (RFC 9302 appendix A.2.3).
     pub(super) fn leave_lisp<A: Address>(
         &mut self,
         frame: &mut B,
         packet: Packet<A>,
         via: Via,
+        is_by_path: bool,
     ) -> Outcome {
         let (scope, source) = (packet.arrival.scope, packet.header.source);
         let mapping = self.mapping_back(&packet);
         if self.router.proxy.sources.lookup(scope.instance(), source, self.guard).is_none() {
             match mapping.as_ref().map(|found| found.value.use_for_packet()) {
-                Some(Handling::Tunnelled { locators, .. }) if locators.names(via.sender) => {}
+                Some(Handling::Tunnelled { locators, .. })
+                    if is_by_path || locators.names(via.sender) => {}
                 None | Some(Handling::Negative(NegativeAction::SendRequest))
                     if self.router.resolves =>
                 {
-                    return Err(self.miss(&packet, source));
+                    return Err(self.miss_in(
+                        &packet,
+                        scope.instance(),
+                        packet.header.destination.into(),
+                        source.into(),
+                    ));
                 }
                 _ => {
                     // The site may have moved to this RLOC.

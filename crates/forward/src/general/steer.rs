@@ -1,17 +1,27 @@
 //! Step 3: look the destination up, and select a link or a tunnel.
 
+use std::net::IpAddr;
+
 use locus_tables::{Address, Match};
 use locus_wire::ip::Header;
 use locus_wire::lisp::Source;
 use locus_wire::{InstanceId, NegativeAction, icmp};
 
 use super::depart::Egress;
-use super::packet::{Packet, Via};
+use super::packet::Packet;
 use super::{Exception, Outcome, Pass};
 use crate::headers::Outer;
-use crate::notice::Notice;
 use crate::punt::Cause;
 use crate::{Buffer, CacheEntry, DropReason, Handling, Route, RouteEntry, Scope};
+
+/// Which tunnel a packet is about to enter.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Entering {
+    /// Its first, with these fields of its source.
+    First(Source),
+    /// The next one of a path.
+    Onward,
+}
 
 impl<'a, B: Buffer> Pass<'a, B> {
     pub(super) fn route_to<A: Address>(&self, scope: Scope, address: A) -> Option<&'a RouteEntry> {
@@ -19,7 +29,10 @@ impl<'a, B: Buffer> Pass<'a, B> {
         found.map(|found| found.value)
     }
 
-    fn mapping_of<A: Address>(&self, packet: &Packet<A>) -> Option<Match<'a, CacheEntry>> {
+    pub(super) fn mapping_of<A: Address>(
+        &self,
+        packet: &Packet<A>,
+    ) -> Option<Match<'a, CacheEntry>> {
         let (instance, header) = (packet.arrival.scope.instance(), &packet.header);
         self.router.map_cache.lookup(instance, header.source, header.destination, self.guard)
     }
@@ -34,7 +47,7 @@ impl<'a, B: Buffer> Pass<'a, B> {
     }
 
     /// The fields of the database entry that holds the source, if one does.
-    fn source_fields<A: Address>(&self, packet: &Packet<A>) -> Option<Source> {
+    pub(super) fn source_fields<A: Address>(&self, packet: &Packet<A>) -> Option<Source> {
         let found = self.router.database.lookup(
             packet.arrival.scope.instance(),
             packet.header.source,
@@ -50,6 +63,9 @@ impl<'a, B: Buffer> Pass<'a, B> {
         packet: Packet<A>,
         entry: Option<&RouteEntry>,
     ) -> Outcome {
+        if self.router.services.iter().any(|service| service.exit == packet.arrival.interface) {
+            return self.follow(frame, packet, self.mapping_of(&packet), Entering::Onward);
+        }
         let roles = self.router.roles;
         let is_itrs = roles.itr && packet.arrival.scope != Scope::Underlay;
         if !is_itrs && !roles.pitr {
@@ -58,63 +74,13 @@ impl<'a, B: Buffer> Pass<'a, B> {
         let mapping = self.mapping_of(&packet);
         let is_leaving = is_itrs && !stays_in_site(entry, &mapping);
         if let Some(source) = self.source_fields(&packet).filter(|_| is_leaving) {
-            self.follow(frame, packet, mapping, source)
+            self.follow(frame, packet, mapping, Entering::First(source))
         } else if self.attracts(&packet, entry, &mapping) {
-            self.follow(frame, packet, mapping, Source::default())
+            self.follow(frame, packet, mapping, Entering::First(Source::default()))
         } else if is_leaving {
             Err(DropReason::ForeignSource.into())
         } else {
             self.route(frame, packet, entry)
-        }
-    }
-
-    /// A packet out of a tunnel: the ETR's if it is for the site, the RTR's if it has a mapping to
-    /// follow, or else the PETR's.
-    pub(super) fn steer_decapsulated<A: Address>(
-        &mut self,
-        frame: &mut B,
-        packet: Packet<A>,
-        via: Via,
-    ) -> Outcome {
-        let roles = self.router.roles;
-        if roles.etr
-            && let Some(entry) = self.route_to(packet.arrival.scope, packet.header.destination)
-            && let Some(own) = &entry.eid
-        {
-            self.check_destination(&packet, via, own)?;
-            match self.mapping_back(&packet) {
-                Some(mapping) => self.check_source(&packet, via, &mapping)?,
-                None => self.glean(&packet, via),
-            }
-            return match entry.route {
-                Route::Local => Err(packet.deliver(frame.bytes())),
-                _ => self.route(frame, packet.forwarded()?, Some(entry)),
-            };
-        }
-        if !roles.rtr && !roles.petr {
-            return Err(DropReason::ForeignDestination.into());
-        }
-        let (packet, mapping) = (packet.forwarded()?, self.mapping_of(&packet));
-        let is_outside = mapping.as_ref().map_or(!self.router.resolves, |found| {
-            matches!(found.value.handling, Handling::Negative(NegativeAction::Native))
-        });
-        if roles.petr && (is_outside || !roles.rtr) {
-            return self.leave_lisp(frame, packet, via);
-        }
-        if let Some(mapping) = &mapping {
-            self.compare_in_transit(&packet, via, mapping);
-        }
-        self.follow(frame, packet, mapping, Source::default())
-    }
-
-    /// Offers the packet's outer source as the locator of its inner one (RFC 9300 section 9). No
-    /// packet can draw one of the site's own addresses away.
-    fn glean<A: Address>(&mut self, packet: &Packet<A>, Via { sender, .. }: Via) {
-        let (scope, source) = (packet.arrival.scope, packet.header.source);
-        let is_remote = || self.route_to(scope, source).is_none_or(|entry| entry.claim.is_none());
-        if self.router.trust.gleans && source.is_routable() && is_remote() {
-            let (source, destination) = (packet.source(), packet.destination());
-            self.output.notify(Notice::Unmapped { source, destination, sender });
         }
     }
 
@@ -127,35 +93,28 @@ impl<'a, B: Buffer> Pass<'a, B> {
             return self.route(frame, packet, entry);
         }
         let source = self.source_fields(&packet);
-        self.follow(frame, packet, mapping, source.unwrap_or_default())
+        self.follow(frame, packet, mapping, Entering::First(source.unwrap_or_default()))
     }
 
     /// Does what the destination's mapping says.
-    fn follow<A: Address>(
+    pub(super) fn follow<A: Address>(
         &mut self,
         frame: &mut B,
         packet: Packet<A>,
-        mapping: Option<Match<'_, CacheEntry>>,
-        source: Source,
+        mapping: Option<Match<'a, CacheEntry>>,
+        entering: Entering,
     ) -> Outcome {
-        let Some(Match { value: entry, .. }) = mapping else {
-            return Err(self.miss(&packet, packet.header.destination));
-        };
+        let Some(Match { value: entry, .. }) = mapping else { return Err(self.miss(&packet)) };
         let (locators, header) = match entry.use_for_packet() {
             Handling::Tunnelled { locators, header } => (locators, *header),
-            Handling::Negative(action) => return self.follow_negative(frame, packet, *action),
+            Handling::Negative(action) => {
+                return self.follow_negative(frame, packet, *action, entering);
+            }
         };
-        let flow = {
-            let Header { source, destination, protocol, is_fragment, .. } = packet.header;
-            self.router.hasher.hash(
-                source,
-                destination,
-                protocol,
-                is_fragment,
-                packet.header.payload(packet.bytes(frame.bytes())),
-            )
-        };
-        let Some(path) = locators.select(packet.is_in_transit(), flow, self.guard) else {
+        let flow = packet.flow(frame.bytes(), &self.router.hasher);
+        let Some(picked @ (_, path)) =
+            locators.choose(entering == Entering::Onward, flow, self.guard)
+        else {
             if entry.is_learned && !packet.is_own {
                 let cause = Cause::NoLocator(packet.arrival);
                 return Err(Exception::Reject(
@@ -166,20 +125,45 @@ impl<'a, B: Buffer> Pass<'a, B> {
             }
             return Err(packet.reject(DropReason::NoLocator, icmp::Error::HostUnreachable));
         };
-
-        let outer = Outer { ttl: packet.outer_ttl, flow, header: path.complete(header, source) };
-        self.depart(frame, packet, Egress::Tunnel(path, outer))
+        let outer = |header| Outer { ttl: packet.outer_ttl, flow, header };
+        let egress = match entering {
+            Entering::First(source) if self.router.recursion.is_used => {
+                self.nest(&packet, picked, outer(header.with(source, || None)))?
+            }
+            Entering::First(source) => Egress::Tunnel(path, outer(path.complete(header, source))),
+            Entering::Onward => {
+                Egress::Tunnel(path, outer(path.complete(header, Source::default())))
+            }
+        };
+        if entering != Entering::Onward {
+            self.check_depth(
+                frame,
+                &packet,
+                if matches!(egress, Egress::Nested(..)) { 2 } else { 1 },
+            )?;
+        }
+        self.depart(frame, packet, egress)
     }
 
-    /// The packet waits on the control thread while a mapping is asked for, if anyone can be asked.
-    pub(super) fn miss<A: Address>(&self, packet: &Packet<A>, wanted: A) -> Exception {
+    /// The packet waits on the control thread while its mapping is asked for, if anyone can be asked.
+    pub(super) fn miss<A: Address>(&self, packet: &Packet<A>) -> Exception {
+        let Header { source, destination, .. } = packet.header;
+        self.miss_in(packet, packet.arrival.scope.instance(), source.into(), destination.into())
+    }
+
+    /// The same for the mapping of other addresses.
+    pub(super) fn miss_in<A: Address>(
+        &self,
+        packet: &Packet<A>,
+        instance: InstanceId,
+        source: IpAddr,
+        wanted: IpAddr,
+    ) -> Exception {
         if !self.router.resolves {
             return DropReason::MapCacheMiss.into();
         }
-        Exception::Punt(
-            Cause::Miss { arrival: packet.arrival, is_own: packet.is_own },
-            wanted.into(),
-        )
+        let (arrival, source, is_own) = (packet.arrival, (instance, source), packet.is_own);
+        Exception::Punt(Cause::Miss { arrival, source, is_own }, wanted)
     }
 
     fn follow_negative<A: Address>(
@@ -187,15 +171,16 @@ impl<'a, B: Buffer> Pass<'a, B> {
         frame: &mut B,
         packet: Packet<A>,
         action: NegativeAction,
+        entering: Entering,
     ) -> Outcome {
         match action {
             NegativeAction::SendRequest => {
-                return Err(self.miss(&packet, packet.header.destination));
+                return Err(self.miss(&packet));
             }
             NegativeAction::NoAction => return Err(DropReason::NegativeMapping.into()),
             // An RTR would relay into the underlay for anyone, and a PITR would get the packet back.
             NegativeAction::Native
-                if !packet.is_in_transit() && packet.arrival.scope != Scope::Underlay => {}
+                if entering != Entering::Onward && packet.arrival.scope != Scope::Underlay => {}
             _ => return Err(packet.reject(DropReason::NegativeMapping, icmp::Error::Prohibited)),
         }
         // The addresses of other instances mean nothing in the underlay; they use their own routes.

@@ -8,11 +8,12 @@ use std::net::IpAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
-use locus_wire::{EidPrefix, Rloc};
+use locus_wire::{EidPrefix, Hop, Rloc};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -36,6 +37,10 @@ pub(crate) enum Table {
     Drains,
     /// The RLOCs that a router probes
     Locators,
+    /// The Explicit Locator Paths that a router uses, from itself on
+    Paths,
+    /// The multicast groups that a router's links want
+    Receivers,
     /// A router's Map-Servers, or a Map-Server's mappings
     Registrations,
     /// A Map-Server's subscribers
@@ -61,10 +66,11 @@ pub(crate) enum Response {
 }
 
 /// The key of the last row of a page.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Cursor {
     pub(crate) eid: Option<EidPrefix>,
     pub(crate) rloc: Option<Rloc>,
+    pub(crate) path: Option<Arc<[Hop]>>,
 }
 
 #[derive(Default)]
@@ -81,13 +87,29 @@ impl Page {
         Self { rows: rows.into_iter().collect(), ..Self::default() }
     }
 
+    /// The next [`PAGE`] items or so. Those of one prefix stay together.
+    pub(crate) fn of_prefixes<T>(
+        items: impl Iterator<Item = T>,
+        eid: impl Fn(&T) -> EidPrefix,
+        row: impl Fn(&T) -> Value,
+    ) -> Self {
+        let mut page: Vec<T> = Vec::new();
+        for item in items {
+            if page.len() >= PAGE && page.last().is_some_and(|last| eid(last) != eid(&item)) {
+                break;
+            }
+            page.push(item);
+        }
+        Self::by_eid(&page, eid, row)
+    }
+
     pub(crate) fn by_eid<T>(
         items: &[T],
         eid: impl Fn(&T) -> EidPrefix,
         row: impl Fn(&T) -> Value,
     ) -> Self {
         Self {
-            next: items.last().map(|last| Cursor { eid: Some(eid(last)), rloc: None }),
+            next: items.last().map(|last| Cursor { eid: Some(eid(last)), ..Cursor::default() }),
             ..Self::whole(items.iter().map(row))
         }
     }

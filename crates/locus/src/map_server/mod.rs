@@ -96,7 +96,12 @@ fn page(server: &MapServer, now: Instant, table: Table, after: Cursor) -> Result
             |item| item.eid,
             rows::subscription,
         ),
-        Table::MapCache | Table::Database | Table::Drains | Table::Locators => {
+        Table::MapCache
+        | Table::Database
+        | Table::Drains
+        | Table::Locators
+        | Table::Paths
+        | Table::Receivers => {
             bail!("that is a Map-Server, whose tables are registrations and subscriptions")
         }
     })

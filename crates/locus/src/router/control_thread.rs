@@ -127,14 +127,26 @@ impl<'eal> ControlThread<'eal> {
                 |entry| entry.mapping.eid,
                 rows::cached,
             ),
-            Table::Database => {
-                let mappings: Vec<_> = self.control.database(now, after.eid).take(PAGE).collect();
-                Page::by_eid(&mappings, |own| own.mapping.eid, rows::own)
+            Table::Database => Page::of_prefixes(
+                self.control.database(now, after.eid),
+                |own| own.mapping.eid,
+                rows::own,
+            ),
+            Table::Paths => {
+                let paths = self.control.paths(after.path.as_deref(), PAGE);
+                let next =
+                    paths.last().map(|last| Cursor { path: Some(Arc::clone(&last.hops)), ..after });
+                Page { next, ..Page::whole(paths.iter().map(rows::path)) }
             }
+            Table::Receivers => Page::of_prefixes(
+                self.control.receivers(now, after.eid),
+                |receiver| receiver.key.0,
+                |receiver| rows::receiver(receiver, self.status.name_of(receiver.interface)),
+            ),
             Table::Drains => Page::whole(self.control.drains(now).iter().map(rows::drain)),
             Table::Locators => {
                 let locators: Vec<_> = self.control.locators(after.rloc).take(PAGE).collect();
-                let next = locators.last().map(|last| Cursor { eid: None, rloc: Some(last.rloc) });
+                let next = locators.last().map(|last| Cursor { rloc: Some(last.rloc), ..after });
                 Page { next, ..Page::whole(locators.iter().map(rows::locator_status)) }
             }
             Table::Registrations => Page::whole(

@@ -6,7 +6,9 @@ use std::sync::{Arc, Mutex};
 
 use locus_config::Config;
 use locus_control::{Control, Summary};
-use locus_forward::{Counters, DropReason, Forwarder, Link, Mismatch, Operation, PortId, Totals};
+use locus_forward::{
+    Counters, DropReason, Forwarder, InterfaceId, Link, Mismatch, Operation, PortId, Totals,
+};
 use strum::VariantArray;
 
 use crate::management::{Heartbeat, Scrape, Status};
@@ -43,6 +45,10 @@ impl RouterStatus {
         }
     }
 
+    pub(super) fn name_of(&self, interface: InterfaceId) -> &str {
+        &self.interfaces[interface.index()].0
+    }
+
     pub(super) fn set_link(&self, port: PortId, is_up: bool) {
         self.links_up[port.index()].store(is_up, Relaxed);
     }
@@ -72,6 +78,13 @@ impl RouterStatus {
             "locus_stale_itrs",
             "Pairs of a router and a mapping that it has lately used an old version of.",
             summary.laggards as u64,
+        )?;
+        let services = summary.services.iter().map(|(name, is_up)| (name, u64::from(*is_up)));
+        scrape.labelled(
+            "locus_service_up",
+            "1 while the service passes its checks.",
+            "service",
+            services,
         )?;
         let registered = summary
             .registrations
@@ -167,7 +180,7 @@ impl Status for RouterStatus {
         scrape.single(
             "locus_map_cache_entries",
             "Mappings in the Map-Cache.",
-            self.forwarder.map_cache.len() as u64,
+            (self.forwarder.map_cache.len() + self.forwarder.groups.map_cache.len()) as u64,
         )
     }
 

@@ -2,14 +2,13 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
 use std::process::Command;
 
 use anyhow::Result;
 use locus_lab::{Node, Process, wait_for};
 use tempfile::TempDir;
 
-use crate::support::{dpdk, lab, locus, printed, start};
+use crate::support::{dpdk, examples, lab, locus, printed, start};
 
 /// A copy of the program that runs as a user without privileges, and the folder that it is in.
 fn nobody(node: &Node, subcommand: &str, config: &str) -> Result<(Command, TempDir)> {
@@ -46,12 +45,17 @@ fn rtr_on(device: &str) -> String {
 #[test]
 fn every_example_passes_the_check_without_root_or_devices() -> Result<()> {
     let lab = lab()?;
-    let (node, examples) =
-        (lab.node("a")?, Path::new(env!("CARGO_MANIFEST_DIR")).join("../../configs"));
-    for role in ["itr", "etr", "xtr", "rtr", "proxy", "map-server"] {
-        let output =
-            as_nobody(&node, "check", &fs::read_to_string(examples.join(format!("{role}.yaml")))?)?;
-        assert_eq!((output.status.code(), &*printed(&output)), (Some(0), "a.yaml: ok\n"), "{role}");
+    let node = lab.node("a")?;
+    let files = fs::read_dir(examples())?.map(|file| file.unwrap().path());
+    let files: Vec<_> = files.filter(|file| file.extension() == Some("yaml".as_ref())).collect();
+    assert!(files.len() >= 10);
+    for file in files {
+        let output = as_nobody(&node, "check", &fs::read_to_string(&file)?)?;
+        assert_eq!(
+            (output.status.code(), &*printed(&output)),
+            (Some(0), "a.yaml: ok\n"),
+            "{file:?}"
+        );
     }
     Ok(())
 }

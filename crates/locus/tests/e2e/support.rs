@@ -11,6 +11,11 @@ pub(crate) fn locus() -> &'static Path {
     env!("CARGO_BIN_EXE_locus").as_ref()
 }
 
+/// The folder of example configurations.
+pub(crate) fn examples() -> &'static Path {
+    concat!(env!("CARGO_MANIFEST_DIR"), "/../../configs").as_ref()
+}
+
 /// A name that no other lab has.
 pub(crate) fn lab_name() -> String {
     static COUNT: AtomicU32 = AtomicU32::new(0);
@@ -46,13 +51,18 @@ pub(crate) fn scrape_until(
     wait_for(what, || Ok(Some(router.metrics()?).filter(&condition)))
 }
 
-/// Waits until every received packet is accounted for, and then for a clean exit.
-pub(crate) fn stop(router: Process) -> Result<()> {
-    scrape_until(&router, "the counters to add up", |metrics| {
+/// Waits for a scrape in which every received packet is accounted for.
+pub(crate) fn settled(router: &Process) -> Result<Metrics> {
+    scrape_until(router, "the counters to add up", |metrics| {
         let ends = ["locus_packets_total", "locus_consumed_packets_total", "locus_drops_total"];
         metrics.sum("locus_interface_rx_packets_total")
             == ends.into_iter().map(|name| metrics.sum(name)).sum::<u64>()
-    })?;
+    })
+}
+
+/// Waits for that, and then for a clean exit.
+pub(crate) fn stop(router: Process) -> Result<()> {
+    settled(&router)?;
     assert!(router.stop()?.contains("every mbuf back in its pool"));
     Ok(())
 }

@@ -77,7 +77,10 @@ impl MapServer {
         {
             return None;
         }
-        let Answer::Records(records) = self.look_up(query.eid, room(first), |_| true) else {
+        // Nor can what depends on the source.
+        let answer = self.look_up(query.eid, room(first), |_| true);
+        let (false, Answer::Records(records)) = (self.has_sources(query.eid, &answer), answer)
+        else {
             return None;
         };
         let Mapping { eid, locators, .. } = &records.first()?.mapping;
@@ -195,6 +198,7 @@ impl MapServer {
         let (subscription, served) =
             (self.subscriptions.all.get(&eid)?.get(&xtr)?, &self.registry.served);
         let mut cover = match served.cover(eid) {
+            _ if self.registry.by_source.overlaps(eid) => return None,
             Some((_, cover)) => cover.record()?,
             None if subscription.is_negative => {
                 Record { mapping: self.sites.negative(eid.first(), eid), authoritative: false }

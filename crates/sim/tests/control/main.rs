@@ -17,6 +17,7 @@ mod replies;
 mod solicitation;
 mod status_bits;
 mod subscriptions;
+mod traffic_engineering;
 mod version_checks;
 mod version_spread;
 mod weather;

@@ -64,16 +64,14 @@ fn static_entries_are_never_replaced() {
 }
 
 #[test]
-fn a_longer_learned_prefix_does_not_hide_a_static_entry_by_source() {
+fn a_static_entry_by_source_yields_only_to_a_longer_destination() {
     let mut network = lone_itr(
         "map_cache: {static: [{eid: 10.2.0.0/16, source: 10.1.1.0/24, locators: [{rloc: 192.0.2.7}]}]}",
     );
-    network.teach("10.2.5.5", &[at("10.2.5.0/24", B, MINUTE)]);
-    let special = Ip::udp("10.1.1.1", "10.2.5.5");
-    assert_eq!(
-        [to("10.2.5.5"), special].map(|packet| network.next_hop(&packet).unwrap()),
-        [B, "192.0.2.7"]
-    );
+    network.teach("10.2.5.5", &[at("10.2.0.0/16", B, MINUTE), at("10.2.5.0/24", B, MINUTE)]);
+    let next_hops =
+        ["10.2.5.5", "10.2.6.6"].map(|host| network.next_hop(&Ip::udp("10.1.1.1", host)));
+    assert_eq!(next_hops.map(Option::unwrap), [B, "192.0.2.7"]);
 }
 
 #[test]

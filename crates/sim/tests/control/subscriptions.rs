@@ -41,7 +41,8 @@ fn a_change_reaches_the_itr_and_the_rtr_at_once() {
     network.send(A, &to("10.2.0.2"));
     network.run(MOMENT);
     assert_eq!(network.carried.last().unwrap().packet.destination, address("192.0.2.3"));
-    assert_eq!((notifies(&network).len(), network.requests(A).len()), (2, 0));
+    let told = |rloc| notifies(&network).iter().any(|it| it.0.packet.destination == address(rloc));
+    assert_eq!((told(A), told("192.0.2.10"), network.requests(A).len()), (true, true, 0));
     let subscriptions = network.server(SERVER).subscriptions(None, 10);
     assert_eq!(Vec::from_iter(subscriptions.iter().map(|listing| listing.is_current)), [true; 2]);
 }

@@ -17,11 +17,12 @@ interfaces:
 database:
   - {eid: 10.1.0.0/16, version: 69, locators: [{rloc: 192.0.2.1}]}
   - {eid: "fd00:1::/48", locators: [{rloc: 192.0.2.1}]}
-  - {eid: 10.1.0.0/24, instance: 1, locators: [{rloc: 192.0.2.1}]}
+  - {eid: 10.1.0.0/24, instance: 1, locators: [{path: [192.0.2.7, 192.0.2.1]}]}
 "#;
 
 const MAPPINGS: &str = "
     {eid: 0.0.0.0/1, version: 7, locators: [{rloc: 192.0.2.2}, {path: [192.0.2.1, '2001:db8::2']}]},
+    {eid: 10.5.0.0/24, locators: [{path: [192.0.2.7, 192.0.2.1, 192.0.2.2]}]},
     {eid: 10.3.0.0/24, source: 10.1.0.0/25, locators: [{rloc: 192.0.2.3}]},
     {eid: 10.4.0.0/24, action: drop},
     {eid: 10.2.0.0/24, instance: 1, locators: [{rloc: '2001:db8::4'}]},
@@ -36,6 +37,9 @@ const V4: &[&str] = &[
     "10.2.0.2",
     "10.3.0.2",
     "10.4.0.2",
+    "10.5.0.2",
+    "192.0.2.1",
+    "232.1.1.1",
     "127.0.0.1",
     "200.0.0.1",
 ];
@@ -68,9 +72,11 @@ fn varied(packet: Ip) -> impl Strategy<Value = Ip> {
 
 fn packet() -> impl Strategy<Value = Ip> {
     let addresses = prop_oneof![(select(V4), select(V4)), (select(V6), select(V6))];
-    (addresses, any::<u16>(), mostly(60, &[1444, 1445, 1464, 1465, 1501])).prop_flat_map(
-        |((source, destination), port, len)| {
-            varied(Ip::udp(source, destination).flow(port).sized(len))
+    let len = mostly(60, &[1444, 1445, 1464, 1465, 1501]);
+    (addresses, any::<u16>(), len, prop_oneof![6 => Just(0), 1 => 1..3]).prop_flat_map(
+        |((source, destination), port, len, headers)| {
+            let plain = Ip::udp(source, destination).flow(port).sized(len);
+            varied((0..headers).fold(plain, |inner, _| inner.tunnel(source, destination)))
         },
     )
 }
@@ -121,9 +127,10 @@ proptest! {
     #[test]
     fn both_paths_send_the_same_frames_and_count_the_same_drops(
         roles in select(&["[itr, etr, rtr]", "[itr, etr]", "[etr]", "[rtr]", "[itr]", "[itr, etr, pitr, petr]", "[rtr, petr]"][..]),
+        policy in select(&["", "", "traffic_engineering: {previous_hop: strict}", "traffic_engineering: {recursive: true}", "traffic_engineering: {max_headers: 1}", "multicast: {}"][..]),
         arrivals in prop::collection::vec((arrival(), prop::option::weighted(0.3, any::<(Index, u8, bool)>())), 1..64),
     ) {
-        let [mut express, mut general] = [(); 2].map(|()| router(&TRUNK.replace("ROLES", roles), MAPPINGS));
+        let [mut express, mut general] = [(); 2].map(|()| router(&format!("{}{policy}\n", TRUNK.replace("ROLES", roles)), MAPPINGS));
         general.uses_express_path = false;
         let damaged = arrivals.into_iter().map(|((interface, packet), damage)| {
             let mut frame = express.frame(interface, &packet).to_bytes();

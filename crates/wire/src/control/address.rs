@@ -120,7 +120,7 @@ impl Address {
             Self::Pair(source, destination)
                 if source.addr().is_ipv4() == destination.addr().is_ipv4() =>
             {
-                Ok((plain(destination), Some(source).filter(|source| source.prefix_len() != 0)))
+                Ok((plain(destination), Some(source)))
             }
             Self::List(list) => list
                 .into_iter()
@@ -187,11 +187,7 @@ pub(super) fn emit_ip(address: Option<IpAddr>, out: &mut Vec<u8>) {
 
 /// The mask length for the record that holds an EID. Deployed routers write 0 for a pair.
 pub(super) fn mask_len(eid: EidPrefix, source: Option<IpNet>) -> u8 {
-    if source.is_some() && !is_group(eid) { 0 } else { eid.prefix.prefix_len() }
-}
-
-fn is_group(eid: EidPrefix) -> bool {
-    eid.prefix.network().is_multicast() && eid.prefix.broadcast().is_multicast()
+    if source.is_some() && !eid.is_group() { 0 } else { eid.prefix.prefix_len() }
 }
 
 /// Instance 0 goes bare, since Open Overlay Router keeps a wrapped 0 in another table.
@@ -213,7 +209,7 @@ pub(super) fn emit_eid(eid: EidPrefix, source: Option<IpNet>, out: &mut Vec<u8>)
         });
     };
     match eid.instance {
-        _ if is_group(eid) => in_instance(MULTICAST_INFO, &pair, out),
+        _ if eid.is_group() => in_instance(MULTICAST_INFO, &pair, out),
         InstanceId::DEFAULT => bare(out),
         _ => in_instance(INSTANCE_ID, &bare, out),
     }

@@ -9,6 +9,7 @@ mod reader;
 mod record;
 mod register;
 mod reply;
+mod report;
 mod request;
 
 use std::net::IpAddr;
@@ -18,6 +19,7 @@ pub use self::ecm::Ecm;
 pub use self::record::Record;
 pub use self::register::{MapNotify, MapRegister};
 pub use self::reply::MapReply;
+pub use self::report::PathReport;
 pub use self::request::{MapRequest, Query, XtrId};
 use crate::{Family, ip, udp};
 

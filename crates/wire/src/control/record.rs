@@ -41,6 +41,7 @@ impl Record {
         let [count, mask_len, flags, _] = reader.array()?;
         let version = MapVersion::new(reader.u16()? & MapVersion::MAX).unwrap_or_default();
         let (eid, source) = Address::read(reader)?.eid(mask_len)?;
+        let source = source.filter(|source| source.prefix_len() != 0);
         let locators: Vec<_> =
             reader.counted(count.into(), read_locator)?.into_iter().flatten().collect();
         let action = match flags >> 5 {

@@ -71,6 +71,8 @@ pub struct MapNotify {
 }
 
 impl MapNotify {
+    /// The nonces below this are for what a Map-Server announces unasked. Those that rise never are.
+    pub const ANNOUNCEMENTS: u64 = 1 << 20;
     /// The most that a signed message takes besides its records.
     pub const OVERHEAD: usize = 16 + 32 + 24;
 

@@ -55,7 +55,7 @@ impl fmt::Display for XtrId {
 pub struct Query {
     /// The destination.
     pub eid: EidPrefix,
-    /// The source, in a source/destination or multicast request.
+    /// The source, in a source/destination or multicast request. It may have a length of 0.
     pub source: Option<IpNet>,
     /// Whether later changes are wanted too (RFC 9437).
     pub subscribe: bool,
@@ -95,6 +95,11 @@ impl MapRequest {
             queries: vec![Query { eid, source: None, subscribe: false }],
             ..Self::default()
         }
+    }
+
+    /// Whether it names a source, which shows that its sender understands records that have one.
+    pub fn is_by_source(&self) -> bool {
+        self.queries.iter().any(|query| query.source.is_some())
     }
 
     pub(super) fn parse(bytes: &[u8]) -> Result<Self> {

@@ -1,0 +1,179 @@
+//! What the control thread keeps of a mapping, and how that becomes an entry for the workers.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use locus_forward::{CacheEntry, Handling};
+use locus_tables::Guard;
+use locus_wire::lisp::{self, StatusBits};
+use locus_wire::{Locator, MapVersion, Mapping, MappingKey, NegativeAction};
+
+use super::compile::{Compiled, Recipe, TunnelTo};
+use super::{Action, Cache, Origin};
+
+/// It is small, because there may be millions.
+#[derive(Clone)]
+pub(super) struct Stored {
+    pub(super) compiled: Option<Arc<Compiled>>,
+    pub(super) version: MapVersion,
+    action: NegativeAction,
+    /// The status bits that its site has sent last, and how many there are.
+    status: (u32, u8),
+}
+
+impl Stored {
+    /// The locators as they were announced.
+    pub(super) fn locators(&self) -> &[Locator] {
+        self.compiled.as_ref().map_or(&[], |compiled| &compiled.recipe.announced)
+    }
+
+    pub(super) fn status(&self) -> Option<StatusBits> {
+        let (up, count) = self.status;
+        (count != 0).then(|| StatusBits { up, room: u32::MAX >> (u32::BITS - u32::from(count)) })
+    }
+
+    /// Whether it has locators, and none of them works.
+    pub(super) fn is_stranded(&self) -> bool {
+        !self.locators().is_empty()
+            && self.compiled.as_ref().is_some_and(|it| !it.set.is_usable(&Guard::pin()))
+    }
+
+    /// The mapping as it was announced.
+    pub(super) fn to_mapping(&self, (eid, source): MappingKey, ttl: Duration) -> Mapping {
+        Mapping {
+            eid,
+            source,
+            version: self.version,
+            ttl,
+            locators: self.locators().into(),
+            action: self.action,
+        }
+    }
+
+    /// The same, without the R bit where status bits say so.
+    pub(super) fn to_listing(&self, key: MappingKey, ttl: Duration) -> Mapping {
+        let mut mapping = self.to_mapping(key, ttl);
+        reported_down(&mut mapping.locators, self.status()).for_each(|down| down.reachable = false);
+        mapping
+    }
+}
+
+fn reported_down(
+    locators: &mut [Locator],
+    status: Option<StatusBits>,
+) -> impl Iterator<Item = &mut Locator> {
+    let down = status.map_or(0, |status| status.room & !status.up);
+    locators
+        .iter_mut()
+        .zip(0..u32::BITS)
+        .filter(move |(_, at)| down >> at & 1 == 1)
+        .map(|(locator, _)| locator)
+}
+
+impl Cache {
+    /// Puts a mapping in the workers' table, in the place of `old` if there is one.
+    pub(super) fn publish(
+        &mut self,
+        now: Instant,
+        (mapping, status): (&Mapping, Option<StatusBits>),
+        origin: Origin,
+        old: Option<&Stored>,
+        tunnel_to: TunnelTo<'_>,
+    ) -> Stored {
+        let (key, is_learned) = (mapping.key(), origin != Origin::Static);
+        let (recipe, is_complete) = self.recipe(now, mapping, status, is_learned, old);
+        let compiled = (!recipe.locators().is_empty() || !recipe.announced.is_empty())
+            .then(|| self.compiler.compile(recipe, tunnel_to));
+        let version = if self.uses_versions { mapping.version } else { MapVersion::NULL };
+        let handling = match &compiled {
+            _ if !is_complete => Handling::Negative(NegativeAction::SendRequest),
+            Some(compiled) => Handling::Tunnelled {
+                locators: Arc::clone(&compiled.set),
+                header: lisp::Header::new(mapping.eid.instance, version),
+            },
+            None => Handling::Negative(mapping.action),
+        };
+        // While hops are looked up, packets go the old way if there is one, and otherwise wait.
+        if is_complete || old.is_none() {
+            let usual = StatusBits::in_instance(
+                mapping.eid.instance,
+                Locator::status_bits(&mapping.locators),
+            );
+            self.entries.set(
+                key.0,
+                key.1,
+                Some(CacheEntry::new(handling, is_learned, status.unwrap_or(usual).up)),
+            );
+        }
+        if let Some(compiled) = &compiled {
+            self.lookups.depend(now, key, &compiled.recipe.looked_up);
+            // Nobody is probed on the word of a data packet.
+            self.actions.extend(
+                (origin != Origin::Gleaned).then(|| Action::Keep(Arc::clone(compiled), key.0)),
+            );
+        }
+        let status = status.map_or((0, 0), |bits| (bits.up, bits.room.count_ones() as u8));
+        Stored { compiled, version: mapping.version, action: mapping.action, status }
+    }
+
+    /// Lets go of what a mapping has needed.
+    pub(super) fn retire(&mut self, key: MappingKey, old: &Stored, origin: Origin) {
+        if let Some(compiled) = &old.compiled {
+            self.lookups.release(key, &compiled.recipe.looked_up);
+            self.actions.extend(
+                (origin != Origin::Gleaned).then(|| Action::Release(Arc::clone(compiled), key.0)),
+            );
+        }
+    }
+
+    /// Compiles a cached mapping again, with other status bits if any are given.
+    pub(crate) fn republish(
+        &mut self,
+        now: Instant,
+        key: MappingKey,
+        status: Option<StatusBits>,
+        tunnel_to: TunnelTo<'_>,
+    ) {
+        self.note_use(now, key.0);
+        let Some((old, origin)) = self.stored_mut(key).map(|(old, origin)| (old.clone(), origin))
+        else {
+            return;
+        };
+        let mapping = old.to_mapping(key, Duration::ZERO);
+        let new =
+            self.publish(now, (&mapping, status.or(old.status())), origin, Some(&old), tunnel_to);
+        self.retire(key, &old, origin);
+        self.stored_mut(key).into_iter().for_each(|(stored, _)| stored.clone_from(&new));
+    }
+
+    /// Also says whether every hop that has to be looked up has been.
+    fn recipe(
+        &mut self,
+        now: Instant,
+        mapping: &Mapping,
+        status: Option<StatusBits>,
+        is_learned: bool,
+        old: Option<&Stored>,
+    ) -> (Recipe, bool) {
+        let mut list = mapping.locators.clone();
+        if is_learned && list.is_empty() && mapping.action == NegativeAction::Native {
+            list.clone_from(&self.petrs);
+        }
+        // A locator that is reported down stays as a last resort, since it may return when its site has
+        // nothing to send and so no way to say so.
+        for down in reported_down(&mut list, status).filter(|down| down.is_usable()) {
+            (down.priority, down.weight) = (Locator::NEVER - 1, 0);
+        }
+        let (list, looked_up, is_complete) = match mapping.eid.is_group() {
+            true => (list, Vec::new(), true),
+            false => self.expand(list),
+        };
+        let was =
+            old.and_then(|old| self.compiler.standing(old.compiled.as_ref()?.recipe.locators()));
+        let is = if was.is_some() { self.compiler.standing(&list) } else { None };
+        let former =
+            self.transitions.note(now, mapping.key(), was.filter(|was| Some(was) != is.as_ref()));
+        let effective = (list != mapping.locators).then_some(list);
+        (Recipe { announced: mapping.locators.clone(), effective, looked_up, former }, is_complete)
+    }
+}

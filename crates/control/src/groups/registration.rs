@@ -1,0 +1,92 @@
+//! Registering the groups that the sites want (RFC 8378 section 5.1.2).
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use locus_config::{Config, Role, Server};
+use locus_timing::{Deadlines, RateLimit};
+use locus_wire::control::{MapRegister, Record, XtrId};
+use locus_wire::{Locator, Mapping, MappingKey, NegativeAction, Replica, Rloc, Target};
+
+/// The level of a receiver's site in a replication list.
+const LEVEL: u8 = 128;
+/// Nothing acknowledges these, so each change is sent twice.
+const REPEAT: Duration = Duration::from_secs(1);
+/// Short, so that a sender that misses a notification soon catches up.
+const TTL: Duration = Duration::from_mins(1);
+const PER_SECOND: u32 = 1000;
+
+pub(crate) struct GroupRegistration {
+    pub(crate) servers: Vec<Server>,
+    xtr_id: Option<XtrId>,
+    locator: Option<Target>,
+    interval: Duration,
+    wanted: BTreeSet<MappingKey>,
+    /// Each key, and whether the message is the first about a change.
+    deadlines: Deadlines<(MappingKey, bool)>,
+    limit: RateLimit,
+}
+
+impl GroupRegistration {
+    pub(crate) fn new(config: &Config) -> Self {
+        let system = &config.mapping_system;
+        Self {
+            servers: if config.is(Role::Etr) { system.servers.clone() } else { Vec::new() },
+            xtr_id: system.xtr_id,
+            locator: config.multicast.locator.clone(),
+            interval: system.register_interval,
+            wanted: BTreeSet::new(),
+            deadlines: Deadlines::default(),
+            limit: RateLimit::per_second(PER_SECOND, PER_SECOND / 10),
+        }
+    }
+
+    pub(crate) fn set(&mut self, now: Instant, key: MappingKey, is_wanted: bool) {
+        if is_wanted {
+            self.wanted.insert(key)
+        } else {
+            self.wanted.remove(&key)
+        };
+        self.deadlines.set((key, true), now);
+    }
+
+    pub(crate) fn next_deadline(&self) -> Option<Instant> {
+        self.deadlines.next().map(|due| self.limit.ready_at().map_or(due, |ready| ready.max(due)))
+    }
+
+    /// The next key to register or withdraw.
+    pub(crate) fn poll(&mut self, now: Instant) -> Option<MappingKey> {
+        self.next_deadline().filter(|&due| due <= now)?;
+        let (key, is_first) = self.deadlines.pop()?;
+        self.limit.allow(now);
+        if is_first || self.wanted.contains(&key) {
+            self.deadlines.set((key, false), now + if is_first { REPEAT } else { self.interval });
+        }
+        Some(key)
+    }
+
+    /// The message about a key, to a server that sees the router as `own`.
+    pub(crate) fn message(
+        &self,
+        key @ (eid, source): MappingKey,
+        own: Rloc,
+        nonce: u64,
+    ) -> MapRegister {
+        let replica =
+            Replica { level: LEVEL, target: self.locator.clone().unwrap_or(Target::Rloc(own)) };
+        let locators =
+            vec![Locator { multicast_priority: 1, ..Target::Replication(vec![replica]).into() }];
+        let ttl = if self.wanted.contains(&key) { TTL } else { Duration::ZERO };
+        let mapping =
+            Mapping { source, locators, ..Mapping::negative(eid, NegativeAction::NoAction, ttl) };
+        MapRegister {
+            nonce,
+            proxy_reply: true,
+            merge: true,
+            want_notify: false,
+            use_ttl: false,
+            records: vec![Record { mapping, authoritative: true }],
+            xtr_id: self.xtr_id,
+        }
+    }
+}
