@@ -25,6 +25,10 @@ pub(crate) fn read<'a>(root: Section<'a>, roles: &[Role]) -> Result<'a, Proxy> {
             "remove it, or the role",
         );
     }
+    if let Some(path) = section.list("petrs").find(|petr| petr.has("path")) {
+        return path
+            .fail("no RTR would know this path", "use `rloc`, or give the destinations a mapping");
+    }
     let list = |key, role, name| match section.get(key) {
         Some(list) if !roles.contains(&role) => {
             list.fail(format!("only the role {name} uses this"), "remove it, or add the role")

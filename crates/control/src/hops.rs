@@ -1,5 +1,6 @@
 //! Where this router stands on a path.
 
+use hashbrown::HashMap;
 use locus_wire::{Hop, Rloc, Target};
 
 /// The hops of a unicast locator or of one replica, seen from a router.
@@ -12,8 +13,11 @@ pub(crate) struct Hops {
 
 impl Hops {
     pub(crate) fn new(target: &Target, own: &[Rloc]) -> Self {
-        let (all, is_own) =
-            (target.hops().collect::<Vec<_>>(), |hop: &Hop| own.contains(&hop.rloc));
+        Self::of(target.hops().collect(), own)
+    }
+
+    pub(crate) fn of(all: Vec<Hop>, own: &[Rloc]) -> Self {
+        let is_own = |hop: &Hop| own.contains(&hop.rloc);
         Self { own: all.iter().position(is_own).zip(all.iter().rposition(is_own)), all }
     }
 
@@ -27,6 +31,15 @@ impl Hops {
 
     pub(crate) fn before(&self) -> &[Hop] {
         &self.all[..self.own.map_or(0, |(first, _)| first)]
+    }
+
+    pub(crate) fn previous(&self) -> Option<Rloc> {
+        self.before().last().map(|hop| hop.rloc)
+    }
+
+    /// The hop before, if that is a delivery group.
+    pub(crate) fn group_before(&self) -> Option<Rloc> {
+        self.previous().filter(|hop| hop.0.is_multicast())
     }
 
     /// All of them, if the router is not among them.
@@ -53,4 +66,20 @@ pub(crate) fn senders<'a>(paths: impl Iterator<Item = &'a Hops>) -> Option<Vec<R
 /// The hops that a packet can be sent to next: the first, and the one after each that may be skipped.
 pub(crate) fn candidates(hops: &[Hop]) -> &[Hop] {
     &hops[..hops.iter().position(|hop| hop.strict).map_or(hops.len(), |strict| strict + 1)]
+}
+
+/// Makes a tree of a group's paths, so that no hop gets two copies: a path that meets an earlier one
+/// begins as that does.
+pub(crate) fn graft<'a>(paths: impl Iterator<Item = &'a mut Vec<Hop>>) {
+    let mut parents: HashMap<Rloc, Option<Hop>> = HashMap::new();
+    for path in paths {
+        let meeting = path.iter().rposition(|hop| parents.contains_key(&hop.rloc));
+        if let Some(at) = meeting {
+            let stem = std::iter::successors(parents[&path[at].rloc], |hop| parents[&hop.rloc]);
+            path.splice(..at, stem.collect::<Vec<_>>().into_iter().rev());
+        }
+        for (at, hop) in path.iter().enumerate() {
+            parents.entry(hop.rloc).or_insert(path[..at].last().copied());
+        }
+    }
 }

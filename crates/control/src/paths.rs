@@ -149,6 +149,18 @@ impl Paths {
         }
     }
 
+    /// An RTR has died or returned, so what was said of its paths may be about another next hop.
+    pub(crate) fn forget_reports(&mut self, rtr: Rloc, next_hops: NextHops<'_>) {
+        let from_rtr = self.reported.range((vec![rtr], Arc::default())..);
+        for (_, hops) in from_rtr.take_while(|(name, _)| name[0] == rtr) {
+            let Some(path) = self.all.get_mut(hops) else { continue };
+            let next = next_hop(&path.onward, next_hops);
+            if path.report.take_if(|report| report.hops.first() != next.as_ref()).is_some() {
+                path.onward.is_broken.store(false, Relaxed);
+            }
+        }
+    }
+
     pub(crate) fn status(&self, onward: &Onward, next_hops: NextHops<'_>) -> Option<PathStatus> {
         let (path, next_hop) = (self.all.get(&onward.hops)?, next_hop(onward, next_hops));
         let first = next_hop.and_then(|hop| next_hops(hop).1);

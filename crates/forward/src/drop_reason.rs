@@ -33,7 +33,7 @@ pub enum DropReason {
     TtlExpired,
     /// There is no route, or its link is down.
     NoRoute,
-    /// The ITR's database does not hold the source.
+    /// The ITR's database does not hold the source, or multicast came from another link than its source.
     ForeignSource,
     /// The ETR's database does not hold the inner destination.
     ForeignDestination,

@@ -93,6 +93,7 @@ pub struct Locators {
     /// For packets that came out of one, unless they are treated like the others.
     pub transit: Option<Vec<Choice>>,
     /// For a group, in place of `transit`: each way on, with the hop before this router on its path.
+    /// Otherwise the old ways on for senders that a change has just moved behind this router.
     pub branches: Vec<(Option<Rloc>, Choice)>,
     /// Where this router stands.
     pub place: Place,
@@ -102,6 +103,10 @@ pub struct Locators {
     pub routers: Vec<Rloc>,
     /// Whether one of the usable locators ends at this router.
     pub ends_here: bool,
+    /// The delivery groups that a path takes to this router as its ETR.
+    pub ends_from: Vec<Rloc>,
+    /// Whether these are PETRs, which stand in for a negative mapping.
+    pub stands_in: bool,
     /// Whether it is the first hop of all the paths that it is on.
     pub is_first: bool,
 }
@@ -116,14 +121,26 @@ pub struct LocatorSet {
     pub(crate) branches: Box<[(Option<Rloc>, Choice)]>,
     pub(crate) place: Place,
     pub(crate) ends_here: bool,
+    pub(crate) ends_from: Box<[Rloc]>,
+    pub(crate) stands_in: bool,
     is_first: bool,
     routers: Box<[Rloc]>,
 }
 
 impl From<Locators> for LocatorSet {
     fn from(parts: Locators) -> Self {
-        let Locators { ingress, transit, branches, place, senders, routers, ends_here, is_first } =
-            parts;
+        let Locators {
+            ingress,
+            transit,
+            branches,
+            place,
+            senders,
+            routers,
+            ends_here,
+            ends_from,
+            stands_in,
+            is_first,
+        } = parts;
         let only = match (&ingress[..], &transit) {
             ([Choice { tunnels, .. }], None) if tunnels.len() == 1 => tunnels.first().cloned(),
             _ => None,
@@ -138,6 +155,8 @@ impl From<Locators> for LocatorSet {
             place,
             ends_here,
             is_first,
+            stands_in,
+            ends_from: ends_from.into(),
             routers: routers.into(),
         }
     }
@@ -151,6 +170,11 @@ impl LocatorSet {
     /// Whether any of the locators can be used now.
     pub fn is_usable(&self, guard: &Guard) -> bool {
         self.ingress.all.iter().any(|choice| choice.live(guard).is_some())
+    }
+
+    /// The old way on for a sender that has yet to hear that it now comes later.
+    pub(crate) fn former_way(&self, sender: Rloc) -> Option<&Choice> {
+        self.branches.iter().find(|(from, _)| *from == Some(sender)).map(|(_, choice)| choice)
     }
 
     /// Whether a packet from `sender` has no way on, and may take any locator as if it started here.

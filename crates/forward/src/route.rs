@@ -39,6 +39,17 @@ pub enum Route {
     Unreachable,
 }
 
+impl Route {
+    /// The interface that it leads out of, if it does.
+    pub fn interface(&self) -> Option<InterfaceId> {
+        match self {
+            Self::Via(neighbor) => Some(neighbor.link.interface),
+            Self::Connected(interface) => Some(*interface),
+            Self::Local | Self::Broadcast | Self::Unreachable => None,
+        }
+    }
+}
+
 /// A neighbour. Every route and tunnel through it shares this, so a new address is one write.
 #[derive(Debug)]
 pub struct Adjacency {

@@ -37,9 +37,11 @@ impl Senders {
 }
 
 #[inline(always)]
-fn class(address: IpAddr) -> u8 {
-    match address {
-        IpAddr::V4(address) => address.octets()[3] % 64,
-        IpAddr::V6(address) => address.octets()[15] % 64,
-    }
+fn class(address: IpAddr) -> u32 {
+    // Routers often have the same last byte.
+    let low = match address {
+        IpAddr::V4(address) => u32::from_ne_bytes(address.octets()),
+        IpAddr::V6(address) => address.to_bits() as u32 ^ (address.to_bits() >> 64) as u32,
+    };
+    low.wrapping_mul(0x1e37_79b9) >> 26
 }

@@ -116,7 +116,7 @@ impl MapServer {
         for _ in 0..MAX_AT_ONCE {
             let Some(id @ (eid, to)) = self.announcements.deadlines.pop_due(now) else { return };
             let mut records =
-                self.look_up_by_source(eid, control::size_limit(to) - MapNotify::OVERHEAD);
+                self.look_up_by_source((eid, None), control::size_limit(to) - MapNotify::OVERHEAD);
             // If the whole of it does not fit, the router forgets what it has, and asks for the parts.
             if records.first().is_none_or(|first| !first.mapping.eid.covers(eid)) {
                 let mapping = Mapping::negative(eid, NegativeAction::NoAction, Duration::ZERO);

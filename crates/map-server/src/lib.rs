@@ -6,6 +6,7 @@
 mod agreement;
 mod announcements;
 mod combine;
+mod groups;
 mod outcome;
 mod register;
 mod registry;

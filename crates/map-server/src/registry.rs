@@ -13,7 +13,7 @@ use locus_wire::control::{Key, MAX_COUNT, Record};
 use locus_wire::{Age, EidPrefix, MapVersion, Mapping, MappingKey, Rloc};
 
 use crate::agreement::{Disagreement, disagreement};
-use crate::combine::combine;
+use crate::combine::{combine, replicate_to};
 use crate::sites::Sites;
 
 /// The most ETRs that may register one prefix or group.
@@ -222,7 +222,7 @@ impl Registry {
         self.update(key);
     }
 
-    /// Works out again what is served for a key. A static mapping wins over any registration.
+    /// Works out again what is served for a key. A static mapping wins over any registration, but for a group they add up.
     fn update(&mut self, key: MappingKey) {
         let (all, outdated) =
             (self.registrations.get(&key).map_or(&[][..], Vec::as_slice), self.outdated.get(&key));
@@ -237,7 +237,15 @@ impl Registry {
         }
         let fixed =
             self.statics.get(&key).map(|mapping| Served { mapping: mapping.clone(), etr: None });
-        let mut new = fixed.or_else(|| combine(all));
+        let mut new = match (fixed, combine(all)) {
+            (Some(Served { mapping, etr }), Some(joined))
+                if key.0.is_group() && !mapping.locators.is_empty() =>
+            {
+                let parts = [&mapping, &joined.mapping].into_iter();
+                Some(Served { mapping: replicate_to(joined.mapping.clone(), parts), etr })
+            }
+            (fixed, registered) => fixed.or(registered),
+        };
         new.iter_mut().for_each(|new| new.mapping.sort_locators());
         let old = self.serve(key, new.clone());
 

@@ -4,9 +4,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
 use locus_wire::control::{self, Ecm, MAX_COUNT, MapReply, MapRequest, PORT, Record};
-use locus_wire::{EidPrefix, Mapping, NegativeAction, ip};
+use locus_wire::{EidPrefix, Mapping, MappingKey, ip};
 
-use crate::combine::replicate_to;
 use crate::registry::Served;
 use crate::sites::UNREGISTERED_TTL;
 use crate::{MapServer, Outcome};
@@ -46,7 +45,7 @@ impl MapServer {
                 |etr: IpAddr| etr != sender.ip() && (etr.is_loopback() || !itr.is_loopback());
             let mut answer = self.look_up(query.eid, room, may_forward);
             if self.has_sources(query.eid, &answer) {
-                answer = Answer::Records(self.look_up_by_source(query.eid, room));
+                answer = Answer::Records(self.look_up_by_source((query.eid, query.source), room));
             }
             if let Some(source) =
                 query.source.filter(|source| query.eid.is_group() && source.prefix_len() != 0)
@@ -116,11 +115,15 @@ impl MapServer {
     }
 
     /// The server's own answer, with the entries of every source. It alone knows them all.
-    pub(crate) fn look_up_by_source(&self, asked: EidPrefix, room: usize) -> Vec<Record> {
+    pub(crate) fn look_up_by_source(
+        &self,
+        (asked, source): MappingKey,
+        room: usize,
+    ) -> Vec<Record> {
         let (served, host) = (&self.registry.served, asked.first());
         let record = |mapping: &Mapping| Record { mapping: mapping.clone(), authoritative: false };
         if asked.is_group() {
-            return self.look_up_group(asked).iter().map(record).collect();
+            return self.look_up_group(asked, source);
         }
         let whole = served.best_match(asked).filter(|&(cover, _)| self.has_all_sites(cover));
         let general = whole
@@ -128,26 +131,6 @@ impl MapServer {
         let general = general.unwrap_or_else(|| vec![self.narrow_record(host)]);
         let floor = served.cover(general[0].mapping.eid).map(|(floor, _)| floor);
         self.registry.by_source.complete(general, floor, host, room, record)
-    }
-
-    /// The receivers of all sources, and then those of each source, among which the first are too.
-    fn look_up_group(&self, group: EidPrefix) -> Vec<Mapping> {
-        let served = self.registry.served.cover(group).filter(|(cover, _)| cover.is_group());
-        let nobody = || Mapping::negative(group, NegativeAction::NoAction, UNREGISTERED_TTL);
-        let general = served
-            .map_or_else(nobody, |(_, served)| Mapping { eid: group, ..served.mapping.clone() });
-        let covers = self.registry.by_source.covers(group).filter(|(cover, _)| cover.is_group());
-        let of_source =
-            |mapping: &Mapping| match general.locators.is_empty() || mapping.locators.is_empty() {
-                true => Mapping { eid: group, ..mapping.clone() },
-                false => replicate_to(
-                    Mapping { eid: group, ..mapping.clone() },
-                    [mapping, &general].into_iter(),
-                ),
-            };
-        let by_source =
-            covers.flat_map(|(_, mappings)| mappings).take(MAX_COUNT - 1).map(of_source);
-        [general.clone()].into_iter().chain(by_source).collect()
     }
 
     fn has_all_sites(&self, cover: EidPrefix) -> bool {

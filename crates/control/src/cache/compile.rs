@@ -3,17 +3,15 @@
 use std::sync::Arc;
 
 use locus_config::{Config, PreviousHop};
-use locus_forward::{Choice, LocatorSet, Locators, MAX_REPLICAS, Onward, Place, Senders, Tunnel};
+use locus_forward::{Choice, LocatorSet, Locators, MAX_REPLICAS, Onward, Place, Tunnel};
 use locus_wire::{EidPrefix, Hop, InstanceId, Locator, Rloc, Target};
 
+use super::view::{Standing, View, Way};
 use crate::hops::{self, Hops};
 use crate::interner::Interner;
 
 /// Gives the one tunnel to an RLOC.
 pub(crate) type TunnelTo<'a> = &'a mut dyn FnMut(Rloc) -> Arc<Tunnel>;
-
-/// An RTR leaves its own paths only when all of them are out (LISP-TE section 7).
-const OFF_PATH: u16 = 256;
 
 /// All that a mapping's locators are compiled from.
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
@@ -33,17 +31,6 @@ impl Recipe {
     }
 }
 
-/// Where this router stands in a mapping that has it on a path.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub(super) struct Standing {
-    /// The routers before it.
-    upstream: Vec<Rloc>,
-    /// What is left of each of its paths after it.
-    downstream: Vec<Vec<Hop>>,
-    /// Those that can send to it, if not anyone.
-    senders: Option<Vec<Rloc>>,
-}
-
 /// Shared by all mappings that have the same recipe.
 pub(crate) struct Compiled {
     pub(super) recipe: Recipe,
@@ -60,6 +47,8 @@ pub(crate) struct Needs {
     pub(crate) paths: Vec<(Arc<Onward>, Option<EidPrefix>)>,
     /// The delivery groups to be a member of.
     pub(crate) groups: Vec<Rloc>,
+    /// The routers of its paths whose probes show that it is wanted.
+    pub(crate) upstream: Vec<Rloc>,
 }
 
 pub(super) struct Compiler {
@@ -102,22 +91,21 @@ impl Compiler {
                 .map(move |target| (target, locator))
         });
         let targets = targets.filter(|(target, _)| fits(target)).take(MAX_REPLICAS);
-        targets.map(|(target, locator)| (Hops::new(target, &self.own_rlocs), locator)).collect()
+        let mut paths: Vec<(Vec<_>, _)> =
+            targets.map(|(it, locator)| (it.hops().collect(), locator)).collect();
+        if self.is_for_groups {
+            paths.sort_by(|(a, _), (b, _)| b.len().cmp(&a.len()).then_with(|| a.cmp(b)));
+            hops::graft(paths.iter_mut().filter(|(_, it)| it.is_usable()).map(|(hops, _)| hops));
+        }
+        paths
+            .into_iter()
+            .map(|(hops, locator)| (Hops::of(hops, &self.own_rlocs), locator))
+            .collect()
     }
 
     pub(super) fn standing(&self, list: &[Locator]) -> Option<Standing> {
         let paths = self.paths(list);
-        let ours = || {
-            paths
-                .iter()
-                .filter(|(hops, locator)| locator.is_usable() && hops.is_ours())
-                .map(|(hops, _)| hops)
-        };
-        ours().next().map(|_| Standing {
-            upstream: ours().flat_map(Hops::before).map(|hop| hop.rloc).collect(),
-            downstream: ours().map(|hops| hops.after().into()).collect(),
-            senders: hops::senders(ours()),
-        })
+        Standing::on(paths.iter().filter(|(_, locator)| locator.is_usable()).map(|(hops, _)| hops))
     }
 
     pub(super) fn compile(&mut self, recipe: Recipe, tunnel_to: TunnelTo<'_>) -> Arc<Compiled> {
@@ -127,86 +115,52 @@ impl Compiler {
         })
     }
 
-    /// An ITR may take any locator. An RTR takes the paths that it is on (LISP-TE section 5). Failing
-    /// those it joins others, after any router that the packet may have passed already, and only those
-    /// that rank lower than its own, or else the RTRs of two dead paths would pass packets in circles.
+    /// An ITR may take any locator. An RTR takes the paths that it is on (LISP-TE section 5).
     fn build(&mut self, recipe: &Recipe, tunnel_to: TunnelTo<'_>) -> (LocatorSet, Needs) {
         let mut paths = self.paths(recipe.locators());
         let routers = paths.iter().flat_map(|(hops, _)| &hops.all).map(|hop| hop.rloc).collect();
         paths.retain(|(_, locator)| locator.is_usable());
-        let standings = [self.standing(recipe.locators()), recipe.former.clone()];
-        let passed: Vec<_> =
-            standings.iter().flatten().flat_map(|it| &it.upstream).copied().collect();
-        let relays = paths.iter().any(|(hops, _)| hops.is_ours() && !hops.ends_here());
-        let ends_here = paths.iter().any(|(hops, _)| hops.ends_here());
-        let place = match (relays, ends_here, &recipe.former) {
-            (false, true, _) => Place::End,
-            (false, false, None) => Place::Off,
-            _ => Place::Transit,
+        let view = View::new(paths, self.standing(recipe.locators()), recipe.former.as_ref());
+        let mut needs = Needs::default();
+        let mut set = Locators {
+            routers,
+            place: view.place(),
+            senders: view.senders(self.previous_hop, self.is_for_groups),
+            stands_in: recipe.announced.is_empty(),
+            is_first: view.relays() && view.ours().all(|hops| hops.before().is_empty()),
+            ends_here: view.ours().any(|hops| hops.ends_here() && hops.group_before().is_none()),
+            ends_from: view
+                .ours()
+                .filter(|it| it.ends_here())
+                .filter_map(Hops::group_before)
+                .collect(),
+            ..Locators::default()
         };
-        let senders = self.senders(&paths, &standings, &passed);
-        let ours = || paths.iter().filter(|(hops, _)| relays && hops.is_ours());
-        let lowest = ours().map(|(hops, locator)| (locator.priority, &hops.all)).max();
-        let is_first = relays && ours().all(|(hops, _)| hops.before().is_empty());
-        let mut set =
-            Locators { routers, place, ends_here, is_first, senders, ..Locators::default() };
-        let (mut needs, mut transit) = (Needs::default(), Vec::new());
-        for (hops, locator) in paths.iter().filter(|(hops, _)| !hops.after().is_empty()) {
-            let (rest, next) = (&hops.all[hops.before().len()..], hops.after());
-            let is_aside = relays && !hops.is_ours();
-            let mut choice =
-                |rest, ahead| self.choice(locator, rest, ahead, is_aside, &mut needs, tunnel_to);
-            set.ingress.push(choice(rest, next));
-            if hops.is_ours() {
-                let previous = hops.before().last().map(|hop| hop.rloc);
-                transit.push((previous, choice(rest, next)));
-            } else {
-                let unpassed = next.rsplit(|hop| passed.contains(&hop.rloc)).next().unwrap_or(next);
-                let is_safe = unpassed.len() == 1 || lowest < Some((locator.priority, &hops.all));
-                if !unpassed.is_empty() && is_safe && !self.is_for_groups {
-                    let mut fallback =
-                        self.choice(locator, unpassed, unpassed, is_aside, &mut needs, tunnel_to);
-                    fallback.priority += OFF_PATH;
-                    transit.push((None, fallback));
-                }
-            }
-        }
-        // Packets on a path that is no more finish it, as long as it leads to one of the ETRs.
-        let former = recipe.former.as_ref().filter(|_| !relays && !self.is_for_groups);
-        for ahead in former.into_iter().flat_map(|former| &former.downstream) {
-            let etr = ahead.last().map(|hop| hop.rloc);
-            if let Some((_, locator)) = paths.iter().find(|(_, it)| it.target.etr() == etr) {
-                transit
-                    .push((None, self.choice(locator, ahead, ahead, true, &mut needs, tunnel_to)));
-            }
-        }
-        if self.is_for_groups {
+        let is_for_groups = self.is_for_groups;
+        let mut choice = |way: &Way<'_>| self.choice(way, &mut needs, tunnel_to);
+        set.ingress = view.ways().map(|(_, way)| choice(&way)).collect();
+        let own = view.ways().filter(|(hops, _)| hops.is_ours());
+        if is_for_groups {
+            set.branches = own.map(|(hops, way)| (hops.previous(), choice(&way))).collect();
             // Nobody answers a probe about a group.
-            needs = Needs::default();
-            needs.groups.extend(
-                transit
-                    .iter()
-                    .filter_map(|&(previous, _)| previous)
-                    .filter(|hop| hop.0.is_multicast()),
-            );
-            set.branches = transit;
-        } else if place == Place::Transit && paths.iter().any(|(hops, _)| !hops.is_ours()) {
-            set.transit = Some(transit.into_iter().map(|(_, choice)| choice).collect());
+            let groups = view.ours().filter_map(Hops::group_before).collect();
+            return (set.into(), Needs { groups, ..Needs::default() });
         }
-        (set.into(), needs)
+        if set.place == Place::Transit && view.has_others() {
+            let ways = own.map(|(_, way)| way).chain(view.detours());
+            let former = view.former_ways().filter(|_| !view.relays());
+            set.transit = Some(ways.chain(former).map(|way| choice(&way)).collect());
+        }
+        for (sender, way) in
+            view.overtaken().filter_map(|it| Some((it, view.former_ways().next()?)))
+        {
+            set.branches.push((Some(sender), choice(&way)));
+        }
+        (set.into(), Needs { upstream: view.passed.clone(), ..needs })
     }
 
-    /// The choice for a path of which `rest` is left, and of that `ahead` is after this router. A path
-    /// `is_aside` if the router is on others.
-    fn choice(
-        &mut self,
-        locator: &Locator,
-        rest: &[Hop],
-        ahead: &[Hop],
-        is_aside: bool,
-        needs: &mut Needs,
-        tunnel_to: TunnelTo<'_>,
-    ) -> Choice {
+    fn choice(&mut self, way: &Way<'_>, needs: &mut Needs, tunnel_to: TunnelTo<'_>) -> Choice {
+        let &Way { locator, rest, ahead, is_aside, priority } = way;
         let (host, etr) = (
             |rloc: Rloc| EidPrefix::host(InstanceId::DEFAULT, rloc.0),
             ahead[ahead.len() - 1].rloc,
@@ -227,30 +181,9 @@ impl Compiler {
         Choice {
             tunnels: hops::candidates(ahead).iter().map(|hop| tunnel_to(hop.rloc)).collect(),
             onward,
-            priority: locator.priority.into(),
+            priority,
             weight: locator.weight,
             is_slow: false.into(),
-        }
-    }
-
-    fn senders(
-        &self,
-        paths: &[(Hops, &Locator)],
-        standings: &[Option<Standing>],
-        passed: &[Rloc],
-    ) -> Senders {
-        let later =
-            paths.iter().filter(|(hops, _)| hops.is_ours()).flat_map(|(hops, _)| hops.after());
-        let never = later.map(|hop| hop.rloc).filter(|rloc| !passed.contains(rloc)).collect();
-        let only: Option<Vec<_>> =
-            standings.iter().flatten().map(|it| it.senders.clone()).collect();
-        match self.previous_hop {
-            PreviousHop::Unchecked => Senders::default(),
-            PreviousHop::Loose => Senders::new(None, never),
-            PreviousHop::Strict => Senders::new(
-                only.filter(|_| standings[0].is_some()).map(|only| only.concat()),
-                never,
-            ),
         }
     }
 }

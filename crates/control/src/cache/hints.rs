@@ -8,7 +8,7 @@ use locus_wire::{EidPrefix, Locator, MapVersion, Mapping, NegativeAction, Rloc, 
 
 use super::compile::TunnelTo;
 use super::stored::Stored;
-use super::{Action, Cache};
+use super::{Action, Cache, lookups};
 use crate::requests::Reason;
 
 /// How long a gleaned entry lasts without being verified (RFC 9300 section 9).
@@ -17,7 +17,7 @@ pub(crate) const GLEANED_TTL: Duration = Duration::from_secs(3);
 const INQUIRY: Duration = Duration::from_secs(3);
 
 impl Cache {
-    /// A packet has had a newer version than `held`.
+    /// A packet has shown that a mapping at version `held`, or one of its hops, may have changed.
     pub(crate) fn report_outdated(&mut self, now: Instant, eid: EidPrefix, held: MapVersion) {
         if let Some(entry) = self
             .learned
@@ -25,7 +25,11 @@ impl Cache {
             .filter(|entry| entry.bundle.iter().any(|(_, stored)| stored.version == held))
         {
             let from = entry.learned_at + RFC_REQUEST_INTERVAL;
-            self.actions.push_back(Action::Ask(eid, Reason::Refresh, from, now + INQUIRY));
+            let compiled = entry.bundle.iter().filter_map(|(_, stored)| stored.compiled.as_ref());
+            let hops = compiled.flat_map(|it| &it.recipe.looked_up).map(|&hop| lookups::host(hop));
+            let covers = hops.filter_map(|hop| self.learned.cover(hop)).map(|(cover, _)| cover);
+            let ask = |eid| Action::Ask(eid, Reason::Refresh, from, now + INQUIRY);
+            self.actions.extend(covers.chain([eid]).map(ask));
         }
     }
 

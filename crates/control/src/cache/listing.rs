@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use locus_wire::{EidPrefix, Mapping};
+use locus_wire::{EidPrefix, Mapping, Rloc};
 
 use super::{Bundle, Cache, Caches, Compiled, REFRESH_LEAD};
 
@@ -42,6 +42,13 @@ impl Cache {
         let learned = self.learned.cover(eid).map(|(_, entry)| &entry.bundle);
         let bundles = self.statics.cover(eid).map(|(_, bundle)| bundle).into_iter().chain(learned);
         bundles.flat_map(Bundle::iter).filter_map(|(_, stored)| stored.compiled.as_deref())
+    }
+
+    /// Whether `rloc` is an RTR of `eid` that never comes before this router.
+    pub(crate) fn is_beside(&self, eid: EidPrefix, rloc: Rloc) -> bool {
+        let mut locators = self.compiled_for(eid).flat_map(|it| it.recipe.locators());
+        locators.any(|it| it.target.visits(rloc) && it.target.etr() != Some(rloc))
+            && self.compiled_for(eid).all(|it| !it.needs.upstream.contains(&rloc))
     }
 
     /// The entries of the next `count` static and learned prefixes after `last`.

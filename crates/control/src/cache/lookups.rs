@@ -38,7 +38,7 @@ pub(super) struct Lookups {
     pub(super) reviews: Deadlines<EidPrefix>,
 }
 
-fn host(rloc: Rloc) -> EidPrefix {
+pub(super) fn host(rloc: Rloc) -> EidPrefix {
     EidPrefix::host(InstanceId::DEFAULT, rloc.0)
 }
 

@@ -11,6 +11,7 @@ mod lookups;
 mod stored;
 mod transitions;
 mod upkeep;
+mod view;
 
 use std::collections::VecDeque;
 use std::net::IpAddr;

@@ -10,7 +10,7 @@ use hashbrown::HashMap;
 use locus_timing::Deadlines;
 use locus_wire::MappingKey;
 
-use super::compile::Standing;
+use super::view::Standing;
 
 pub(crate) const TRANSITION: Duration = Duration::from_mins(1);
 

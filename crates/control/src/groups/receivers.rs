@@ -92,9 +92,9 @@ impl Receivers {
     pub(crate) fn hear(
         &mut self,
         now: Instant,
-        instance: InstanceId,
-        interface: InterfaceId,
+        (instance, interface): (InstanceId, InterfaceId),
         interest: Interest,
+        takes_new: bool,
     ) -> bool {
         match interest {
             Interest::Wants(group, source)
@@ -106,7 +106,7 @@ impl Receivers {
                     self.expiries.len() == CAPACITY || self.of(group).count() >= CAPACITY_EACH,
                 );
                 match self.members.get(&membership) {
-                    None if is_full => return false,
+                    None if is_full || !takes_new => return false,
                     Some(None) => {}
                     known => {
                         let is_new = known.is_none();

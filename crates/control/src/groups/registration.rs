@@ -15,10 +15,12 @@ const REPEAT: Duration = Duration::from_secs(1);
 /// Short, so that a sender that misses a notification soon catches up.
 const TTL: Duration = Duration::from_mins(1);
 const PER_SECOND: u32 = 1000;
+const MAX_BACKLOG: usize = 16_384;
 
 pub(crate) struct GroupRegistration {
     pub(crate) servers: Vec<Server>,
-    xtr_id: Option<XtrId>,
+    /// Always sent, so that the router stays one receiver whichever RLOC it registers from.
+    xtr_id: XtrId,
     locator: Option<Target>,
     interval: Duration,
     wanted: BTreeSet<MappingKey>,
@@ -28,11 +30,11 @@ pub(crate) struct GroupRegistration {
 }
 
 impl GroupRegistration {
-    pub(crate) fn new(config: &Config) -> Self {
+    pub(crate) fn new(config: &Config, xtr_id: XtrId) -> Self {
         let system = &config.mapping_system;
         Self {
             servers: if config.is(Role::Etr) { system.servers.clone() } else { Vec::new() },
-            xtr_id: system.xtr_id,
+            xtr_id,
             locator: config.multicast.locator.clone(),
             interval: system.register_interval,
             wanted: BTreeSet::new(),
@@ -48,6 +50,16 @@ impl GroupRegistration {
             self.wanted.remove(&key)
         };
         self.deadlines.set((key, true), now);
+    }
+
+    /// Registers everything again, since the router's RLOC or its servers may have changed.
+    pub(crate) fn restart(&mut self, now: Instant) {
+        self.wanted.iter().for_each(|&key| self.deadlines.set((key, true), now));
+    }
+
+    /// Whether hosts have come and gone so fast that renewals would soon be late.
+    pub(crate) fn is_behind(&self) -> bool {
+        self.deadlines.len() > self.wanted.len() + MAX_BACKLOG
     }
 
     pub(crate) fn next_deadline(&self) -> Option<Instant> {
@@ -86,7 +98,7 @@ impl GroupRegistration {
             want_notify: false,
             use_ttl: false,
             records: vec![Record { mapping, authoritative: true }],
-            xtr_id: self.xtr_id,
+            xtr_id: Some(self.xtr_id),
         }
     }
 }

@@ -85,7 +85,9 @@ impl Control {
         let source = if request.is_probe && own.is_ipv4() == itr.is_ipv4() { own } else { facing };
         let (is_probe, echoes_nonces) = (request.is_probe, self.forwarder.trust.echoes);
         let probed = request.queries.first().filter(|_| is_probe);
-        let paths = probed.map(|query| self.report_paths(now, query.eid, room)).unwrap_or_default();
+        let paths = probed
+            .map(|query| self.report_paths(now, (query.eid, Rloc(itr)), room))
+            .unwrap_or_default();
         let (nonce, trails_sources) = (request.nonce, !request.is_by_source());
         let reply = MapReply { nonce, is_probe, echoes_nonces, records, trails_sources, paths };
         self.send_message_from(source, (itr, sender.port()).into(), &reply.to_bytes());

@@ -66,8 +66,11 @@ impl Control {
         let mut request = MapRequest::new(nonce, eid, self.itr_rlocs(resolver));
         request.source_eid = if let Reason::Miss(source) = reason { Some(source) } else { None };
         if self.source_lookups || eid.is_group() {
+            // A Map-Server tells of a group's receivers for as long as it is asked for one of our hosts.
             let any = eid.widened(0);
-            request.queries[0].source = Some(request.source_eid.unwrap_or(any).prefix);
+            let own = self.database.first_inside(any).filter(|_| eid.is_group());
+            let source = request.source_eid.or(own.map(|own| own.mapping.eid.first()));
+            request.queries[0].source = Some(source.unwrap_or(any).prefix);
         }
         request.is_smr_invoked = reason == Reason::Smr;
         request.queries[0].subscribe = subscribes;

@@ -152,6 +152,7 @@ impl Control {
             (Receivers::new(now, &config.multicast, &interfaces), Delivery::new(now, config));
         let services = Services::new(now, &config.services, &mut routing);
         let compared = config.probing.filter(|_| config.traffic_engineering.prefers_low_delay);
+        let subscriber = Subscriber::new(config, &own_rlocs);
         let mut control = Self {
             counters: Arc::new(Counters::new(interfaces.all().len())),
             forwarder: Forwarder {
@@ -193,7 +194,6 @@ impl Control {
             paths: Paths::default(),
             next_comparison: compared.map(|probing| (now, probing.interval)),
             echoes,
-            subscriber: Subscriber::new(config, &own_rlocs),
             services,
             registration: Registration::new(system, servers),
             database: Database::new(config, &own_rlocs),
@@ -203,7 +203,8 @@ impl Control {
             reply_limits: ReplyLimits::new(system.reply_rate),
             receivers,
             delivery,
-            group_registration: GroupRegistration::new(config),
+            group_registration: GroupRegistration::new(config, subscriber.id),
+            subscriber,
         };
         control.handle_edition(now, database);
         for mapping in &config.static_mappings {
@@ -253,6 +254,7 @@ impl Control {
             sites.for_each(|site| self.receivers.ask(now, site.link.interface, None));
         }
         self.restate_database(now, port, is_up);
+        self.group_registration.restart(now);
         self.settle(now);
     }
 

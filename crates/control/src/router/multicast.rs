@@ -26,9 +26,9 @@ impl Control {
                 self.delivery.queried(now, A::VERSION == 6, is_old)
             }
             (Message::Report(interests), Scope::Site(instance)) => {
-                let hear = |&interest: &_| {
-                    !self.receivers.hear(now, instance, arrival.interface, interest)
-                };
+                let (link, takes_new) =
+                    ((instance, arrival.interface), !self.group_registration.is_behind());
+                let hear = |&interest: &_| !self.receivers.hear(now, link, interest, takes_new);
                 if interests.into_iter().filter(hear).count() > 0 {
                     return Err(DropReason::BadMembershipMessage);
                 }

@@ -57,6 +57,7 @@ impl Control {
                     tracing::info!(%rloc, "{}", if is_alive { "locator is no longer down" } else { "locator is down" });
                 }
                 self.tunnels.set_alive(rloc, Test::Probes, is_alive, &mut self.routing);
+                self.paths.forget_reports(rloc, &next_hops(&self.tunnels, &self.prober));
             }
         }
     }
@@ -66,7 +67,7 @@ impl Control {
     pub(super) fn report_paths(
         &mut self,
         now: Instant,
-        eid: EidPrefix,
+        (eid, prober): (EidPrefix, Rloc),
         room: usize,
     ) -> Vec<PathReport> {
         let roles = self.forwarder.roles;
@@ -75,7 +76,9 @@ impl Control {
         if is_own || eid.is_group() || !(roles.rtr || roles.pitr || roles.petr) {
             return Vec::new();
         }
-        if !self.caches.unicast.touch(now, eid)
+        // The RTRs of different classes of service must not keep each other's entries alive.
+        if !self.caches.unicast.is_beside(eid, prober)
+            && !self.caches.unicast.touch(now, eid)
             && self.forwarder.resolves
             && self.requests.has_room()
         {

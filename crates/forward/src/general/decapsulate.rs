@@ -29,18 +29,19 @@ impl<B: Buffer> Pass<'_, B> {
         let ends_tunnels = outer.arrival.scope == Scope::Underlay
             && (roles.etr || roles.rtr || roles.pitr || roles.petr);
         if ends_tunnels && outer.is_lisp(frame.bytes()) {
-            return self.open(frame, outer, 1);
+            return self.open(frame, outer, None);
         }
         Err(as_discovery(frame.bytes(), &outer).unwrap_or_else(|| outer.deliver(frame.bytes())))
     }
 
-    /// Takes off the header of LISP data, which is the `depth`th.
+    /// Takes off the header of LISP data, which may have been inside another tunnel.
     pub(super) fn open<A: Address>(
         &mut self,
         frame: &mut B,
         outer: Packet<A>,
-        depth: u8,
+        around: Option<Via>,
     ) -> Outcome {
+        let depth = around.map_or(1, |via| via.depth + 1);
         let header = &outer.header;
         let datagram = header.payload(outer.bytes(frame.bytes()));
         // The UDP checksum is not verified, which section 5.3 allows.
@@ -58,8 +59,10 @@ impl<B: Buffer> Pass<'_, B> {
         }
         self.take_note(lisp, header.source, header.destination, depth);
         let [sender, receiver] = [header.source, header.destination].map(|end| Rloc(end.into()));
+        let (previous_hop, is_checked) =
+            around.map_or((sender, false), |via| (via.previous_hop, via.is_checked));
         let shell = Shell {
-            via: Via { sender, receiver, header: lisp, depth },
+            via: Via { sender, previous_hop, is_checked, receiver, header: lisp, depth },
             inner: Arrival {
                 scope: Scope::Site(lisp.instance()),
                 at: (outer.extent().end - inner.len()) as u16,

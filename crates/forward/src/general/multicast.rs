@@ -31,7 +31,7 @@ impl<'a, B: Buffer> Pass<'a, B> {
         }
         if scope == Scope::Underlay {
             groups.joined.lookup(scope.instance(), header.destination, self.guard)?;
-            return packet.is_lisp(frame.bytes()).then(|| self.open(frame, packet, 1));
+            return packet.is_lisp(frame.bytes()).then(|| self.open(frame, packet, None));
         }
         let is_forwarded = groups.serves_sites && ip::is_routable_group(header.destination.into());
         is_forwarded.then(|| self.replicate_from_site(frame, packet))
@@ -40,6 +40,12 @@ impl<'a, B: Buffer> Pass<'a, B> {
     fn replicate_from_site<A: Address>(&mut self, frame: &mut B, packet: Packet<A>) -> Outcome {
         let packet = packet.forwarded()?;
         self.source_fields(&packet).ok_or(DropReason::ForeignSource)?;
+        // What comes from another direction than its source has been copied there, and would circle.
+        let toward_source = self.route_to(packet.arrival.scope, packet.header.source);
+        if toward_source.and_then(|entry| entry.route.interface()) != Some(packet.arrival.interface)
+        {
+            return Err(DropReason::ForeignSource.into());
+        }
         let mapping = if self.router.roles.itr { self.group_mapping(&packet, true)? } else { None };
         let others = self.receivers(&packet).iter().filter(|&&id| id != packet.arrival.interface);
         let hops = mapping
@@ -61,20 +67,26 @@ impl<'a, B: Buffer> Pass<'a, B> {
             let group = EidPrefix::host(Scope::Underlay.instance(), group.0);
             self.router.groups.joined.get(group, self.guard) == Some(&true)
         });
-        let mapping = self.group_mapping(&packet, relays || is_for_sites)?;
+        let mapping = self.group_mapping(&packet, relays || from_group.is_some())?;
         let set = mapping.map(|(set, _)| set);
         if set.is_some_and(|set| relays && !set.senders.accept(via.sender.0)) {
             return Err(DropReason::WrongPreviousHop.into());
         }
         // A site takes neither its own packets back, nor from a delivery group what it gets by unicast.
-        let is_its_copy =
-            from_group.is_none() || is_for_sites && set.is_none_or(|set| !set.ends_here);
+        let is_its_copy = from_group.is_none_or(|group| {
+            set.map_or(is_for_sites, |set| {
+                set.ends_from.contains(&group) || is_for_sites && !set.ends_here
+            })
+        });
         let delivers = roles.etr && is_its_copy && self.source_fields(&packet).is_none();
         let receivers = self.receivers(&packet).iter().filter(|_| delivers);
 
         let hops = mapping.filter(|_| relays).into_iter().flat_map(|(set, header)| {
-            let is_default_rtr =
-                roles.rtr && from_group.is_none() && set.branches.is_empty() && !set.ends_here;
+            let is_default_rtr = roles.rtr
+                && from_group.is_none()
+                && set.branches.is_empty()
+                && !set.ends_here
+                && set.ends_from.is_empty();
             let as_itr = set.ingress.all.iter().filter(move |_| is_default_rtr);
             onward(set, via.sender, from_group).chain(as_itr).map(move |choice| (choice, header))
         });

@@ -32,6 +32,10 @@ pub(super) struct Packet<A> {
 #[derive(Clone, Copy)]
 pub(super) struct Via {
     pub(super) sender: Rloc,
+    /// The same for the outermost header, which alone no sender can choose freely.
+    pub(super) previous_hop: Rloc,
+    /// Whether that has passed the ETR's check.
+    pub(super) is_checked: bool,
     /// The outer destination: one of the router's RLOCs, or a delivery group.
     pub(super) receiver: Rloc,
     pub(super) header: lisp::Header,

@@ -40,7 +40,7 @@ impl<B: Buffer> Pass<'_, B> {
         if self.router.proxy.sources.lookup(scope.instance(), source, self.guard).is_none() {
             match mapping.as_ref().map(|found| found.value.use_for_packet()) {
                 Some(Handling::Tunnelled { locators, .. })
-                    if is_by_path || locators.names(via.sender) => {}
+                    if is_by_path || locators.names(via.previous_hop) => {}
                 None | Some(Handling::Negative(NegativeAction::SendRequest))
                     if self.router.resolves =>
                 {

@@ -33,7 +33,7 @@ impl<'a, B: Buffer> Pass<'a, B> {
         &mut self,
         frame: &mut B,
         packet: Packet<A>,
-        via: Via,
+        mut via: Via,
     ) -> Outcome {
         if via.depth >= self.router.recursion.max_headers {
             return Err(DropReason::TooManyHeaders.into());
@@ -44,9 +44,10 @@ impl<'a, B: Buffer> Pass<'a, B> {
         {
             self.check_last_hop(via, own)?;
             self.check_destination(&packet, via, own)?;
+            via.is_checked = true;
         }
         let arrival = Arrival { scope: Scope::Underlay, ..packet.arrival };
-        self.open(frame, Packet { arrival, ..packet }, via.depth + 1)
+        self.open(frame, Packet { arrival, ..packet }, Some(via))
     }
 
     /// Refuses a packet that would have too many headers with `more`.
@@ -82,15 +83,16 @@ impl<'a, B: Buffer> Pass<'a, B> {
             Endpoints::V4(from, to, _) => (self.mapping_of_rlocs(from, to), to.into()),
             Endpoints::V6(from, to) => (self.mapping_of_rlocs(from, to), to.into()),
         };
-        let (path, header) = match mapping.map(|found| found.value.use_for_packet()) {
+        let (path, header) = match mapping.map(|found| (found.len, found.value.use_for_packet())) {
             _ if first != Some(Rloc(etr)) => {
                 (path, lisp::Header::new(InstanceId::DEFAULT, MapVersion::NULL))
             }
-            Some(Handling::Tunnelled { locators, header }) => (
+            // A default mapping and PETRs are for hosts.
+            Some((1.., Handling::Tunnelled { locators, header })) if !locators.stands_in => (
                 locators.select(false, outer.flow.salted(0), self.guard).ok_or_else(no_locator)?,
                 *header,
             ),
-            None | Some(Handling::Negative(NegativeAction::SendRequest))
+            None | Some((_, Handling::Negative(NegativeAction::SendRequest)))
                 if self.router.resolves =>
             {
                 return Err(self.miss_in(packet, InstanceId::DEFAULT, ends.source(), etr));

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use locus_tables::{Address, Match};
 use locus_wire::ip::Header;
 use locus_wire::lisp::Source;
-use locus_wire::{InstanceId, NegativeAction, icmp};
+use locus_wire::{InstanceId, NegativeAction, Rloc, icmp};
 
 use super::depart::Egress;
 use super::packet::Packet;
@@ -15,12 +15,20 @@ use crate::punt::Cause;
 use crate::{Buffer, CacheEntry, DropReason, Handling, Route, RouteEntry, Scope};
 
 /// Which tunnel a packet is about to enter.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub(super) enum Entering {
     /// Its first, with these fields of its source.
     First(Source),
     /// The next one of a path.
     Onward,
+    /// The next one of the path that this sender is still on.
+    Formerly(Rloc),
+}
+
+impl Entering {
+    fn is_first(self) -> bool {
+        matches!(self, Self::First(_))
+    }
 }
 
 impl<'a, B: Buffer> Pass<'a, B> {
@@ -112,9 +120,13 @@ impl<'a, B: Buffer> Pass<'a, B> {
             }
         };
         let flow = packet.flow(frame.bytes(), &self.router.hasher);
-        let Some(picked @ (_, path)) =
-            locators.choose(entering == Entering::Onward, flow, self.guard)
-        else {
+        let picked = match entering {
+            Entering::Formerly(sender) => {
+                locators.former_way(sender).and_then(|way| Some((way, way.live(self.guard)?.1)))
+            }
+            _ => locators.choose(!entering.is_first(), flow, self.guard),
+        };
+        let Some(picked @ (_, path)) = picked else {
             if entry.is_learned && !packet.is_own {
                 let cause = Cause::NoLocator(packet.arrival);
                 return Err(Exception::Reject(
@@ -131,11 +143,11 @@ impl<'a, B: Buffer> Pass<'a, B> {
                 self.nest(&packet, picked, outer(header.with(source, || None)))?
             }
             Entering::First(source) => Egress::Tunnel(path, outer(path.complete(header, source))),
-            Entering::Onward => {
+            Entering::Onward | Entering::Formerly(_) => {
                 Egress::Tunnel(path, outer(path.complete(header, Source::default())))
             }
         };
-        if entering != Entering::Onward {
+        if entering.is_first() {
             self.check_depth(
                 frame,
                 &packet,
@@ -180,7 +192,7 @@ impl<'a, B: Buffer> Pass<'a, B> {
             NegativeAction::NoAction => return Err(DropReason::NegativeMapping.into()),
             // An RTR would relay into the underlay for anyone, and a PITR would get the packet back.
             NegativeAction::Native
-                if entering != Entering::Onward && packet.arrival.scope != Scope::Underlay => {}
+                if entering.is_first() && packet.arrival.scope != Scope::Underlay => {}
             _ => return Err(packet.reject(DropReason::NegativeMapping, icmp::Error::Prohibited)),
         }
         // The addresses of other instances mean nothing in the underlay; they use their own routes.

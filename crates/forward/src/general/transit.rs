@@ -54,24 +54,33 @@ impl<'a, B: Buffer> Pass<'a, B> {
             None | Some(Handling::Negative(NegativeAction::Native)) => (None, true),
             Some(Handling::Negative(_)) => (None, false),
         };
-        if set.is_some_and(|set| !set.senders.accept(via.sender.0)) {
-            return Err(DropReason::WrongPreviousHop.into());
+        // Before any drop, since that may rest on an outdated mapping.
+        if let (Some(set), Some(found)) = (set, &mapping) {
+            if !(roles.petr && is_outside) {
+                self.compare_in_transit(&packet, via, found);
+            }
+            if !set.senders.accept(via.sender.0) && set.former_way(via.sender).is_none() {
+                let eid = packet.destination().widened(found.len);
+                self.output.notify(Notice::Outdated(eid, found.value.version));
+                return Err(DropReason::WrongPreviousHop.into());
+            }
         }
         // A proxy relays only along a path that names it (LISP-TE section 9).
         let relays = roles.rtr || set.is_some_and(|set| set.place == Place::Transit);
         if roles.petr && (is_outside || !relays) {
-            let is_by_path = is_outside && set.is_some_and(|set| set.names(via.sender));
+            let is_by_path = is_outside && set.is_some_and(|set| set.names(via.previous_hop));
             return self.leave_lisp(frame, packet, via, is_by_path);
         }
-        if !relays {
+        // RTRs that a mapping ends at would pass the packet to each other.
+        if !relays || (is_outside && set.is_some_and(|set| set.names(via.sender))) {
             return Err(DropReason::ForeignDestination.into());
         }
         self.relay(frame, packet, via, mapping)
     }
 
-    /// The header inside another comes from the ITR, whatever path the outer one took.
+    /// The header inside another comes from the ITR, so it is the outer one that counts, and once.
     pub(super) fn check_last_hop(&self, via: Via, own: &DatabaseEntry) -> Result<(), Exception> {
-        let is_wrong = via.depth == 1 && !own.accepts(via.sender.0, self.guard);
+        let is_wrong = !via.is_checked && !own.accepts(via.previous_hop.0, self.guard);
         if is_wrong { Err(DropReason::WrongPreviousHop.into()) } else { Ok(()) }
     }
 
@@ -82,16 +91,11 @@ impl<'a, B: Buffer> Pass<'a, B> {
         via: Via,
         mapping: Option<Match<'a, CacheEntry>>,
     ) -> Outcome {
-        let Some(
-            found @ Match {
-                value: CacheEntry { handling: Handling::Tunnelled { locators, .. }, .. },
-                ..
-            },
-        ) = &mapping
+        let Some(Handling::Tunnelled { locators, .. }) =
+            mapping.as_ref().map(|it| &it.value.handling)
         else {
             return self.follow(frame, packet, mapping, Entering::Onward);
         };
-        self.compare_in_transit(&packet, via, found);
         if let Some(service) = self.router.services.iter().find(|it| self.serves(it, &packet)) {
             let mut entrances = service.entrances.iter().filter(|_| service.is_up.load(Relaxed));
             match entrances.find(|entrance| A::of(entrance.address).is_some()) {
@@ -103,6 +107,7 @@ impl<'a, B: Buffer> Pass<'a, B> {
             }
         }
         let entering = match locators.restarts(via.sender, self.guard) {
+            _ if locators.former_way(via.sender).is_some() => Entering::Formerly(via.sender),
             true => Entering::First(Source::default()),
             false => Entering::Onward,
         };

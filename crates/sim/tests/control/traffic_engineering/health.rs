@@ -126,3 +126,17 @@ fn the_path_with_less_delay_is_preferred_if_asked_and_small_changes_move_nothing
         assert_eq!(network.routes(&packet()), ["q r etr delivered"]);
     }
 }
+
+#[test]
+fn what_a_loose_hop_has_reported_goes_when_it_is_skipped() {
+    let locators = "{path: [{rloc: $x, strict: false}, $etr]}, {rloc: $etr_b, priority: 2}";
+    let plan = Plan::with_locators(Source::Static, locators);
+    let mut network = plan
+        .edit("x", "$x/24", "$x/32, 192.0.2.33/31")
+        .add("x", "routes: [{prefix: $itr/32, via: 192.0.2.32}]")
+        .start();
+    network.run(10 * SECOND);
+    assert_eq!(network.route(&packet()), "etr_b delivered", "x has no route to the ETR");
+    network.kill("x");
+    assert_eq!(network.route(&packet()), "etr delivered");
+}

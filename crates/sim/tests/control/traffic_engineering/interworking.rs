@@ -76,3 +76,10 @@ fn an_xtr_sends_what_is_outside_lisp_to_its_petrs() {
     network.kill("x");
     assert_eq!(network.route(&to(OUTSIDE)), format!("y {OUTSIDE}"));
 }
+
+#[test]
+fn rtrs_that_a_mapping_ends_at_do_not_pass_its_packets_to_and_fro() {
+    let mut network =
+        Plan::with_locators(Source::Static, "{rloc: $x}, {rloc: $q, priority: 2}").start();
+    assert_eq!(network.route(&packet()), "x q");
+}

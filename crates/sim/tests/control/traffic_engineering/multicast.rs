@@ -102,13 +102,18 @@ fn an_rtr_joins_the_group_before_it_and_paths_that_begin_alike_share_a_copy() {
     assert_eq!(hops(&network), ["239.0.0.1", "a", "etr", "etr_b", "etr_c"]);
 }
 
-/// Sites 1 to 3, which may register groups, with these keys in site 3's `multicast`.
-fn sites(third: &str) -> Network {
+/// Sites 1 to 3, which may register groups.
+fn server() -> String {
     let site = |n| {
         format!(
             "{{name: s{n}, key: key-{n}, prefixes: [10.{n}.0.0/16, 'fd00:{n}::/64'], groups: [232.0.0.0/8, 'ff3e::/16']}}"
         )
     };
+    format!("sites: [{}]", [1, 2, 3].map(site).join(", "))
+}
+
+/// Those sites, with these keys in the `multicast` of the third.
+fn sites(third: &str) -> Network {
     let router = |n, keys| {
         xtr(n)
             .replace(&format!("10.{n}.0.1/16"), &format!("[10.{n}.0.1/16, 'fd00:{n}::1/64']"))
@@ -120,8 +125,7 @@ fn sites(third: &str) -> Network {
             )
             + &format!("multicast: {{{keys}}}")
     };
-    let server = format!("sites: [{}]", [1, 2, 3].map(site).join(", "));
-    network(&server, &[&router(1, ""), &router(2, ""), &router(3, third)])
+    network(&server(), &[&router(1, ""), &router(2, ""), &router(3, third)])
 }
 
 fn tell(network: &mut Network, etr: &str, report: &Ip, wait: std::time::Duration) {
@@ -206,4 +210,58 @@ fn a_damaged_report_is_counted_and_a_flood_of_reports_is_bounded() {
         network.run(locus_sim::LATENCY);
     }
     assert_eq!(network.router(B).receivers().len(), 16_384);
+}
+
+#[test]
+fn paths_that_meet_or_end_after_a_group_give_one_copy_each() {
+    for list in [
+        "{path: [$x, $y, $r, $etr]}, {path: [$q, $y, $r, $etr_b]}",
+        "{path: [$a, 239.0.0.1, $b, $etr]}, {path: [$x, 239.0.0.1, $y, $etr_b]}",
+        "{path: [$a, 239.0.0.1, $etr]}, {path: [$x, $etr_b]}, {rloc: $etr_b}",
+        "{path: [$x, $etr]}, {path: [$x, $etr_b]}, {path: [$x, $itr]}",
+    ] {
+        let mut network = plan(Source::Static, FAMILIES[0], list).start();
+        assert_eq!(receivers(&mut network, &to(GROUP)), ["etr", "etr_b"], "{list}");
+    }
+}
+
+#[test]
+fn a_steady_sender_hears_of_a_new_receiver_at_once_however_many_sources_are_listed() {
+    for sources in [0, 200] {
+        let mut network = sites("");
+        for host in 0..sources {
+            let report = Report::join(GROUP, Some(&format!("10.7.0.{host}")));
+            tell(&mut network, "etr_b", &report.packet(), MOMENT);
+        }
+        for _ in 0..200 {
+            tell(&mut network, "itr", &to(GROUP), SECOND);
+        }
+        tell(&mut network, "etr", &Report::join(GROUP, None).packet(), 2 * SECOND);
+        assert!(
+            network
+                .carried
+                .iter()
+                .all(|it| it.packet.fragment.is_none() && it.packet.payload.len() < 4200)
+        );
+        assert_eq!(receivers(&mut network, &to(GROUP)), ["etr"]);
+    }
+}
+
+#[test]
+fn registrations_add_to_a_static_list() {
+    let mut network = sites("");
+    let list = "static: [{eid: 232.1.1.1/32, source: 10.1.0.2/32, locators: [{rloc: 192.0.2.2}]}]";
+    network.start_server(SERVER, &format!("{}\n{list}", server()));
+    tell(&mut network, "etr_b", &Report::join(GROUP, Some(SENDER)).packet(), MOMENT);
+    network.route(&to(GROUP));
+    assert_eq!(hops(&network), ["etr", "etr_b"]);
+}
+
+#[test]
+fn a_packet_from_another_link_than_its_source_is_not_copied() {
+    let other =
+        "interfaces:\n  - {name: other, side: site, device: net_null7, addresses: 172.16.0.1/24}";
+    let mut network = plan(Source::Static, FAMILIES[0], "{rloc: $etr}").start();
+    network.start_router(&expand(&(router("itr").replace("interfaces:", other) + "multicast: {}")));
+    assert_eq!(network.router(A).refuse("other", &to(GROUP)), DropReason::ForeignSource);
 }

@@ -97,3 +97,34 @@ fn the_source_of_the_middle_header_selects_a_class_of_service() {
         assert_shares(&mut network, &packet(), &[("x x2 y y2 etr", 50), ("q q2 r r2 etr", 50)]);
     }
 }
+
+#[test]
+fn a_default_mapping_or_a_petr_gets_no_second_header() {
+    let mappings =
+        "{eid: 10.2.0.0/16, locators: [{rloc: $etr}]}, {eid: 10.9.0.0/16, locators: [{rloc: $x}]}";
+    let default = format!("{mappings}, {{eid: 0.0.0.0/0, locators: [{{rloc: $x}}]}}");
+    let with_petr = Plan::new(Source::Learned, mappings).add("itr", "proxy: {petrs: [{rloc: $x}]}");
+    for plan in [with_petr, Plan::new(Source::Static, &default)] {
+        assert_eq!(plan.add("itr", RECURSIVE).start().route(&packet()), "etr delivered");
+    }
+}
+
+#[test]
+fn a_middle_header_does_not_get_a_packet_past_the_checks_of_its_sender() {
+    let mappings = "{eid: 10.1.0.0/16, locators: [{rloc: $itr}]}, {eid: 10.2.0.0/16, locators: [{path: [$x, $etr]}]}";
+    let plan = Plan::new(Source::Static, mappings).edit("x", "[rtr]", "[petr]");
+    let plan = plan.edit(
+        "etr",
+        "10.2.0.0/16, locators: [{rloc: $etr}",
+        "10.2.0.0/16, locators: [{path: [$x, $etr]}",
+    );
+    let mut network = plan.add("etr", "traffic_engineering: {previous_hop: strict}").start();
+    for (receiver, inner, claimed, reason) in [
+        ("etr", packet(), "x", DropReason::WrongPreviousHop),
+        ("x", to("192.0.2.200"), "itr", DropReason::SourceNotServed),
+    ] {
+        let middle = inner.tunnel(&rloc(claimed), &rloc(receiver));
+        network.tunnel(&middle, [0; 8], PEER, &rloc(receiver));
+        assert_eq!(network.drops_at(receiver), [(reason, 1)]);
+    }
+}

@@ -4,6 +4,7 @@ use locus_wire::control::{MapNotify, Message};
 
 use super::*;
 
+const TOLD: &str = "  subscribe: {key: news}\n";
 const RTRS: [&str; 4] = ["x", "y", "q", "r"];
 
 /// The ETR, which registers this path under this version.
@@ -11,14 +12,14 @@ fn etr(version: u16, path: &str) -> String {
     expand(&site_b(version, &format!("{{path: [{path}]}}")))
 }
 
-/// Traffic has been flowing along (x, y, etr). The RTRs share a key with the Map-Server.
-fn flowing(checks: &str) -> Network {
+/// Traffic has been flowing along (x, y, etr).
+fn flowing(checks: &str, told: &str) -> Network {
     let server = format!("{SITES}subscribers: [{{rlocs: [192.0.2.8/29], key: news}}]");
     let checks = format!("traffic_engineering: {{previous_hop: {checks}}}\n");
     let mut network = network(&server, &[&xtr(1), &(etr(1, "$x, $y, $etr") + &checks)]);
     for name in RTRS {
         let rtr = RTR.replace("192.0.2.10/", &format!("{}/", rloc(name)));
-        network.start_router(&format!("{rtr}  subscribe: {{key: news}}\n{checks}"));
+        network.start_router(&format!("{rtr}{told}{checks}"));
     }
     assert_eq!(network.converse(20 * SECOND, false), 0);
     network
@@ -26,7 +27,7 @@ fn flowing(checks: &str) -> Network {
 
 #[test]
 fn old_and_new_rtrs_have_the_new_path_before_any_packet_takes_it() {
-    let mut network = flowing("loose");
+    let mut network = flowing("loose", TOLD);
     network.reload(B, &etr(2, "$q, $r, $etr"));
     network.run(3 * locus_sim::LATENCY);
     assert_eq!(RTRS.map(|name| network.cached_version(&rloc(name))), [2; 4]);
@@ -51,8 +52,9 @@ fn a_change_under_load_loses_nothing_however_the_paths_overlap() {
         "$q, $x, $y, $etr",
         "$etr",
     ];
-    for (path, checks) in paths.iter().flat_map(|path| [(path, "loose"), (path, "strict")]) {
-        let mut network = flowing(checks);
+    let settings = [("loose", TOLD), ("strict", TOLD), ("loose", ""), ("any", "")];
+    for (path, (checks, told)) in paths.iter().flat_map(|path| settings.map(|it| (path, it))) {
+        let mut network = flowing(checks, told);
         // Packets are on every leg of the old path when it changes.
         network.delays.extend(
             RTRS.into_iter()
@@ -60,7 +62,7 @@ fn a_change_under_load_loses_nothing_however_the_paths_overlap() {
                 .map(|(name, ms)| (address(&rloc(name)), ms * locus_sim::LATENCY)),
         );
         network.delivered.clear();
-        for sent in 0..3000 {
+        for sent in 0..8000 {
             network.send(A, &packet());
             network.run(locus_sim::LATENCY);
             if sent == 100 {
@@ -68,14 +70,14 @@ fn a_change_under_load_loses_nothing_however_the_paths_overlap() {
             }
         }
         network.run(SECOND);
-        assert_eq!(network.delivered.len(), 3000, "{path} {checks}");
+        assert_eq!(network.delivered.len(), 8000, "{path} {checks} {told}");
         assert_eq!(network.route(&packet()), path.replace(['$', ','], "") + " delivered");
     }
 }
 
 #[test]
 fn an_announcement_under_another_key_changes_nothing() {
-    let mut network = flowing("loose");
+    let mut network = flowing("loose", TOLD);
     let records = vec![at("10.2.0.0/16", PEER, MINUTE)];
     let forged = MapNotify { nonce: 5, records, xtr_id: None }.sign(&key("key: guess"));
     network.inject(SERVER, &rloc("x"), &forged);
@@ -85,7 +87,7 @@ fn an_announcement_under_another_key_changes_nothing() {
 
 #[test]
 fn an_announcement_that_is_played_again_does_not_bring_an_old_path_back() {
-    let mut network = flowing("loose");
+    let mut network = flowing("loose", TOLD);
     network.carried.clear();
     network.reload(B, &etr(2, "$x, $q, $etr"));
     network.converse(5 * SECOND, false);
@@ -95,4 +97,15 @@ fn an_announcement_that_is_played_again_does_not_bring_an_old_path_back() {
     network.converse(5 * SECOND, false);
     network.inject(SERVER, &rloc("x"), old.unwrap().0.packet.udp_parts().unwrap().2);
     assert_eq!(network.route(&packet()), "x r etr delivered");
+}
+
+#[test]
+fn an_rtr_that_refuses_a_sender_asks_whether_its_mapping_is_old() {
+    let mut network = flowing("strict", "");
+    network.cut_off.insert(address(&rloc("x")));
+    network.reload(B, &etr(2, "$q, $y, $etr"));
+    network.run(MOMENT);
+    let mut from_q =
+        || network.trace(|it| _ = it.tunnel(&packet(), [0; 8], &rloc("q"), &rloc("y")));
+    assert_eq!([from_q(), from_q()], ["", "etr delivered"]);
 }
