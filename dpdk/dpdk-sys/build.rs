@@ -31,7 +31,7 @@ fn main() {
         .clang_args(&flags)
         .allowlist_item("(shim|SHIM)_.*")
         .allowlist_function(
-            "rte_(eal_(init|cleanup)|dev_probe|thread_(un)?register|strerror|version)",
+            "rte_(eal_(init|cleanup)|dev_probe|thread_(un)?register|strerror|version|get_tsc_hz)",
         )
         .allowlist_function("rte_(pktmbuf_pool_create|mempool_(free|in_use_count))")
         .allowlist_function(
@@ -40,7 +40,9 @@ fn main() {
         .allowlist_function(
             "rte_eth_dev_(get_port_by_name|adjust_nb_rx_tx_desc|default_mac_addr_set|vlan_filter)",
         )
-        .allowlist_function("rte_eth_([rt]x_queue_setup|macaddr_get|iterator_(init|next|cleanup))")
+        .allowlist_function(
+            "rte_eth_([rt]x_queue_setup|macaddr_get|stats_get|iterator_(init|next|cleanup))",
+        )
         .allowlist_function("rte_eth_(promiscuous|allmulticast)_enable")
         .blocklist_type("rte_mbuf|rte_mempool")
         .derive_default(true)

@@ -14,6 +14,7 @@ const MAX_MTU: u16 = 9000;
 /// As many as DPDK's default build allows.
 const MAX_DEVICES: usize = 32;
 const MAX_INTERFACES: usize = 16_384;
+const MAX_TAP_NAME: usize = 15;
 
 /// A DPDK device.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -58,6 +59,8 @@ pub struct Interface {
     pub mtu: u16,
     /// Its addresses with their subnets.
     pub addresses: Vec<IpNet>,
+    /// The name of the Linux interface that stands for it in the host, if it has one.
+    pub tap: Option<String>,
 }
 
 impl Interface {
@@ -112,6 +115,7 @@ pub(crate) fn read<'a>(
 struct Seen {
     devices: Vec<Device>,
     names: HashSet<String>,
+    taps: HashSet<String>,
     vlans: HashSet<(usize, Option<VlanId>)>,
     addresses: HashSet<(Side, IpAddr)>,
 }
@@ -127,6 +131,7 @@ impl Seen {
             "mtu",
             "instance",
             "addresses",
+            "tap",
         ])?;
         let name = section.required("name", "core")?.unique_name(&mut self.names)?;
         let side = side(section)?;
@@ -153,7 +158,19 @@ impl Seen {
             mac: section.optional("mac", Node::mac)?,
             mtu,
             addresses,
+            tap: section.optional("tap", |node| self.tap(node, side))?,
         })
+    }
+
+    fn tap<'a>(&mut self, node: Node<'a>, side: Side) -> Result<'a, String> {
+        match node.unique_name(&mut self.taps)? {
+            _ if side != Side::Core => node.fail("only a core interface has a TAP", "remove it"),
+            name if name.len() > MAX_TAP_NAME || !name.bytes().all(is_plain) => node.fail(
+                "Linux would not take that name",
+                format!("use up to {MAX_TAP_NAME} letters, digits and hyphens, such as locus0"),
+            ),
+            name => Ok(name),
+        }
     }
 
     /// Interfaces that share a device may leave its arguments to the first.
@@ -214,6 +231,10 @@ impl Seen {
         }
         Ok(own)
     }
+}
+
+fn is_plain(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || b"-_".contains(&byte)
 }
 
 fn side(section: Section<'_>) -> Result<'_, Side> {

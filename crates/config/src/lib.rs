@@ -5,6 +5,7 @@
 
 mod diagnostic;
 mod dpdk;
+mod host;
 mod interfaces;
 mod keys;
 mod management;
@@ -23,15 +24,17 @@ mod yaml;
 
 pub use diagnostic::{Diagnostic, Loaded};
 pub use dpdk::{Dpdk, Hugepages, Idle};
+pub use host::Host;
 pub use interfaces::{Device, Interface, Side};
 pub use management::{DEFAULT_SOCKET, Management};
 pub use map_server::{ServerConfig, Site, SitePrefix, Subscriber};
 pub use mapping_system::{MappingSystem, Probing, RFC_REQUEST_INTERVAL, Server};
+pub use mappings::read_one as read_mapping;
 pub use multicast::{Multicast, Receiver};
 pub use proxy::Proxy;
 pub use router::{Config, Role};
-pub use routes::{Neighbor, Route};
-pub use running::Running;
+pub use routes::{Gateway, Neighbor, Route};
+pub use running::{Difference, Verb};
 pub use services::Service;
 pub use traffic_engineering::{PreviousHop, TrafficEngineering};
 pub use versioning::{Hints, Versioning};

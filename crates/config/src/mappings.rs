@@ -6,8 +6,9 @@ use hashbrown::{HashMap, HashSet};
 use locus_wire::{
     EidPrefix, Elp, Hop, InstanceId, Locator, MapVersion, Mapping, NegativeAction, Rloc, Target, ip,
 };
+use serde::Deserializer;
 
-use crate::yaml::{Node, Result, Section};
+use crate::yaml::{self, Node, Result, Section};
 
 /// A mapping record counts its locators in one byte.
 const MAX_LOCATORS: usize = 255;
@@ -72,6 +73,12 @@ pub(crate) fn read<'a>(
         Ok(mapping)
     };
     items.map(read).collect()
+}
+
+/// Reads one entry in the form of `map_cache.static`, such as a line of JSON. What `locus show map-cache`
+/// adds to that form is ignored. An error has its cause and its remedy.
+pub fn read_one<'de>(entry: impl Deserializer<'de>) -> std::result::Result<Mapping, String> {
+    yaml::load_value(entry, &["origin", "expires_seconds"], |node| mapping(node, Owner::Remote))
 }
 
 fn mapping(node: Node<'_>, owner: Owner) -> Result<'_, Mapping> {

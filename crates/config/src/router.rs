@@ -8,8 +8,8 @@ use locus_wire::{InstanceId, Locator, Mapping, NegativeAction};
 use crate::mappings::{self, Owner};
 use crate::yaml::{self, Node, Problem, Result};
 use crate::{
-    Device, Diagnostic, Dpdk, Hints, Interface, Loaded, Management, MappingSystem, Multicast,
-    Neighbor, Probing, Proxy, Route, Service, Side, TrafficEngineering, Versioning, dpdk,
+    Device, Diagnostic, Dpdk, Hints, Host, Interface, Loaded, Management, MappingSystem, Multicast,
+    Neighbor, Probing, Proxy, Route, Service, Side, TrafficEngineering, Versioning, dpdk, host,
     interfaces, management, mapping_system, multicast, proxy, routes, services,
     traffic_engineering, versioning,
 };
@@ -68,6 +68,8 @@ pub struct Config {
     pub services: Vec<Service>,
     /// Its part in multicast.
     pub multicast: Multicast,
+    /// What it exchanges with the Linux host.
+    pub host: Host,
     /// How it is watched.
     pub management: Management,
 }
@@ -89,7 +91,7 @@ impl Config {
     }
 }
 
-const KEYS: [&str; 15] = [
+const KEYS: [&str; 16] = [
     "roles",
     "trusted_underlay",
     "dpdk",
@@ -105,6 +107,7 @@ const KEYS: [&str; 15] = [
     "traffic_engineering",
     "services",
     "multicast",
+    "host",
 ];
 
 pub(crate) fn read<'a>(
@@ -158,7 +161,7 @@ pub(crate) fn read<'a>(
                 ));
             }
             check_version(mapping, node)?;
-            check_native(mapping, node, &interfaces, &routes)
+            check_native(mapping, node, &routes)
         })?;
     let mapping_system = mapping_system::read(root, file, &rlocs)?;
     if let Some(section) = root
@@ -193,6 +196,7 @@ pub(crate) fn read<'a>(
         hints: versioning::read_hints(reachability, trusted_underlay, &roles, has_resolvers)?,
         versioning: versioning::read(root, trusted_underlay)?,
         proxy,
+        host: host::read(root)?,
         management: management::read(root, file)?,
         trusted_underlay,
         mapping_system,
@@ -221,16 +225,10 @@ fn roles(list: Node<'_>) -> Result<'_, Vec<Role>> {
 }
 
 /// Only instance 0 shares its addresses with the underlay. Others forward natively inside the site.
-fn check_native<'a>(
-    mapping: &Mapping,
-    node: Node<'a>,
-    interfaces: &[Interface],
-    routes: &[Route],
-) -> Result<'a, ()> {
+fn check_native<'a>(mapping: &Mapping, node: Node<'a>, routes: &[Route]) -> Result<'a, ()> {
     let eid = mapping.eid;
     let leads_out = |route: &Route| {
-        interfaces[route.interface].side == Side::Site(eid.instance)
-            && route.prefix.contains(&eid.prefix)
+        route.side == Side::Site(eid.instance) && route.prefix.contains(&eid.prefix)
     };
     if mapping.action == NegativeAction::Native
         && eid.instance != InstanceId::DEFAULT

@@ -9,15 +9,27 @@ use locus_wire::{MacAddr, ip};
 use crate::yaml::{Node, Result, Section};
 use crate::{Interface, Side};
 
-/// A static route. It is on the side of its interface.
+/// As many as one route may have.
+const MAX_GATEWAYS: usize = 64;
+
+/// A static route.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Route {
+    /// The underlay, or a site.
+    pub side: Side,
     /// The destinations.
     pub prefix: IpNet,
-    /// The gateway.
-    pub via: IpAddr,
-    /// The position of the interface that the gateway is on.
+    /// Flows are spread over these.
+    pub gateways: Vec<Gateway>,
+}
+
+/// A next hop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Gateway {
+    /// The position of the interface that it is on.
     pub interface: usize,
+    /// Its address.
+    pub address: IpAddr,
 }
 
 /// A neighbour that needs no ARP or Neighbor Discovery.
@@ -35,8 +47,11 @@ pub(crate) fn read<'a>(root: Section<'a>, interfaces: &[Interface]) -> Result<'a
     let mut seen = HashSet::new();
     let read = |node: Node<'a>| {
         let route = route(node, interfaces)?;
-        if !seen.insert((interfaces[route.interface].side, route.prefix)) {
-            return node.fail(format!("there is already a route to {}", route.prefix), "keep one");
+        if !seen.insert((route.side, route.prefix)) {
+            return node.fail(
+                format!("there is already a route to {}", route.prefix),
+                "keep one, which may have a list in `via`",
+            );
         }
         Ok(route)
     };
@@ -48,7 +63,21 @@ fn route<'a>(node: Node<'a>, interfaces: &[Interface]) -> Result<'a, Route> {
     let prefix = section.required("prefix", "0.0.0.0/0")?.prefix()?;
     let side = section.optional("instance", Node::instance)?.map_or(Side::Core, Side::Site);
     let named = section.optional("interface", |name| named(name, interfaces))?;
-    let via_node = section.required("via", "192.0.2.254")?;
+    let via = section.required("via", "192.0.2.254")?;
+    if !(1..=MAX_GATEWAYS).contains(&via.items().len()) {
+        return via
+            .fail(format!("a route has 1 to {MAX_GATEWAYS} gateways"), "list their addresses");
+    }
+    let gateways = via.items().map(|node| gateway(node, (side, prefix), named, interfaces));
+    Ok(Route { side, prefix, gateways: gateways.collect::<Result<_>>()? })
+}
+
+fn gateway<'a>(
+    via_node: Node<'a>,
+    (side, prefix): (Side, IpNet),
+    named: Option<usize>,
+    interfaces: &[Interface],
+) -> Result<'a, Gateway> {
     let via = via_node.address()?;
     if via.is_ipv4() != prefix.addr().is_ipv4() {
         return via_node.fail(
@@ -75,7 +104,7 @@ fn route<'a>(node: Node<'a>, interfaces: &[Interface]) -> Result<'a, Route> {
         return via_node
             .fail(format!("{via} could be on several links"), "add `interface` to the route");
     }
-    Ok(Route { prefix, via, interface })
+    Ok(Gateway { interface, address: via })
 }
 
 pub(crate) fn read_neighbors<'a>(

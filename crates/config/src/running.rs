@@ -1,75 +1,163 @@
-//! What a reload cannot change.
+//! What a reload can change, and what it cannot.
 
-use std::hash::{BuildHasher, RandomState};
+use std::collections::BTreeMap;
 
-use crate::{Config, Versioning};
+use crate::{Config, Hints, Host, MappingSystem, Probing, Side, Versioning};
 
-/// The configuration that a router has started with.
-pub struct Running {
-    /// Without its mappings, which may be millions.
-    config: Config,
-    static_mappings: u64,
-    hasher: RandomState,
+/// What becomes of one thing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Verb {
+    Added,
+    Changed,
+    Removed,
 }
 
-impl From<Config> for Running {
-    fn from(config: Config) -> Self {
-        let hasher = RandomState::new();
-        Self {
-            static_mappings: hasher.hash_one(&config.static_mappings),
-            config: Config { static_mappings: Vec::new(), database: Vec::new(), ..config },
-            hasher,
-        }
-    }
+/// One thing that differs between two configurations. It never shows a secret.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Difference {
+    /// The key.
+    pub key: &'static str,
+    /// Which entry of it, if it is a list.
+    pub entry: Option<String>,
+    /// How it differs.
+    pub verb: Verb,
 }
 
-impl Running {
+impl Config {
     /// The keys that differ in `new` and take a restart.
-    pub fn restart_keys(&self, new: &Config) -> Vec<&'static str> {
+    pub fn restart_keys(&self, new: &Self) -> Vec<&'static str> {
         // Every field is named, so that a new one cannot be overlooked.
-        let Config {
+        let Self {
             roles,
             trusted_underlay,
             dpdk,
             devices,
             interfaces,
-            routes,
-            neighbors,
+            routes: _,
+            neighbors: _,
             database: _,
-            static_mappings,
-            map_cache_capacity,
+            static_mappings: _,
+            map_cache_capacity: _,
             mapping_system,
             probing,
-            hints,
+            hints: Hints { status_bits, use_lsb_timer: _, echo_nonce, gleaning },
             versioning: Versioning { auto_increment: _, drops_unheeded, drops_older_source },
             proxy,
             traffic_engineering,
             services,
             multicast,
+            host: Host { rate: _, route_table },
             management,
         } = new;
-        let old = &self.config;
         let alike = [
-            ("roles", *roles == old.roles),
-            ("trusted_underlay", *trusted_underlay == old.trusted_underlay),
-            ("dpdk", *dpdk == old.dpdk),
-            ("interfaces", (devices, interfaces) == (&old.devices, &old.interfaces)),
-            ("routes", *routes == old.routes),
-            ("neighbors", *neighbors == old.neighbors),
-            ("map_cache.static", self.hasher.hash_one(static_mappings) == self.static_mappings),
-            ("map_cache.capacity", *map_cache_capacity == old.map_cache_capacity),
-            ("mapping_system", *mapping_system == old.mapping_system),
-            ("reachability", (probing, hints) == (&old.probing, &old.hints)),
-            ("versioning.unheeded", *drops_unheeded == old.versioning.drops_unheeded),
-            ("versioning.older_source", *drops_older_source == old.versioning.drops_older_source),
-            ("proxy", *proxy == old.proxy),
-            ("traffic_engineering", *traffic_engineering == old.traffic_engineering),
-            ("services", *services == old.services),
-            ("multicast", *multicast == old.multicast),
-            ("metrics", management.metrics_listen == old.management.metrics_listen),
-            ("control_socket", management.control_socket == old.management.control_socket),
-            ("state_dir", management.state_dir == old.management.state_dir),
+            ("roles", *roles == self.roles),
+            ("trusted_underlay", *trusted_underlay == self.trusted_underlay),
+            ("dpdk", *dpdk == self.dpdk),
+            ("interfaces", (devices, interfaces) == (&self.devices, &self.interfaces)),
+            (
+                "whether there are any mapping_system.resolvers",
+                mapping_system.resolvers.is_empty() == self.mapping_system.resolvers.is_empty(),
+            ),
+            ("mapping_system.xtr_id", mapping_system.xtr_id == self.mapping_system.xtr_id),
+            ("reachability.probing", probing.is_some() == self.probing.is_some()),
+            ("reachability.status_bits", *status_bits == self.hints.status_bits),
+            ("reachability.echo_nonce", *echo_nonce == self.hints.echo_nonce),
+            ("reachability.gleaning", *gleaning == self.hints.gleaning),
+            ("versioning.unheeded", *drops_unheeded == self.versioning.drops_unheeded),
+            ("versioning.older_source", *drops_older_source == self.versioning.drops_older_source),
+            ("proxy", *proxy == self.proxy),
+            ("traffic_engineering", *traffic_engineering == self.traffic_engineering),
+            ("services", *services == self.services),
+            ("multicast", *multicast == self.multicast),
+            ("host.import_routes or host.route_table", *route_table == self.host.route_table),
+            ("metrics", management.metrics_listen == self.management.metrics_listen),
+            ("control_socket", management.control_socket == self.management.control_socket),
+            ("state_dir", management.state_dir == self.management.state_dir),
         ];
         alike.into_iter().filter(|&(_, is_alike)| !is_alike).map(|(key, _)| key).collect()
     }
+
+    /// What else differs, mappings aside.
+    pub fn differences(&self, new: &Self) -> Vec<Difference> {
+        let routes = [self, new].map(|config| {
+            let name = |side, prefix| match side {
+                Side::Core => format!("{prefix}"),
+                Side::Site(instance) => format!("[{instance}]{prefix}"),
+            };
+            config.routes.iter().map(|it| (name(it.side, it.prefix), &it.gateways)).collect()
+        });
+        let neighbors = [self, new].map(|config| {
+            let name =
+                |interface: usize, it| format!("{it} on {}", config.interfaces[interface].name);
+            config.neighbors.iter().map(|it| (name(it.interface, it.address), it.mac)).collect()
+        });
+        let servers = [self, new].map(|config| {
+            config.mapping_system.servers.iter().map(|it| (it.address.to_string(), it)).collect()
+        });
+        let settings = self.changed_settings(new).map(|key| Difference {
+            key,
+            entry: None,
+            verb: Verb::Changed,
+        });
+        let lists = [
+            compare("routes", routes),
+            compare("neighbors", neighbors),
+            compare("mapping_system.servers", servers),
+        ];
+        lists.into_iter().flatten().chain(settings).collect()
+    }
+
+    fn changed_settings(&self, new: &Self) -> impl Iterator<Item = &'static str> {
+        let MappingSystem {
+            resolvers,
+            servers: _,
+            subscribe,
+            source_lookups,
+            xtr_id: _,
+            request_rate,
+            reply_rate,
+            register_interval,
+        } = &new.mapping_system;
+        let old = &self.mapping_system;
+        let probes_alike = |is_alike: fn(Probing, Probing) -> bool| {
+            self.probing.zip(new.probing).is_none_or(|(old, new)| is_alike(old, new))
+        };
+        let alike = [
+            ("map_cache.capacity", new.map_cache_capacity == self.map_cache_capacity),
+            ("mapping_system.resolvers", *resolvers == old.resolvers),
+            ("mapping_system.subscribe", *subscribe == old.subscribe),
+            ("mapping_system.source_lookups", *source_lookups == old.source_lookups),
+            ("mapping_system.request_rate", *request_rate == old.request_rate),
+            ("mapping_system.reply_rate", *reply_rate == old.reply_rate),
+            ("mapping_system.register_interval", *register_interval == old.register_interval),
+            ("reachability.probe_interval", probes_alike(|a, b| a.interval == b.interval)),
+            ("reachability.probe_losses", probes_alike(|a, b| a.losses == b.losses)),
+            (
+                "reachability.require_authoritative",
+                probes_alike(|a, b| a.requires_authority == b.requires_authority),
+            ),
+            ("reachability.use_lsb_timer", new.hints.use_lsb_timer == self.hints.use_lsb_timer),
+            (
+                "versioning.auto_increment",
+                new.versioning.auto_increment == self.versioning.auto_increment,
+            ),
+            ("host.rate", new.host.rate == self.host.rate),
+        ];
+        alike.into_iter().filter(|&(_, is_alike)| !is_alike).map(|(key, _)| key)
+    }
+}
+
+fn compare<T: PartialEq>(
+    key: &'static str,
+    [old, new]: [BTreeMap<String, T>; 2],
+) -> Vec<Difference> {
+    let kept = new.iter().filter_map(|(name, value)| match old.get(name) {
+        None => Some((name, Verb::Added)),
+        Some(before) => (before != value).then_some((name, Verb::Changed)),
+    });
+    let gone = old.keys().filter(|name| !new.contains_key(*name)).map(|name| (name, Verb::Removed));
+    kept.chain(gone)
+        .map(|(name, verb)| Difference { key, entry: Some(name.clone()), verb })
+        .collect()
 }

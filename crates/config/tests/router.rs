@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use locus_config::{Config, Hugepages, Idle, Running};
+use locus_config::{Config, Hugepages, Idle};
 use locus_wire::Target;
 
 const FILE: &str = "\
@@ -204,11 +204,25 @@ fn an_untrusted_underlay_turns_off_what_needs_trust_and_refuses_to_turn_it_on() 
 }
 
 #[test]
-fn only_the_database_and_its_counting_change_without_a_restart() {
-    let running = Running::from(parse(FILE));
-    let keys = |old, new| running.restart_keys(&parse(&FILE.replace(old, new)));
-    assert!(keys("version: 69", "version: 70").is_empty());
-    assert!(keys("dpdk:", "versioning: {auto_increment: true}\ndpdk:").is_empty());
-    assert_eq!(keys("action: drop", "action: native"), ["map_cache.static"]);
-    assert_eq!(keys("192.0.2.254", "192.0.2.253"), ["routes"]);
+fn a_difference_is_named_as_one_for_a_reload_or_for_a_restart() {
+    let compare = |old, new| {
+        let (before, after) = (parse(FILE), parse(&FILE.replace(old, new)));
+        let changes =
+            before.differences(&after).into_iter().map(|it| format!("{} {:?}", it.key, it.verb));
+        (Vec::from_iter(changes).join(", "), before.restart_keys(&after).join(", "))
+    };
+    for (old, new, reloads, restarts) in [
+        ("version: 69", "version: 70", "", ""),
+        ("192.0.2.254", "192.0.2.253", "routes Changed", ""),
+        (
+            "dpdk:",
+            "reachability: {probe_losses: 5}\ndpdk:",
+            "reachability.probe_losses Changed",
+            "",
+        ),
+        ("dpdk:", "reachability: {probing: false}\ndpdk:", "", "reachability.probing"),
+        ("dpdk:", "host: {route_table: 7}\ndpdk:", "", "host.import_routes or host.route_table"),
+    ] {
+        assert_eq!(compare(old, new), (reloads.into(), restarts.into()));
+    }
 }

@@ -33,19 +33,23 @@ pub(crate) struct Holding {
 }
 
 impl Holding {
-    /// Keeps a packet, if there is room.
-    pub(crate) fn hold(&mut self, now: Instant, host: EidPrefix, packet: Missed) -> bool {
+    /// Keeps a packet, or gives it back if there is no room.
+    pub(crate) fn hold(&mut self, now: Instant, host: EidPrefix, packet: Missed) -> Option<Missed> {
         let (waiting, len) =
             (self.queues.get(&host).map_or(0, Vec::len), packet.frame.bytes().len());
         if waiting == MAX_EACH || self.packets == MAX_PACKETS || self.bytes + len > MAX_BYTES {
-            return false;
+            return Some(packet);
         }
         if waiting == 0 {
             self.deadlines.set(host, now + HOLD_TIME);
         }
         self.queues.entry(host).or_default().push((now + HOLD_TIME, packet));
         (self.packets, self.bytes) = (self.packets + 1, self.bytes + len);
-        true
+        None
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.packets
     }
 
     /// The destinations inside `eid` that have packets waiting.

@@ -33,13 +33,21 @@ pub(crate) fn build(config: &Config, ports: &[PortFacts]) -> Interfaces {
         if addresses.iter().any(|own| own.addr().is_ipv6()) {
             addresses.push(IpNet::new_assert(link.mac.link_local().into(), 64));
         }
-        let scope = match interface.side {
-            Side::Core => Scope::Underlay,
-            Side::Site(instance) => Scope::Site(instance),
-        };
-        Interface { link, scope, addresses }
+        Interface {
+            link,
+            scope: scope_of(interface.side),
+            addresses,
+            has_tap: interface.tap.is_some(),
+        }
     };
     Interfaces::new(config.interfaces.iter().zip(0..).map(build).collect())
+}
+
+pub(crate) fn scope_of(side: Side) -> Scope {
+    match side {
+        Side::Core => Scope::Underlay,
+        Side::Site(instance) => Scope::Site(instance),
+    }
 }
 
 /// The address to use on `interface` when talking to `peer`: one in its subnet if there is one, or

@@ -30,12 +30,16 @@ mod solicitation;
 mod staleness;
 mod tunnels;
 
-pub use cache::{CachedMapping, Origin};
+pub use cache::{CachedMapping, Origin, Selection};
 pub use drains::DrainStatus;
 pub use groups::ReceiverStatus;
 pub use interfaces::PortFacts;
+pub use neighbors::NeighborStatus;
 pub use nonces::Seeds;
 pub use paths::PathStatus;
 pub use probing::LocatorStatus;
 pub use registration::RegistrationStatus;
-pub use router::{Control, OwnMapping, Summary};
+pub use router::{
+    Control, Explanation, Fate, Hypothesis, OwnMapping, Sending, Summary, Unprovisioned,
+};
+pub use routing::{RouteChange, RouteOrigin, RouteStatus, Station};

@@ -7,17 +7,20 @@
 //!  forgotten                              forgotten        forgotten
 //! ```
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Bound::{Excluded, Unbounded};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
+use locus_config::Neighbor;
 use locus_forward::punt::Arrival;
-use locus_forward::{Adjacency, Departure, DropReason, HeapBuffer};
+use locus_forward::{Adjacency, Departure, DropReason, HeapBuffer, InterfaceId};
+use locus_timing::Deadlines;
 use locus_wire::MacAddr;
+use strum::IntoStaticStr;
 
 use crate::routing::{Routing, Station};
-use locus_timing::Deadlines;
 
 const RETRANSMIT: Duration = Duration::from_secs(1);
 const TRIES: u8 = 3;
@@ -60,7 +63,19 @@ pub(crate) struct Evidence {
     pub(crate) introduces: bool,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// A station that the router knows, or is asking for.
+#[derive(Clone, Copy, Debug)]
+pub struct NeighborStatus {
+    /// Its link and its IP address.
+    pub station: Station,
+    /// Its link-layer address.
+    pub mac: Option<MacAddr>,
+    /// How sure that is.
+    pub state: &'static str,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 enum State {
     Static(MacAddr),
     Resolving { tries: u8 },
@@ -88,7 +103,7 @@ struct Entry {
 
 #[derive(Default)]
 pub(crate) struct Neighbors {
-    entries: HashMap<Station, Entry>,
+    entries: BTreeMap<Station, Entry>,
     /// Has a key for exactly the entries that are resolving.
     held: HashMap<Station, Vec<Held>>,
     held_total: usize,
@@ -97,14 +112,41 @@ pub(crate) struct Neighbors {
 }
 
 impl Neighbors {
-    pub(crate) fn add_static(
+    /// Replaces the static neighbours. One that no longer is keeps its address until that is checked.
+    pub(crate) fn configure(&mut self, now: Instant, listed: &[Neighbor], routing: &mut Routing) {
+        let former = self.entries.iter().filter_map(|(&station, entry)| match entry.state {
+            State::Static(mac) => Some((station, State::Stale { mac, since: now })),
+            _ => None,
+        });
+        let new = listed
+            .iter()
+            .map(|it| ((InterfaceId(it.interface as u16), it.address), State::Static(it.mac)));
+        for (station, state) in former.chain(new).collect::<BTreeMap<_, _>>() {
+            self.enter(now, station, state, routing);
+        }
+    }
+
+    /// Starts asking for a station that packets are about to need. Returns whether it is known.
+    pub(crate) fn prepare(
         &mut self,
         now: Instant,
         station: Station,
-        mac: MacAddr,
         routing: &mut Routing,
-    ) {
-        self.enter(now, station, State::Static(mac), routing);
+    ) -> bool {
+        if !self.entries.contains_key(&station) && routing.is_up(station.0) {
+            self.enter(now, station, State::Resolving { tries: 1 }, routing);
+        }
+        !self.held.contains_key(&station)
+    }
+
+    /// The neighbours after `last`, in order.
+    pub(crate) fn statuses(&self, last: Option<Station>) -> impl Iterator<Item = NeighborStatus> {
+        let entries = self.entries.range((last.map_or(Unbounded, Excluded), Unbounded));
+        entries.map(|(&station, Entry { state, .. })| NeighborStatus {
+            station,
+            mac: state.mac(),
+            state: state.into(),
+        })
     }
 
     /// Sends a frame to a station as soon as its address is known.
@@ -215,7 +257,7 @@ impl Neighbors {
             self.release(station, |frame| Action::Send(frame, mac));
         }
         let wait = match state {
-            State::Static(_) => return,
+            State::Static(_) => return self.deadlines.cancel(station),
             State::Reachable(_) => REACHABLE_TIME,
             State::Stale { .. } => STALE_CHECK,
             State::Resolving { .. } => {

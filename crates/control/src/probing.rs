@@ -85,6 +85,18 @@ impl Prober {
         }
     }
 
+    pub(crate) fn configure(&mut self, now: Instant, config: Probing, nonces: &mut Nonces) {
+        let old = std::mem::replace(&mut self.config, config);
+        for (&rloc, target) in self.targets.iter_mut().filter(|_| config.interval < old.interval) {
+            let soon =
+                now + config.interval.mul_f64(1.0 + nonces.random() as f64 / u64::MAX as f64);
+            target.next_probe =
+                if target.has_turn { target.next_probe } else { target.next_probe.min(soon) };
+            target.verdict_at = target.verdict_at.map(|at| at.min(target.next_probe));
+            self.deadlines.set(rloc, target.verdict_at.unwrap_or(target.next_probe));
+        }
+    }
+
     pub(crate) fn requires_authority(&self) -> bool {
         self.config.requires_authority
     }

@@ -70,6 +70,11 @@ impl Registration {
         }
     }
 
+    /// Takes effect with the next [`restart`](Self::restart), which must follow at once.
+    pub(crate) fn configure(&mut self, config: &MappingSystem, servers: &[Server]) {
+        (self.servers, self.interval) = (servers.to_vec(), config.register_interval);
+    }
+
     /// Has the next [`restart`](Self::restart) take back a prefix that has left the database.
     pub(crate) fn withdraw(&mut self, now: Instant, mut record: Record) {
         record.mapping.ttl = Duration::ZERO;

@@ -69,6 +69,7 @@ struct Record {
     resolver: Option<usize>,
     /// When the last request went, until the resolver has been blamed for it.
     sent_at: Option<Instant>,
+    first_sent_at: Option<Instant>,
 }
 
 pub(crate) struct Requests {
@@ -84,23 +85,41 @@ pub(crate) struct Requests {
     /// From when on requests subscribe, if they do.
     subscribes_from: Option<Instant>,
     pub(crate) sent: u64,
+    /// From first request to answer, since someone last took them.
+    pub(crate) resolution_times: Vec<Duration>,
 }
 
 impl Requests {
     pub(crate) fn new(now: Instant, config: &MappingSystem) -> Self {
-        Self {
+        let mut requests = Self {
             records: PrefixMap::default(),
             by_nonce: HashMap::new(),
             deadlines: Deadlines::default(),
             queues: Default::default(),
             next_queue: 0,
-            // Any more would wait longer than their packets do.
-            max_queued_misses: config.request_rate as usize * (HOLD_TIME.as_secs() as usize - 1),
-            limit: RateLimit::per_second(config.request_rate, config.request_rate.div_ceil(10)),
-            resolvers: Resolvers::new(&config.resolvers),
-            subscribes_from: config.subscribe.as_ref().map(|_| now),
+            max_queued_misses: 0,
+            limit: RateLimit::per_second(1, 1),
+            resolvers: Resolvers::new(&[]),
+            subscribes_from: None,
             sent: 0,
-        }
+            resolution_times: Vec::new(),
+        };
+        requests.configure(now, config);
+        requests
+    }
+
+    pub(crate) fn configure(&mut self, now: Instant, config: &MappingSystem) {
+        // Any more would wait longer than their packets do.
+        self.max_queued_misses = config.request_rate as usize * (HOLD_TIME.as_secs() as usize - 1);
+        self.limit = RateLimit::per_second(config.request_rate, config.request_rate.div_ceil(10));
+        self.resolvers = Resolvers::new(&config.resolvers);
+        self.subscribes_from = config.subscribe.as_ref().map(|_| now);
+        self.records.values_mut().for_each(|it| (it.resolver, it.sent_at) = (None, None));
+    }
+
+    /// How many requests wait for their turn under the overall rate.
+    pub(crate) fn paced(&self) -> usize {
+        self.queues.iter().map(VecDeque::len).sum()
     }
 
     pub(crate) fn is_wanted(&self, eid: EidPrefix) -> bool {
@@ -242,6 +261,7 @@ impl Requests {
             *record.nonce.get_or_insert_with(|| nonces.random())
         };
         self.by_nonce.insert(nonce, eid);
+        record.first_sent_at.get_or_insert(now);
         record.unanswered += 1;
         record.paused_until =
             record.unanswered.is_multiple_of(TRIES_BEFORE_PAUSE).then(|| now + PAUSE);
@@ -281,6 +301,9 @@ impl Requests {
         mut decides: impl FnMut(IpAddr, EidPrefix) -> bool,
     ) {
         self.credit_resolver(now, asked);
+        let began = self.records.get(&asked).and_then(|record| record.first_sent_at);
+        let has_room = self.resolution_times.len() < MAX_RECORDS;
+        self.resolution_times.extend(began.filter(|_| has_room).map(|began| now - began));
         let others = self.records.inside(cover).filter(|&(eid, record)| match record.wish {
             Some(Wish { reason: Reason::Miss(source), .. }) => decides(source.prefix.addr(), eid),
             _ => false,

@@ -1,7 +1,9 @@
 //! The routing tables: own addresses, connected and static routes, neighbours and the database,
 //! merged so that one lookup tells a worker all it needs.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::ops::Bound::{Excluded, Unbounded};
 use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
@@ -13,17 +15,49 @@ use locus_forward::{
 };
 use locus_tables::{Guard, PrefixMap, Table, TableReader};
 use locus_wire::{EidPrefix, MacAddr, Rloc, ip};
+use strum::IntoStaticStr;
 
-use crate::interfaces::address_toward;
+use crate::interfaces::{address_toward, scope_of};
 use crate::interner::Interner;
 
 /// A station on one of the router's links.
-pub(crate) type Station = (InterfaceId, IpAddr);
+pub type Station = (InterfaceId, IpAddr);
+
+/// Who says where a prefix is. The first that has a working route wins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum RouteOrigin {
+    /// The router's own addresses.
+    Connected,
+    /// The configuration.
+    Static,
+    /// The host's kernel.
+    Kernel,
+}
+
+/// A route of the router, whether or not it is in use.
+#[derive(Clone, Debug)]
+pub struct RouteStatus {
+    /// The underlay, or a site.
+    pub scope: Scope,
+    /// The destinations.
+    pub prefix: IpNet,
+    /// Where it is from.
+    pub origin: RouteOrigin,
+    /// Where it leads.
+    pub route: Route,
+    /// Whether packets take it.
+    pub is_active: bool,
+}
+
+/// The gateways that a prefix is to have, or `None` if it is to have no route. Without any gateway it
+/// is unreachable.
+pub type RouteChange = ((Scope, IpNet), Option<Vec<Station>>);
 
 pub(crate) struct Routing {
     interfaces: Arc<Interfaces>,
     /// The routes to each prefix, best first. The first whose link is up is used.
-    routes: HashMap<(Scope, IpNet), Vec<Route>>,
+    routes: BTreeMap<(Scope, IpNet), Vec<(RouteOrigin, Route)>>,
     database: HashMap<(Scope, IpNet), Arc<DatabaseEntry>>,
     adjacencies: Interner<Station, Adjacency>,
     /// Resolved neighbours, which get a host route.
@@ -41,7 +75,7 @@ impl Routing {
     pub(crate) fn new(config: &Config, interfaces: &Arc<Interfaces>) -> Self {
         let mut routing = Self {
             interfaces: Arc::clone(interfaces),
-            routes: HashMap::new(),
+            routes: BTreeMap::new(),
             database: HashMap::new(),
             adjacencies: Interner::default(),
             hosts: HashMap::new(),
@@ -57,13 +91,70 @@ impl Routing {
                 routing.add_connected(interface.link.interface, *own);
             }
         }
-        for route in &config.routes {
-            let interface = InterfaceId(route.interface as u16);
-            let gateway = routing.adjacency((interface, route.via));
-            routing.routes_to(interface, route.prefix).push(Route::Via(gateway));
-        }
         routing.publish_all();
+        routing.configure(&config.routes);
         routing
+    }
+
+    /// Replaces the static routes.
+    pub(crate) fn configure(&mut self, routes: &[locus_config::Route]) {
+        let is_static = |routes: &[(_, _)]| routes.iter().any(|it| it.0 == RouteOrigin::Static);
+        let old = self.routes.iter().filter(|(_, routes)| is_static(routes));
+        let new = routes.iter().map(|route| {
+            let gateways =
+                route.gateways.iter().map(|it| (InterfaceId(it.interface as u16), it.address));
+            ((scope_of(route.side), route.prefix), Some(gateways.collect()))
+        });
+        let changes: BTreeMap<_, _> = old.map(|(&key, _)| (key, None)).chain(new).collect();
+        self.change(RouteOrigin::Static, changes.into_iter().collect());
+    }
+
+    /// Adds, replaces and removes routes. Those that go do so last, so that no address meets a gap.
+    pub(crate) fn change(&mut self, origin: RouteOrigin, changes: Vec<RouteChange>) {
+        for (key, gateways) in &changes {
+            let route = gateways.as_ref().map(|gateways| {
+                Route::through(gateways.iter().map(|&gateway| self.adjacency(gateway)).collect())
+            });
+            let routes = self.routes.entry(*key).or_default();
+            routes.retain(|&(other, _)| other != origin);
+            routes.extend(route.map(|route| (origin, route)));
+            routes.sort_by_key(|&(origin, _)| origin);
+            if routes.is_empty() {
+                self.routes.remove(key);
+            }
+        }
+        let changed: BTreeMap<_, _> = changes.iter().map(|&(key, _)| (key, ())).collect();
+        let inside = |&(scope, prefix): &(Scope, IpNet)| {
+            let later = self
+                .routes
+                .range((scope, IpNet::new_assert(prefix.addr(), 0))..)
+                .map(|(&key, _)| key);
+            later.take_while(move |(other, it)| *other == scope && prefix.contains(&it.addr()))
+        };
+        let is_affected =
+            |&(scope, prefix): &_| longest(|key| changed.get(key), scope, prefix).next().is_some();
+        let mut affected: Vec<_> = changed.keys().flat_map(inside).collect();
+        affected.extend(self.unrouted().filter(is_affected));
+        affected.extend(changed.keys().filter(|key| !self.routes.contains_key(key)));
+        affected.into_iter().for_each(|(scope, prefix)| self.publish(scope, prefix));
+    }
+
+    /// The routes to the prefixes after `last`, in order.
+    pub(crate) fn statuses(
+        &self,
+        last: Option<(Scope, IpNet)>,
+    ) -> impl Iterator<Item = RouteStatus> {
+        let prefixes = self.routes.range((last.map_or(Unbounded, Excluded), Unbounded));
+        prefixes.flat_map(move |(&(scope, prefix), routes)| {
+            let active = routes.iter().position(|(_, route)| self.working(route).is_some());
+            routes.iter().cloned().enumerate().map(move |(at, (origin, route))| RouteStatus {
+                scope,
+                prefix,
+                origin,
+                route,
+                is_active: active == Some(at),
+            })
+        })
     }
 
     fn add_connected(&mut self, interface: InterfaceId, own: IpNet) {
@@ -73,15 +164,22 @@ impl Routing {
         if self.interfaces[interface].scope == Scope::Underlay {
             self.set_rloc(Rloc(own.addr()), OwnRloc::Active);
         }
-        self.routes_to(interface, own.addr().into()).insert(0, Route::Local);
-        self.routes_to(interface, own.trunc()).push(Route::Connected(interface));
+        self.routes_to(interface, own.addr().into())
+            .insert(0, (RouteOrigin::Connected, Route::Local));
+        self.routes_to(interface, own.trunc())
+            .push((RouteOrigin::Connected, Route::Connected(interface)));
         // A /31 has two hosts and no broadcast address (RFC 3021).
         if own.addr().is_ipv4() && own.prefix_len() < 31 {
-            self.routes_to(interface, own.broadcast().into()).push(Route::Broadcast);
+            self.routes_to(interface, own.broadcast().into())
+                .push((RouteOrigin::Connected, Route::Broadcast));
         }
     }
 
-    fn routes_to(&mut self, interface: InterfaceId, prefix: IpNet) -> &mut Vec<Route> {
+    fn routes_to(
+        &mut self,
+        interface: InterfaceId,
+        prefix: IpNet,
+    ) -> &mut Vec<(RouteOrigin, Route)> {
         self.routes.entry((self.interfaces[interface].scope, prefix)).or_default()
     }
 
@@ -144,32 +242,31 @@ impl Routing {
         self.adjacencies.get(&station).is_some()
     }
 
-    /// The neighbour that packets for an underlay address go to.
-    pub(crate) fn next_hop(&mut self, address: IpAddr) -> Option<Arc<Adjacency>> {
-        match self.route(Scope::Underlay, address.into()) {
-            Route::Via(gateway) => Some(gateway),
-            Route::Connected(interface) => Some(self.adjacency((interface, address))),
-            Route::Local | Route::Broadcast | Route::Unreachable => None,
-        }
+    /// Each neighbour that packets for an underlay address go to, after the address that they come from.
+    pub(crate) fn ways_to(&mut self, address: IpAddr) -> Vec<(IpAddr, Arc<Adjacency>)> {
+        let neighbors = match self.route(Scope::Underlay, address.into()) {
+            Route::Connected(interface) => vec![self.adjacency((interface, address))],
+            route => route.gateways().into(),
+        };
+        let with_source =
+            |it: Arc<Adjacency>| Some((self.source((it.link.interface, it.address), address)?, it));
+        neighbors.into_iter().filter_map(with_source).collect()
     }
 
     /// The address that packets to an underlay address come from, if they have a route.
     pub(crate) fn source_toward(&self, address: IpAddr) -> Option<IpAddr> {
-        let guard = Guard::pin();
-        let found = self.underlay().find_cover(
-            EidPrefix::host(Scope::Underlay.instance(), address),
-            &guard,
-            Some,
-        )?;
-        let (interface, next_hop) = match &found.value.route {
-            _ if !ip::is_routable(address) => return None,
-            Route::Via(neighbor) => (neighbor.link.interface, neighbor.address),
-            Route::Connected(interface) => (*interface, address),
-            Route::Local | Route::Broadcast | Route::Unreachable => return None,
-        };
-        let interface = &self.interfaces[interface];
-        let nearest = address_toward(interface, next_hop).filter(|&own| ip::is_routable(own));
-        nearest.or_else(|| address_toward(interface, address))
+        let (host, guard) = (EidPrefix::host(Scope::Underlay.instance(), address), Guard::pin());
+        let route = &self.underlay().find_cover(host, &guard, Some)?.value.route;
+        let next_hop = route.gateways().first().map_or(address, |gateway| gateway.address);
+        self.source((route.interface()?, next_hop), address)
+    }
+
+    fn source(&self, (interface, next_hop): Station, address: IpAddr) -> Option<IpAddr> {
+        let fits = |own: &IpAddr| ip::is_routable(*own) && own.is_ipv4() == address.is_ipv4();
+        let mut own = [next_hop, address]
+            .into_iter()
+            .filter_map(|peer| address_toward(&self.interfaces[interface], peer));
+        own.find(fits).filter(|_| ip::is_routable(address))
     }
 
     /// The interface for a delivery group: the named one, or else the first core of its family.
@@ -220,13 +317,15 @@ impl Routing {
         self.publish_where(|_, _| true);
     }
 
+    /// The prefixes that the workers' tables have though no route is to them.
+    fn unrouted(&self) -> impl Iterator<Item = (Scope, IpNet)> {
+        let host =
+            |&(interface, address): &Station| (self.interfaces[interface].scope, address.into());
+        self.database.keys().copied().chain(self.hosts.keys().map(host))
+    }
+
     fn publish_where(&mut self, is_affected: impl Fn(Scope, IpNet) -> bool) {
-        let hosts = self
-            .hosts
-            .keys()
-            .map(|&(interface, address)| (self.interfaces[interface].scope, address.into()));
-        let prefixes: Vec<_> =
-            self.routes.keys().chain(self.database.keys()).copied().chain(hosts).collect();
+        let prefixes: Vec<_> = self.routes.keys().copied().chain(self.unrouted()).collect();
         for (scope, prefix) in
             prefixes.into_iter().filter(|&(scope, prefix)| is_affected(scope, prefix))
         {
@@ -249,9 +348,11 @@ impl Routing {
         let is_listed =
             host.is_some() || self.routes.contains_key(&key) || self.database.contains_key(&key);
         let entry = is_listed.then(|| {
-            let owned = longest(&self.database, scope, prefix).next();
+            let owned = longest(|key| self.database.get(key), scope, prefix).next();
             // A default route says where the site's EIDs are, not which addresses are the site's.
-            let routed = longest(&self.routes, scope, prefix).next().filter(|&(len, _)| len != 0);
+            let routed = longest(|key| self.routes.get(key), scope, prefix)
+                .next()
+                .filter(|&(len, _)| len != 0);
             RouteEntry {
                 route: host.cloned().map_or(route, Route::Via),
                 eid: owned.map(|(_, entry)| Arc::clone(entry)),
@@ -264,22 +365,26 @@ impl Routing {
 
     /// The best route that covers `prefix` and works.
     fn route(&self, scope: Scope, prefix: IpNet) -> Route {
-        let works = |route: &&Route| match route {
-            Route::Via(gateway) => self.is_up(gateway.link.interface),
-            Route::Connected(interface) => self.is_up(*interface),
-            Route::Local | Route::Broadcast | Route::Unreachable => true,
+        let mut routes = longest(|key| self.routes.get(key), scope, prefix).flat_map(|(_, it)| it);
+        routes.find_map(|(_, route)| self.working(route)).unwrap_or(Route::Unreachable)
+    }
+
+    /// As much of a route as has its links up.
+    fn working(&self, route: &Route) -> Option<Route> {
+        let Route::Spread(all) = route else {
+            return route.interface().is_none_or(|it| self.is_up(it)).then(|| route.clone());
         };
-        let mut routes = longest(&self.routes, scope, prefix).flat_map(|(_, routes)| routes);
-        routes.find(works).cloned().unwrap_or(Route::Unreachable)
+        let up: Vec<_> = all.iter().filter(|it| self.is_up(it.link.interface)).cloned().collect();
+        (!up.is_empty()).then(|| Route::through(up))
     }
 }
 
 /// The entries that cover `prefix` with their lengths, longest first.
 fn longest<V>(
-    entries: &HashMap<(Scope, IpNet), V>,
+    get: impl Fn(&(Scope, IpNet)) -> Option<V>,
     scope: Scope,
     prefix: IpNet,
-) -> impl Iterator<Item = (u8, &V)> {
+) -> impl Iterator<Item = (u8, V)> {
     std::iter::successors(Some(prefix), IpNet::supernet)
-        .filter_map(move |cover| Some((cover.prefix_len(), entries.get(&(scope, cover))?)))
+        .filter_map(move |cover| Some((cover.prefix_len(), get(&(scope, cover))?)))
 }

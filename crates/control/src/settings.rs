@@ -1,6 +1,6 @@
 //! The configuration, as the workers read it.
 
-use locus_config::{Config, PreviousHop, Role};
+use locus_config::{Config, PreviousHop, Role, Server};
 use locus_forward::{Proxy, Recursion, Roles, Trust};
 use locus_tables::{Table, TableReader};
 use locus_wire::EidPrefix;
@@ -9,6 +9,11 @@ pub(crate) fn roles(config: &Config) -> Roles {
     let [itr, etr, rtr, pitr, petr] =
         [Role::Itr, Role::Etr, Role::Rtr, Role::Pitr, Role::Petr].map(|role| config.is(role));
     Roles { itr, etr, rtr, pitr, petr }
+}
+
+/// Only an ETR registers.
+pub(crate) fn servers(config: &Config) -> &[Server] {
+    if config.is(Role::Etr) { &config.mapping_system.servers } else { &[] }
 }
 
 pub(crate) fn trust(config: &Config) -> Trust {

@@ -96,20 +96,26 @@ impl Tunnels {
     fn path(&self, rloc: Rloc, routing: &mut Routing) -> Option<TunnelPath> {
         let is_dead =
             [Test::Probes, Test::Echoes].iter().any(|&test| self.dead.contains(&(rloc, test)));
-        let (source, next_hop) = match rloc.0 {
+        let ways = match rloc.0 {
             _ if is_dead => return None,
-            group if group.is_multicast() => routing.way_to_group(group)?,
-            address => (routing.source_toward(address)?, routing.next_hop(address)?),
+            group if group.is_multicast() => vec![routing.way_to_group(group)?],
+            address => routing.ways_to(address),
         };
-        let endpoints = Endpoints::new(source, rloc.0)?;
-        let link_mtu = usize::from(next_hop.link.mtu);
-        let mtu = self.path_mtus.get(&rloc).map_or(link_mtu, |&path_mtu| path_mtu.min(link_mtu));
-        Some(TunnelPath {
-            next_hop,
-            endpoints,
-            nonce: self.nonces.get(&rloc).cloned(),
-            inner_mtu: mtu.saturating_sub(endpoints.overhead()) as u16,
-        })
+        let link_mtus = ways.iter().map(|(_, next_hop)| usize::from(next_hop.link.mtu));
+        let mtu = link_mtus.chain(self.path_mtus.get(&rloc).copied()).min()?;
+        let through = |(source, next_hop)| {
+            let endpoints = Endpoints::new(source, rloc.0)?;
+            Some(TunnelPath {
+                next_hop,
+                endpoints,
+                nonce: self.nonces.get(&rloc).cloned(),
+                inner_mtu: mtu.saturating_sub(endpoints.overhead()) as u16,
+                spread: Box::default(),
+            })
+        };
+        let paths: Box<[_]> = ways.into_iter().filter_map(through).collect();
+        let first = paths.first()?.clone();
+        Some(if paths.len() == 1 { first } else { TunnelPath { spread: paths, ..first } })
     }
 
     /// Acts on an ICMP Too Big from the underlay (RFC 9300 section 7.2), if it quotes a packet that
@@ -131,7 +137,11 @@ impl Tunnels {
                 && usize::from(udp.len) + A::HEADER_LEN == outer.len
         });
         let is_ours = outer.protocol == protocol::UDP
-            && Endpoints::new(outer.source.into(), rloc.0) == Some(path.endpoints);
+            && path
+                .spread
+                .iter()
+                .chain([path])
+                .any(|it| it.endpoints.source() == outer.source.into());
         let is_plausible = is_lisp
             && is_ours
             && (A::MIN_MTU..outer.len).contains(&mtu)

@@ -34,6 +34,12 @@ pub trait Buffer: Sized {
     }
 }
 
+/// The bytes in all of these.
+#[inline(always)]
+pub fn total_len(frames: &[impl Buffer]) -> usize {
+    frames.iter().map(|frame| frame.bytes().len()).sum()
+}
+
 /// A buffer on the heap, for the control thread and for tests.
 #[derive(Clone, Debug)]
 pub struct HeapBuffer {

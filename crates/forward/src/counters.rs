@@ -62,10 +62,33 @@ impl Counter {
     }
 }
 
+/// Frames in one direction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Traffic {
+    /// How many.
+    pub packets: u64,
+    /// Their lengths, from the Ethernet header to the end of the payload.
+    pub bytes: u64,
+}
+
+#[derive(Debug, Default)]
+struct TrafficCounters {
+    packets: Counter,
+    bytes: Counter,
+}
+
+impl TrafficCounters {
+    #[inline(always)]
+    fn add(&self, packets: usize, bytes: usize) {
+        self.packets.add(packets);
+        self.bytes.add(bytes);
+    }
+}
+
 #[derive(Debug, Default)]
 struct InterfaceCounters {
-    received: Counter,
-    sent: Counter,
+    received: TrafficCounters,
+    sent: TrafficCounters,
 }
 
 /// The counters of one thread, on cache lines of their own.
@@ -75,6 +98,7 @@ pub struct Counters {
     forwarded: [Counter; Operation::COUNT],
     dropped: [Counter; DropReason::COUNT],
     mismatches: [Counter; Mismatch::COUNT],
+    missed: Counter,
     consumed: Counter,
     own_unsent: Counter,
     interfaces: Box<[CachePadded<InterfaceCounters>]>,
@@ -87,6 +111,7 @@ impl Counters {
             forwarded: Default::default(),
             dropped: std::array::from_fn(|_| Counter::default()),
             mismatches: Default::default(),
+            missed: Counter::default(),
             consumed: Counter::default(),
             own_unsent: Counter::default(),
             interfaces: (0..interfaces).map(|_| CachePadded::default()).collect(),
@@ -95,14 +120,14 @@ impl Counters {
 
     /// Counts frames that a device delivered.
     #[inline(always)]
-    pub fn received(&self, interface: InterfaceId, count: usize) {
-        self.interfaces[interface.index()].received.add(count);
+    pub fn received(&self, interface: InterfaceId, count: usize, bytes: usize) {
+        self.interfaces[interface.index()].received.add(count, bytes);
     }
 
     /// Counts frames that a device accepted.
     #[inline(always)]
-    pub fn sent(&self, departure: Departure, count: usize) {
-        self.interfaces[departure.interface.index()].sent.add(count);
+    pub fn sent(&self, departure: Departure, count: usize, bytes: usize) {
+        self.interfaces[departure.interface.index()].sent.add(count, bytes);
         if let Some(operation) = departure.operation {
             self.forwarded[operation as usize].add(count);
         }
@@ -117,6 +142,10 @@ impl Counters {
     #[inline]
     pub fn dropped(&self, reason: DropReason, count: usize) {
         self.dropped[reason as usize].add(count);
+    }
+
+    pub(crate) fn missed(&self) {
+        self.missed.add(1);
     }
 
     pub(crate) fn mismatch(&self, kind: Mismatch) {
@@ -147,14 +176,23 @@ impl Totals<'_> {
         self.0.iter().map(|counters| pick(counters).get()).sum()
     }
 
+    fn traffic(self, pick: impl Fn(&Counters) -> &TrafficCounters) -> Traffic {
+        Traffic { packets: self.sum(|it| &pick(it).packets), bytes: self.sum(|it| &pick(it).bytes) }
+    }
+
     /// Frames received on an interface.
-    pub fn received(self, interface: InterfaceId) -> u64 {
-        self.sum(|counters| &counters.interfaces[interface.index()].received)
+    pub fn received(self, interface: InterfaceId) -> Traffic {
+        self.traffic(|counters| &counters.interfaces[interface.index()].received)
     }
 
     /// Frames sent on an interface.
-    pub fn sent(self, interface: InterfaceId) -> u64 {
-        self.sum(|counters| &counters.interfaces[interface.index()].sent)
+    pub fn sent(self, interface: InterfaceId) -> Traffic {
+        self.traffic(|counters| &counters.interfaces[interface.index()].sent)
+    }
+
+    /// Lookups that found no mapping.
+    pub fn missed(self) -> u64 {
+        self.sum(|counters| &counters.missed)
     }
 
     /// Received packets that were sent on.

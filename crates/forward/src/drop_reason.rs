@@ -1,11 +1,22 @@
 //! Every place where a received packet can end without being sent or consumed.
 
 use locus_wire::ip::Malformed;
-use strum::{EnumCount, IntoStaticStr, VariantArray};
+use strum::{EnumCount, EnumMessage, EnumString, IntoStaticStr, VariantArray};
 
 /// Why a packet was dropped. In snake case, the `reason` label of `locus_drops_total`.
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, EnumCount, IntoStaticStr, VariantArray,
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    EnumCount,
+    EnumMessage,
+    EnumString,
+    IntoStaticStr,
+    VariantArray,
 )]
 #[strum(serialize_all = "snake_case")]
 pub enum DropReason {
@@ -99,6 +110,8 @@ pub enum DropReason {
     ImplausibleTooBig,
     /// The packet is for the router, but for nothing that runs on it.
     NoService,
+    /// The packet is for the host, and over `host.rate`.
+    HostLimit,
     /// A control message is malformed, has a wrong checksum, or is of a kind that is not for a router.
     BadControlMessage,
     /// A Map-Reply or Map-Notify answers nothing that is outstanding.
@@ -117,6 +130,20 @@ pub enum DropReason {
     ReassemblyTimeout,
     /// Newer fragments needed the room.
     ReassemblyOverflow,
+}
+
+impl DropReason {
+    /// Whether the frame is still at hand when it is dropped for this.
+    pub fn can_be_captured(self) -> bool {
+        !matches!(
+            self,
+            Self::NoBuffer
+                | Self::TxFull
+                | Self::BadFragment
+                | Self::ReassemblyTimeout
+                | Self::ReassemblyOverflow
+        )
+    }
 }
 
 impl From<Malformed> for DropReason {

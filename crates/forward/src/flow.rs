@@ -99,6 +99,12 @@ impl Flow {
         (self.0 >> 48) as u16
     }
 
+    /// One of some equal next hops, of which there is at least one.
+    #[inline(always)]
+    pub(crate) fn one_of<T>(self, all: &[T]) -> &T {
+        &all[(((self.0 >> 36) as usize & 0xfff) * all.len()) >> 12]
+    }
+
     /// An unrelated hash of the same flow.
     pub(crate) fn salted(self, salt: u64) -> Self {
         Self(mix(mix(self.0 ^ salt, GOLDEN), GOLDEN))

@@ -1,5 +1,6 @@
 //! The way in: a burst, from its receive queue to its [`Output`].
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
@@ -8,8 +9,8 @@ use locus_tables::{Guard, MapCacheReader, TableReader};
 use crate::notice::Notice;
 use crate::punt::Punt;
 use crate::{
-    Buffer, CacheEntry, Counters, DatabaseEntry, Departure, DropReason, FlowHasher, Groups,
-    Interfaces, Listen, OwnRloc, PortId, Proxy, Recursion, Roles, RouteEntry, Scope, Service,
+    Buffer, CacheEntry, Choice, Counters, DatabaseEntry, Departure, DropReason, FlowHasher, Groups,
+    Interfaces, Link, Listen, OwnRloc, PortId, Proxy, Recursion, Roles, RouteEntry, Scope, Service,
     Trust, express,
 };
 
@@ -34,6 +35,27 @@ pub trait Output<B> {
 
     /// Tells the control thread something, if it has not been told lately.
     fn notify(&mut self, notice: Notice);
+
+    /// Sees a step of the general path, for whoever wants to show what happens.
+    fn observe(&mut self, _event: Event<'_>) {}
+}
+
+/// A step that a packet takes.
+#[derive(Clone, Copy)]
+pub enum Event<'a> {
+    /// Its flow has fallen on this locator.
+    Chose(&'a Choice),
+    /// It is to go to this neighbour, if it is no longer than the MTU.
+    Leaves {
+        /// The neighbour's link.
+        link: &'a Link,
+        /// The neighbour.
+        next_hop: IpAddr,
+        /// The longest packet that fits, before any headers that it gets.
+        mtu: u16,
+    },
+    /// This frame is dropped.
+    Dropped(&'a [u8], DropReason),
 }
 
 /// One thread's view of the router. Every worker has a clone, and so has the control thread.

@@ -121,6 +121,8 @@ pub struct Interface {
     pub scope: Scope,
     /// Its addresses with their subnets, the IPv6 link-local one included.
     pub addresses: Vec<IpNet>,
+    /// Whether the host's own stack gets what the router has no use for.
+    pub has_tap: bool,
 }
 
 impl Interface {
@@ -183,6 +185,12 @@ impl Interfaces {
     #[inline(always)]
     pub fn main(&self, port: PortId) -> &Interface {
         &self[self.ports[port.index()].main]
+    }
+
+    /// The interface that counts a frame from a port.
+    pub fn of_frame(&self, port: PortId, frame: &[u8]) -> &Interface {
+        let header = ethernet::Header::parse(frame);
+        header.and_then(|(header, _)| self.find(port, header.vlan)).unwrap_or(self.main(port))
     }
 
     #[inline(always)]

@@ -25,14 +25,14 @@ mod senders;
 mod tunnel;
 mod usage;
 
-pub use buffer::{Buffer, HeapBuffer};
+pub use buffer::{Buffer, HeapBuffer, total_len};
 pub use choice::{Choice, Onward};
-pub use counters::{Counter, Counters, Mismatch, Operation, Totals};
+pub use counters::{Counter, Counters, Mismatch, Operation, Totals, Traffic};
 pub use database::DatabaseEntry;
 pub use drop_reason::DropReason;
 pub use echo::{Listen, OutgoingNonce};
 pub use flow::FlowHasher;
-pub use forwarder::{BURST, Burst, Forwarder, Output};
+pub use forwarder::{BURST, Burst, Event, Forwarder, Output};
 pub use interface::{Departure, Interface, InterfaceId, Interfaces, Link, PortId, Scope};
 pub use locators::{CacheEntry, Handling, LocatorSet, Locators, MAX_REPLICAS, Place};
 pub use policy::{Groups, OwnRloc, Proxy, Recursion, Roles, Service, Trust};

@@ -197,10 +197,11 @@ impl LocatorSet {
         flow: Flow,
         guard: &'g Guard,
     ) -> Option<&'g TunnelPath> {
-        match &self.only {
-            Some(tunnel) => tunnel.path.get(guard),
-            None => self.choose(in_transit, flow, guard).map(|(_, path)| path),
-        }
+        let path = match &self.only {
+            Some(tunnel) => tunnel.path.get(guard)?,
+            None => self.choose(in_transit, flow, guard)?.1,
+        };
+        Some(path.for_flow(flow))
     }
 
     #[inline(never)]

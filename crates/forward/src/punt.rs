@@ -56,6 +56,8 @@ pub struct Arrival {
 pub enum Cause {
     /// It is ARP or Neighbor Discovery.
     Discovery(InterfaceId),
+    /// It is for the host, if anyone.
+    ForHost(InterfaceId),
     /// It is IGMP or MLD.
     Membership(Arrival),
     /// It is a packet for the router.
@@ -95,6 +97,7 @@ pub enum Cause {
 #[derive(Clone, Copy, EnumCount)]
 enum Class {
     Discovery,
+    ForHost,
     Membership,
     Local,
     Control,
@@ -106,10 +109,16 @@ enum Class {
 }
 
 impl Cause {
+    /// Whether the frame has been counted as dropped already.
+    pub fn is_dropped(&self) -> bool {
+        matches!(self, Self::Rejected(..) | Self::NoLocator(_))
+    }
+
     /// Its queue, and how many such punts one address may cause in a [`PERIOD`].
     fn class(&self) -> (Class, u16) {
         match self {
             Self::Discovery(_) => (Class::Discovery, 20),
+            Self::ForHost(_) => (Class::ForHost, 100),
             Self::Membership(_) => (Class::Membership, 100),
             Self::Local(_) => (Class::Local, 1000),
             Self::Fragment(_) => (Class::Fragment, 20_000),
@@ -125,6 +134,7 @@ impl Cause {
     fn place(&self) -> (InterfaceId, Option<Scope>) {
         match *self {
             Self::Discovery(interface)
+            | Self::ForHost(interface)
             | Self::Unresolved { departure: Departure { interface, .. }, .. } => (interface, None),
             Self::Local(arrival)
             | Self::Membership(arrival)

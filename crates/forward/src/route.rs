@@ -31,6 +31,8 @@ pub enum Route {
     Local,
     /// To this neighbour.
     Via(Arc<Adjacency>),
+    /// To one of these, by its flow. One that is listed twice gets twice the flows.
+    Spread(Arc<[Arc<Adjacency>]>),
     /// To the destination itself, which is on this link but not known yet.
     Connected(InterfaceId),
     /// Nowhere: it is a subnet's broadcast address (RFC 2644).
@@ -40,12 +42,28 @@ pub enum Route {
 }
 
 impl Route {
-    /// The interface that it leads out of, if it does.
+    /// The route through any number of gateways.
+    pub fn through(mut gateways: Vec<Arc<Adjacency>>) -> Self {
+        match gateways.len() {
+            0 | 1 => gateways.pop().map_or(Self::Unreachable, Self::Via),
+            _ => Self::Spread(gateways.into()),
+        }
+    }
+
+    /// Its gateways.
+    pub fn gateways(&self) -> &[Arc<Adjacency>] {
+        match self {
+            Self::Via(gateway) => std::slice::from_ref(gateway),
+            Self::Spread(gateways) => gateways,
+            _ => &[],
+        }
+    }
+
+    /// The first interface that it leads out of.
     pub fn interface(&self) -> Option<InterfaceId> {
         match self {
-            Self::Via(neighbor) => Some(neighbor.link.interface),
             Self::Connected(interface) => Some(*interface),
-            Self::Local | Self::Broadcast | Self::Unreachable => None,
+            _ => self.gateways().first().map(|gateway| gateway.link.interface),
         }
     }
 }
@@ -91,6 +109,11 @@ impl Adjacency {
             self.state.fetch_or(USED, Relaxed);
         }
         Some(MacAddr::from_bits(state))
+    }
+
+    /// The link-layer address, for showing.
+    pub fn mac(&self) -> Option<MacAddr> {
+        Some(self.state.load(Relaxed)).filter(|state| state & RESOLVED != 0).map(MacAddr::from_bits)
     }
 
     /// Publishes the link-layer address, or that there is none.

@@ -7,6 +7,7 @@ use locus_tables::RcuCell;
 use locus_wire::ip::AddressSum;
 use locus_wire::{Family, Rloc, lisp};
 
+use crate::flow::Flow;
 use crate::{Adjacency, OutgoingNonce};
 
 /// A remote RLOC. Every mapping that leads there shares this, so its failure is one write.
@@ -28,9 +29,16 @@ pub struct TunnelPath {
     pub inner_mtu: u16,
     /// What packets without versions carry.
     pub nonce: Option<Arc<OutgoingNonce>>,
+    /// If the route has several next hops, the path through each, this one's included.
+    pub spread: Box<[TunnelPath]>,
 }
 
 impl TunnelPath {
+    #[inline(always)]
+    pub(crate) fn for_flow(&self, flow: Flow) -> &Self {
+        if self.spread.is_empty() { self } else { flow.one_of(&self.spread) }
+    }
+
     /// The LISP header of a packet, from that of its destination's mapping.
     #[inline(always)]
     pub(crate) fn complete(&self, header: lisp::Header, source: lisp::Source) -> lisp::Header {

@@ -57,13 +57,15 @@ impl Metrics {
     }
 }
 
-/// The status and body of a page on the default metrics port of `node`.
-pub(crate) fn http_get(node: &Node, path: &str) -> Result<(u16, String)> {
-    let mut stream = node.enter(|| Ok(TcpStream::connect((Ipv4Addr::LOCALHOST, 9342))?))?;
-    stream.set_read_timeout(Some(Duration::from_secs(30)))?;
-    stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())?;
-    let mut response = String::new();
-    stream.read_to_string(&mut response)?;
-    let (head, body) = response.split_once("\r\n\r\n").context("the response is cut short")?;
-    Ok((head.split(' ').nth(1).unwrap_or_default().parse()?, body.into()))
+impl Node {
+    /// The status and the body of a page on the loopback of this namespace.
+    pub fn http_get(&self, port: u16, path: &str) -> Result<(u16, String)> {
+        let mut stream = self.enter(|| Ok(TcpStream::connect((Ipv4Addr::LOCALHOST, port))?))?;
+        stream.set_read_timeout(Some(Duration::from_secs(30)))?;
+        stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())?;
+        let mut response = String::new();
+        stream.read_to_string(&mut response)?;
+        let (head, body) = response.split_once("\r\n\r\n").context("the response is cut short")?;
+        Ok((head.split(' ').nth(1).unwrap_or_default().parse()?, body.into()))
+    }
 }

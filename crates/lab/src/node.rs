@@ -37,6 +37,16 @@ impl Node {
         Ok(node)
     }
 
+    /// The same namespace with a folder of its own, for a second program.
+    pub fn beside(&self, name: &str) -> Result<Self> {
+        let node = Self {
+            name: format!("{name} of {}", self.name),
+            folder: self.folder.join(name),
+            ..self.clone()
+        };
+        Ok(fs::create_dir_all(&node.folder).map(|()| node)?)
+    }
+
     /// A command that runs in the namespace.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = command("ip");

@@ -14,11 +14,11 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::{Value, json};
 
-use crate::metrics::http_get;
 use crate::{Metrics, Node, node};
 
 /// Far longer than anything takes, so that a busy machine fails nothing.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+const METRICS_PORT: u16 = 9342;
 
 /// Polls until `check` gives a value.
 pub fn wait_for<T>(what: &str, mut check: impl FnMut() -> Result<Option<T>>) -> Result<T> {
@@ -90,12 +90,12 @@ impl Process {
 
     /// The HTTP status of `/healthz`.
     pub fn health(&self) -> Result<u16> {
-        Ok(http_get(&self.node, "/healthz")?.0)
+        Ok(self.node.http_get(METRICS_PORT, "/healthz")?.0)
     }
 
     /// A scrape of `/metrics`.
     pub fn metrics(&self) -> Result<Metrics> {
-        Metrics::parse(&http_get(&self.node, "/metrics")?.1)
+        Metrics::parse(&self.node.http_get(METRICS_PORT, "/metrics")?.1)
     }
 
     /// Its `control_socket`.
@@ -116,7 +116,7 @@ impl Process {
     /// The rows of a table, straight from the socket, which is quick enough to time things by.
     pub fn table(&self, name: &str) -> Result<Vec<Value>> {
         let mut stream = UnixStream::connect(self.socket())?;
-        writeln!(stream, "{}", json!({"show": name}))?;
+        writeln!(stream, "{}", json!({"show": {"table": name}}))?;
         let lines = serde_json::Deserializer::from_reader(BufReader::new(stream)).into_iter();
         let lines: Vec<Value> = lines.collect::<Result<_, _>>()?;
         ensure!(lines.last() == Some(&json!({"done": true})), "there is no table {name}");

@@ -2,14 +2,17 @@
 
 use std::time::Duration;
 
+use locus_config::{Difference, Verb};
 use locus_control::ledger::Effect;
 use locus_control::{
-    CachedMapping, DrainStatus, LocatorStatus, Origin, OwnMapping, PathStatus, ReceiverStatus,
-    RegistrationStatus,
+    CachedMapping, DrainStatus, Explanation, Fate, LocatorStatus, NeighborStatus, OwnMapping,
+    PathStatus, ReceiverStatus, RegistrationStatus, RouteStatus, Sending,
 };
+use locus_forward::{DropReason, InterfaceId, Route, Scope};
 use locus_map_server::{Listing, SubscriptionListing};
 use locus_wire::{EidPrefix, Locator, MapVersion, Mapping, Rloc, Target};
 use serde_json::{Value, json};
+use strum::EnumMessage;
 
 /// To the microsecond.
 pub(crate) fn millis(duration: Duration) -> f64 {
@@ -70,15 +73,10 @@ fn join<const N: usize>(objects: [Value; N]) -> Value {
 }
 
 pub(crate) fn cached(entry: &CachedMapping) -> Value {
-    let origin = match entry.origin {
-        Origin::Static => "static",
-        Origin::Learned => "learned",
-        Origin::Subscribed => "subscribed",
-        Origin::Gleaned => "gleaned",
-    };
+    let expires = (!entry.origin.is_fixed()).then_some(entry.mapping.ttl.as_secs());
     mapping(
-        &entry.mapping,
-        json!({"origin": origin, "expires_seconds": (entry.origin != Origin::Static).then_some(entry.mapping.ttl.as_secs())}),
+        &entry.as_reported(),
+        json!({"origin": <&str>::from(entry.origin), "expires_seconds": expires}),
     )
 }
 
@@ -101,13 +99,100 @@ pub(crate) fn drain(status: &DrainStatus) -> Value {
     })
 }
 
-pub(crate) fn effect(&(eid, effect): &(EidPrefix, Effect)) -> Value {
-    let (change, number) = match effect {
-        Effect::Added(number) => ("added", number),
-        Effect::Changed(number) => ("changed", number),
-        Effect::Removed => ("removed", MapVersion::NULL),
+/// What a reload or a drain does to one thing.
+pub(crate) fn change(Difference { key, entry, verb }: &Difference, number: MapVersion) -> Value {
+    let verb = match verb {
+        Verb::Added => "added",
+        Verb::Changed => "changed",
+        Verb::Removed => "removed",
     };
-    json!({"instance": eid.instance.get(), "eid": eid.prefix.to_string(), "change": change, "version": version(number)})
+    json!({"key": key, "entry": entry, "change": verb, "version": version(number)})
+}
+
+pub(crate) fn effect(&(eid, effect): &(EidPrefix, Effect)) -> Value {
+    let (verb, number) = match effect {
+        Effect::Added(number) => (Verb::Added, number),
+        Effect::Changed(number) => (Verb::Changed, number),
+        Effect::Removed => (Verb::Removed, MapVersion::NULL),
+    };
+    change(&Difference { key: "database", entry: Some(eid.to_string()), verb }, number)
+}
+
+pub(crate) fn change_in_words(row: &Value) -> String {
+    let [key, entry, change] =
+        ["key", "entry", "change"].map(|field| row[field].as_str().unwrap_or_default());
+    let version = row["version"].as_u64().map(|version| format!(", at version {version}"));
+    format!("{}: {change}{}", format!("{key} {entry}").trim_end(), version.unwrap_or_default())
+}
+
+pub(crate) fn instance(scope: Scope) -> Option<u32> {
+    (scope != Scope::Underlay).then_some(scope.instance().get())
+}
+
+pub(crate) fn route<'a>(status: &RouteStatus, name_of: impl Fn(InterfaceId) -> &'a str) -> Value {
+    let gateways = status.route.gateways().iter();
+    let mut interfaces: Vec<_> = gateways.clone().map(|it| it.link.interface).collect();
+    interfaces.extend(status.route.interface().filter(|_| interfaces.is_empty()));
+    let kind = match status.route {
+        Route::Local => "local",
+        Route::Via(_) | Route::Spread(_) => "gateway",
+        Route::Connected(_) => "link",
+        Route::Broadcast => "broadcast",
+        Route::Unreachable => "unreachable",
+    };
+    json!({
+        "instance": instance(status.scope),
+        "prefix": status.prefix,
+        "origin": <&str>::from(status.origin),
+        "kind": kind,
+        "via": Vec::from_iter(gateways.map(|gateway| gateway.address)),
+        "interfaces": Vec::from_iter(interfaces.into_iter().map(name_of)),
+        "active": status.is_active,
+    })
+}
+
+pub(crate) fn neighbor(status: &NeighborStatus, interface: &str, scope: Scope) -> Value {
+    json!({
+        "interface": interface,
+        "instance": instance(scope),
+        "address": status.station.1,
+        "mac": status.mac.map(|mac| mac.to_string()),
+        "state": status.state,
+    })
+}
+
+pub(crate) fn meaning(reason: DropReason) -> Option<String> {
+    reason.get_documentation().map(|text| text.trim().into())
+}
+
+pub(crate) fn explanation<'a>(it: &Explanation, name_of: impl Fn(InterfaceId) -> &'a str) -> Value {
+    let sending = |it: &Sending| {
+        json!({
+            "interface": name_of(it.interface),
+            "next_hop": it.next_hop,
+            "resolved": it.is_resolved,
+            "outer_source": it.tunnel.map(|(source, _)| source),
+            "outer_destination": it.tunnel.map(|(_, destination)| destination),
+            "source_version": it.versions.and_then(|it| version(it.source)),
+            "destination_version": it.versions.and_then(|it| version(it.destination)),
+        })
+    };
+    let (result, op, reason, meaning) = match it.fate {
+        Fate::Forwarded(operation) => ("forwarded", Some(<&str>::from(operation)), None, None),
+        Fate::Held => ("held", None, None, Some("It waits while a mapping is asked for.".into())),
+        Fate::Consumed => ("consumed", None, None, Some("It is for the router itself.".into())),
+        Fate::Dropped(reason) => ("dropped", None, Some(<&str>::from(reason)), meaning(reason)),
+    };
+    json!({
+        "interface": name_of(it.interface),
+        "sender": it.sender.map(|sender| sender.0),
+        "database": it.own.as_ref().map(|own| mapping(own, Value::Null)),
+        "map_cache": it.entry.as_ref().map(cached),
+        "path": Vec::from_iter(it.path.iter().map(|hop| hop.rloc.0)),
+        "mtu": it.mtu,
+        "sent": Vec::from_iter(it.sendings.iter().map(sending)),
+        "result": result, "op": op, "reason": reason, "meaning": meaning,
+    })
 }
 
 pub(crate) fn locator_status(status: &LocatorStatus) -> Value {
@@ -149,12 +234,12 @@ pub(crate) fn registration_status(status: &RegistrationStatus) -> Value {
 
 pub(crate) fn listing(listing: &Listing) -> Value {
     let more = json!({
-           "site": listing.origin.as_ref().map(|origin| &origin.0),
-           "from": listing.origin.as_ref().map(|origin| origin.1),
-           "proxy_reply": listing.proxy_reply,
-           "expires_seconds": listing.expires_in.map(|left| left.as_secs()),
-    "disagreement": listing.disagreement.map(|it| it.to_string()),
-       });
+        "site": listing.origin.as_ref().map(|origin| &origin.0),
+        "from": listing.origin.as_ref().map(|origin| origin.1),
+        "proxy_reply": listing.proxy_reply,
+        "expires_seconds": listing.expires_in.map(|left| left.as_secs()),
+        "disagreement": listing.disagreement.map(|it| it.to_string()),
+    });
     mapping(&listing.mapping, more)
 }
 

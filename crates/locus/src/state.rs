@@ -1,12 +1,12 @@
 //! Files in `state_dir`: JSON with a format number, replaced atomically.
 
 use std::fmt::Display;
-use std::fs::{self, File};
-use std::io::{ErrorKind, Write};
+use std::fs::{self, File, TryLockError};
+use std::io::{BufWriter, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -66,9 +66,9 @@ impl StateFile {
         let write = || {
             let (folder, new) = (self.0.parent().unwrap_or(&self.0), self.0.with_extension("new"));
             fs::create_dir_all(folder)?;
-            let mut file = File::create(&new)?;
-            file.write_all(&serde_json::to_vec(&Envelope { format: FORMAT, state })?)?;
-            file.sync_all()?;
+            let mut file = BufWriter::new(File::create(&new)?);
+            serde_json::to_writer(&mut file, &Envelope { format: FORMAT, state })?;
+            file.into_inner()?.sync_all()?;
             fs::rename(&new, &self.0)?;
             File::open(folder)?.sync_all()
         };
@@ -82,6 +82,23 @@ impl StateFile {
             })
             .is_none()
     }
+}
+
+/// Keeps any other program of this kind out of the folder, for as long as the result is kept. Where
+/// nothing can be written, there is nothing to protect.
+pub(crate) fn lock(folder: &Path, kind: &str) -> Result<Option<File>> {
+    let path = folder.join(format!("{kind}.lock"));
+    let file = fs::create_dir_all(folder)
+        .and_then(|()| File::create(&path))
+        .or_else(|_| File::open(&path))
+        .ok();
+    if let Some(Err(TryLockError::WouldBlock)) = file.as_ref().map(File::try_lock) {
+        bail!(
+            "another {kind} is using {}\n  fix: stop it, or set `state_dir` to another folder",
+            folder.display()
+        );
+    }
+    Ok(file)
 }
 
 pub(crate) fn unix_time() -> Duration {

@@ -7,13 +7,13 @@ use locus_config::{Config, Interface, Side};
 use locus_control::ledger::{Change, History, Ledger, Millis, Outcome, Refusal};
 use locus_control::{
     CachedMapping, Control, DrainStatus, LocatorStatus, OwnMapping, PathStatus, PortFacts,
-    ReceiverStatus, Seeds, Summary,
+    ReceiverStatus, Seeds, Selection, Summary,
 };
 use locus_forward::notice::Notice;
 use locus_forward::punt::{self, Punt};
 use locus_forward::{
     BURST, Buffer, Burst, Counters, Departure, DropReason, HeapBuffer, InterfaceId, Link, Mismatch,
-    Operation, Output, Totals,
+    Operation, Output, Totals, total_len,
 };
 use locus_tables::Guard;
 use strum::VariantArray;
@@ -136,7 +136,7 @@ impl Router {
 
     /// What the Map-Cache holds.
     pub fn map_cache(&self) -> Vec<CachedMapping> {
-        self.control.map_cache(self.now, None, usize::MAX)
+        self.control.map_cache(self.now, Selection::ALL).0
     }
 
     /// What the database holds.
@@ -200,7 +200,11 @@ impl Router {
             if self.uses_express_path {
                 forwarder.receive(port, &mut burst, &guard, &self.counters, &mut self.worker);
             } else {
-                self.counters.received(forwarder.interfaces.main(port).link.interface, burst.len());
+                self.counters.received(
+                    forwarder.interfaces.main(port).link.interface,
+                    burst.len(),
+                    total_len(&burst),
+                );
                 burst.into_iter().for_each(|frame| {
                     forwarder.receive_one(port, frame, &guard, &self.counters, &mut self.worker)
                 });
@@ -268,6 +272,21 @@ impl Router {
         self.change(Change::Reload(config(yaml).into()))
     }
 
+    /// Does something to the control logic, and returns the result and what is sent.
+    pub fn operate<T>(
+        &mut self,
+        action: impl FnOnce(&mut Control, Instant) -> T,
+    ) -> (T, Vec<Sent>) {
+        (action(&mut self.control, self.now), self.settle())
+    }
+
+    /// Takes all but the mappings of another configuration, and returns what is sent.
+    pub fn reconfigure(&mut self, yaml: &str) -> Vec<Sent> {
+        let old = std::mem::replace(&mut self.config, config(yaml));
+        self.control.reconfigure(self.now, &old, &self.config);
+        self.settle()
+    }
+
     /// Changes the database, and returns what is sent.
     pub fn change(&mut self, change: Change) -> Result<Vec<Sent>, Refusal> {
         let wall_clock = self.epoch + (self.now - self.started).as_millis() as Millis;
@@ -304,7 +323,7 @@ impl Router {
         frames.extend(std::iter::from_fn(|| self.control.poll_transmit()));
         let mut sent = Vec::new();
         for (buffer, departure) in frames {
-            self.counters.sent(departure, 1);
+            self.counters.sent(departure, 1, buffer.bytes().len());
             let (name, frame) = (
                 self.config.interfaces[departure.interface.index()].name.clone(),
                 Frame::parse(buffer.bytes()),
@@ -362,14 +381,14 @@ impl Router {
     /// How many frames an interface has received and sent.
     pub fn traffic(&self, interface: &str) -> (u64, u64) {
         let id = self.link(interface).interface;
-        self.totals(|totals| (totals.received(id), totals.sent(id)))
+        self.totals(|totals| (totals.received(id).packets, totals.sent(id).packets))
     }
 
     /// How many received packets have not yet been sent, consumed or dropped.
     pub fn pending(&self) -> i64 {
         self.totals(|totals| {
             let received: u64 = (0..self.config.interfaces.len() as u16)
-                .map(|id| totals.received(InterfaceId(id)))
+                .map(|id| totals.received(InterfaceId(id)).packets)
                 .sum();
             let forwarded: u64 =
                 Operation::VARIANTS.iter().map(|&operation| totals.forwarded(operation)).sum();

@@ -5,6 +5,11 @@ int shim_errno(void)
 	return rte_errno;
 }
 
+uint64_t shim_rdtsc(void)
+{
+	return rte_rdtsc();
+}
+
 struct rte_mbuf *shim_pktmbuf_alloc(struct rte_mempool *pool)
 {
 	return rte_pktmbuf_alloc(pool);

@@ -4,6 +4,7 @@
 #include <stddef.h>
 
 #include <rte_config.h>
+#include <rte_cycles.h>
 #include <rte_dev.h>
 #include <rte_eal.h>
 #include <rte_errno.h>
@@ -13,6 +14,7 @@
 #include <rte_version.h>
 
 int shim_errno(void);
+uint64_t shim_rdtsc(void);
 struct rte_mbuf *shim_pktmbuf_alloc(struct rte_mempool *pool);
 void shim_pktmbuf_free(struct rte_mbuf *mbuf);
 void shim_pktmbuf_offload_ipv4_checksum(struct rte_mbuf *mbuf, uint8_t l2_len);

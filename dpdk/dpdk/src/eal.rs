@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::ffi::{CStr, c_int};
 use std::marker::PhantomData;
 use std::ptr::NonNull;
+use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use dpdk_sys as sys;
@@ -38,12 +39,6 @@ impl Eal {
             return Err(Error::last(ACTION));
         }
         Ok(Self { pools: RefCell::default(), opened: RefCell::default() })
-    }
-
-    /// The library's name and version.
-    pub fn version(&self) -> String {
-        // SAFETY: the result is a static string.
-        unsafe { CStr::from_ptr(sys::rte_version()) }.to_string_lossy().into_owned()
     }
 
     /// Takes the first port of a device. A virtual device is created here; a PCI device must have
@@ -138,4 +133,13 @@ impl Drop for ThreadRegistration<'_> {
         // SAFETY: the type is not `Send`, so this is the thread that registered.
         unsafe { sys::rte_thread_unregister() }
     }
+}
+
+/// The library's name and version.
+pub fn version() -> &'static str {
+    static VERSION: LazyLock<String> = LazyLock::new(|| {
+        // SAFETY: the result is a static string, which the first call writes.
+        unsafe { CStr::from_ptr(sys::rte_version()) }.to_string_lossy().into_owned()
+    });
+    &VERSION
 }

@@ -6,6 +6,7 @@
 #![allow(unsafe_code)]
 
 mod af_packet;
+mod clock;
 mod eal;
 mod error;
 mod mbuf;
@@ -15,10 +16,11 @@ mod port;
 mod queue;
 
 pub use af_packet::AfPacket;
-pub use eal::{Eal, ThreadRegistration};
+pub use clock::cycles;
+pub use eal::{Eal, ThreadRegistration, version};
 pub use error::Error;
 pub use mbuf::Mbuf;
 pub use mempool::{Mempool, PoolSize};
 pub use plan::{RING_SIZE, Settings};
-pub use port::{Device, Port, Queues};
+pub use port::{Device, Losses, Port, Queues};
 pub use queue::{RxQueue, TxQueue};

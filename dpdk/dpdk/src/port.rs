@@ -206,6 +206,19 @@ impl<'eal> Device<'eal> {
     }
 }
 
+/// Frames that a device has lost by its own account.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Losses {
+    /// A receive ring was full.
+    pub missed: u64,
+    /// They arrived damaged.
+    pub rx_errors: u64,
+    /// They could not be sent.
+    pub tx_errors: u64,
+    /// Times that the pool had no buffer for a receive ring.
+    pub no_buffer: u64,
+}
+
 /// A running port.
 pub struct Port<'eal> {
     handle: Arc<Handle<'eal>>,
@@ -229,6 +242,19 @@ impl Port<'_> {
     /// Whether the device fills in IPv4 header checksums on request.
     pub fn offloads_checksum(&self) -> bool {
         self.offloads_checksum
+    }
+
+    /// What the device has lost, if it keeps count. Some drivers ask the firmware, which takes a while.
+    pub fn losses(&mut self) -> Option<Losses> {
+        let mut stats = sys::rte_eth_stats::default();
+        // SAFETY: fills in `stats`, and `&mut self` keeps the call to one thread.
+        let status = unsafe { sys::rte_eth_stats_get(self.handle.id, &mut stats) };
+        (status == 0).then_some(Losses {
+            missed: stats.imissed,
+            rx_errors: stats.ierrors,
+            tx_errors: stats.oerrors,
+            no_buffer: stats.rx_nombuf,
+        })
     }
 
     /// Whether the link is up. A device that cannot tell is taken to be up.

@@ -9,6 +9,7 @@ use std::borrow::Cow;
 use std::path::Path;
 
 use encoding_rs::{Encoding, WINDOWS_1252};
+use serde::{Deserialize, Deserializer};
 use serde_yaml::Value;
 
 pub(crate) use self::node::{Node, Problem, Section};
@@ -49,10 +50,7 @@ pub(crate) fn load<T>(
         .map_err(|error| syntax_error(&error, text, file))?;
     let explain = |problem: Problem<'_>| {
         let path = locate::path_to(&root, problem.at);
-        let cause = match locate::name(&path) {
-            name if name.is_empty() => problem.cause,
-            name => format!("{name}: {}", problem.cause),
-        };
+        let cause = with_name(&locate::name(&path), problem.cause);
         Diagnostic {
             file: file.into(),
             line: Some(locate::line(text, &path)),
@@ -63,6 +61,25 @@ pub(crate) fn load<T>(
     let mut warnings = Vec::new();
     let config = build(Node::new(&root), &mut warnings).map_err(explain)?;
     Ok(Loaded { config, warnings: warnings.into_iter().take(MAX_WARNINGS).map(explain).collect() })
+}
+
+/// The same for one value that has no file, without the keys that are `ignored`.
+pub(crate) fn load_value<'de, T>(
+    value: impl Deserializer<'de>,
+    ignored: &[&str],
+    build: impl for<'a> FnOnce(Node<'a>) -> Result<'a, T>,
+) -> std::result::Result<T, String> {
+    let mut root = Value::deserialize(value).map_err(|error| error.to_string())?;
+    if let Some(entries) = root.as_mapping_mut() {
+        entries.retain(|key, _| key.as_str().is_none_or(|key| !ignored.contains(&key)));
+    }
+    build(Node::new(&root)).map_err(|Problem { at, cause, remedy }| {
+        format!("{}\n  fix: {remedy}", with_name(&locate::name(&locate::path_to(&root, at)), cause))
+    })
+}
+
+fn with_name(name: &str, cause: String) -> String {
+    if name.is_empty() { cause } else { format!("{name}: {cause}") }
 }
 
 fn syntax_error(error: &serde_yaml::Error, text: &str, file: &Path) -> Diagnostic {

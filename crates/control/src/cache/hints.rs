@@ -8,7 +8,7 @@ use locus_wire::{EidPrefix, Locator, MapVersion, Mapping, NegativeAction, Rloc, 
 
 use super::compile::TunnelTo;
 use super::stored::Stored;
-use super::{Action, Cache, lookups};
+use super::{Action, Cache, Origin, lookups};
 use crate::requests::Reason;
 
 /// How long a gleaned entry lasts without being verified (RFC 9300 section 9).
@@ -43,7 +43,7 @@ impl Cache {
         tunnel_to: TunnelTo<'_>,
     ) {
         let holds = |stored: &Stored| stored.version == version && !stored.locators().is_empty();
-        if self.stored_mut((eid, None)).is_some_and(|(stored, _)| holds(stored))
+        if self.stored_mut((eid, None)).is_some_and(|stored| holds(stored))
             && self.status_limit.allow(now, eid)
         {
             self.republish(now, (eid, None), Some(status), tunnel_to);
@@ -67,7 +67,7 @@ impl Cache {
                 locators,
                 ..Mapping::negative(host, NegativeAction::NoAction, GLEANED_TTL)
             };
-            self.insert(now, &[mapping], true, tunnel_to);
+            self.insert(now, &[mapping], Origin::Gleaned, tunnel_to);
         }
         is_gleaned
     }

@@ -1,31 +1,120 @@
 //! Entries, turned back into mappings.
 
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use locus_tables::{Guard, PrefixMap};
+use locus_wire::lisp::StatusBits;
 use locus_wire::{EidPrefix, Mapping, Rloc};
+use strum::IntoStaticStr;
 
-use super::{Bundle, Cache, Caches, Compiled, REFRESH_LEAD};
+use super::stored::reported_down;
+use super::{Bundle, Cache, Caches, Compiled, Learned, REFRESH_LEAD};
+
+/// How many prefixes can be passed over in the time that one takes to list.
+const SKIPS: usize = 64;
 
 /// A mapping in the Map-Cache.
 #[derive(Clone, Debug)]
 pub struct CachedMapping {
-    /// The mapping. The TTL of a learned one is what is left of it.
+    /// The mapping as it was announced. The TTL of a learned one is what is left of it.
     pub mapping: Mapping,
     /// Where it came from.
     pub origin: Origin,
+    status: Option<StatusBits>,
+}
+
+impl CachedMapping {
+    /// The mapping without the R bit where status bits say so.
+    pub fn as_reported(&self) -> Mapping {
+        let mut mapping = self.mapping.clone();
+        reported_down(&mut mapping.locators, self.status).for_each(|down| down.reachable = false);
+        mapping
+    }
 }
 
 /// Where an entry came from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum Origin {
     /// The configuration.
     Static,
+    /// A command.
+    Added,
     /// The mapping system.
     Learned,
     /// The same, and the Map-Server will tell of changes to it.
     Subscribed,
+    /// The same, before a restart.
+    Restored,
     /// A data packet.
     Gleaned,
+}
+
+impl Origin {
+    /// Whether the entry stays until the operator removes it.
+    pub fn is_fixed(self) -> bool {
+        matches!(self, Self::Static | Self::Added)
+    }
+}
+
+/// Which entries a page is to have.
+#[derive(Clone, Copy)]
+pub struct Selection<'a> {
+    /// The prefix that the page before ended with.
+    pub after: Option<EidPrefix>,
+    /// About how many.
+    pub count: usize,
+    /// Says which prefixes.
+    pub is_wanted: &'a dyn Fn(EidPrefix) -> bool,
+    /// Whether those that are not fixed count.
+    pub with_learned: bool,
+}
+
+impl Selection<'_> {
+    /// All of them.
+    pub const ALL: Self =
+        Self { after: None, count: usize::MAX, is_wanted: &|_| true, with_learned: true };
+
+    /// The prefix of `map` with which the page is full or has taken long enough, if there is one.
+    fn end_in<V>(&self, map: &PrefixMap<V>) -> Option<EidPrefix> {
+        let mut budget = self.count.saturating_mul(SKIPS);
+        map.after(self.after).map(|(eid, _)| eid).find(|&eid| {
+            budget = budget.saturating_sub(if (self.is_wanted)(eid) { SKIPS } else { 1 });
+            budget == 0
+        })
+    }
+
+    fn of<'m, V>(
+        &self,
+        map: &'m PrefixMap<V>,
+        end: Option<EidPrefix>,
+    ) -> impl Iterator<Item = (EidPrefix, &'m V)> {
+        let page =
+            map.after(self.after).take_while(move |&(eid, _)| end.is_none_or(|end| eid <= end));
+        page.filter(|&(eid, _)| (self.is_wanted)(eid))
+    }
+}
+
+fn entries(
+    eid: EidPrefix,
+    bundle: &Bundle,
+    learned: Option<(Duration, Origin)>,
+) -> impl Iterator<Item = CachedMapping> {
+    bundle.iter().map(move |(source, stored)| {
+        let (ttl, origin) = learned.unwrap_or((Duration::ZERO, stored.origin));
+        CachedMapping {
+            mapping: stored.to_mapping((eid, source), ttl),
+            origin,
+            status: stored.status(),
+        }
+    })
+}
+
+impl Learned {
+    fn entries(&self, now: Instant, eid: EidPrefix) -> impl Iterator<Item = CachedMapping> {
+        entries(eid, &self.bundle, Some((self.expires.duration_since(now), self.origin())))
+    }
 }
 
 impl Cache {
@@ -34,7 +123,10 @@ impl Cache {
         let (cover, stored) = self.general(eid)?;
         let ttl =
             self.learned.get(&cover).map_or(REFRESH_LEAD, |it| it.expires.duration_since(now));
-        Some(stored.to_listing((cover, None), ttl))
+        let mapping = stored.to_mapping((cover, None), ttl);
+        Some(
+            CachedMapping { mapping, origin: stored.origin, status: stored.status() }.as_reported(),
+        )
     }
 
     /// The locators of every mapping whose prefix is the longest that covers `eid`.
@@ -51,46 +143,40 @@ impl Cache {
             && self.compiled_for(eid).all(|it| !it.needs.upstream.contains(&rloc))
     }
 
-    /// The entries of the next `count` static and learned prefixes after `last`.
-    fn list(
+    /// The entry that the workers find for a packet.
+    pub(crate) fn matching(
         &self,
         now: Instant,
-        last: Option<EidPrefix>,
-        count: usize,
-    ) -> impl Iterator<Item = CachedMapping> {
-        let statics = self
-            .statics
-            .after(last)
-            .take(count)
-            .map(|(eid, bundle)| (eid, bundle, Duration::ZERO, Origin::Static));
-        let learned = self.learned.after(last).take(count).map(move |(eid, entry)| {
-            (eid, &entry.bundle, entry.expires.duration_since(now), entry.origin())
-        });
-        statics.chain(learned).flat_map(|(eid, bundle, ttl, origin)| {
-            bundle.iter().map(move |(source, stored)| CachedMapping {
-                mapping: stored.to_listing((eid, source), ttl),
-                origin,
-            })
-        })
+        source: IpAddr,
+        host: EidPrefix,
+    ) -> Option<CachedMapping> {
+        let eid = host.widened(self.look_up(source, host, &Guard::pin())?.len);
+        let fixed =
+            self.statics.get(&eid).into_iter().flat_map(|bundle| entries(eid, bundle, None));
+        let all =
+            fixed.chain(self.learned.get(&eid).into_iter().flat_map(|it| it.entries(now, eid)));
+        all.filter(|it| it.mapping.source.is_none_or(|sources| sources.contains(&source)))
+            .max_by_key(|it| it.mapping.source.map(|sources| sources.prefix_len()))
     }
 }
 
 impl Caches {
-    /// At least `count` of the entries after `last`, if there are so many, in order of prefix.
+    /// Some entries in order of their keys, and where the next page starts if there may be one.
     pub(crate) fn page(
         &self,
         now: Instant,
-        last: Option<EidPrefix>,
-        count: usize,
-    ) -> Vec<CachedMapping> {
-        let mut page: Vec<_> = [&self.unicast, &self.groups]
-            .into_iter()
-            .flat_map(|cache| cache.list(now, last, count))
-            .collect();
+        wish: Selection<'_>,
+    ) -> (Vec<CachedMapping>, Option<EidPrefix>) {
+        let caches = [&self.unicast, &self.groups];
+        let learned = || caches.into_iter().map(|it| &it.learned).filter(|_| wish.with_learned);
+        let ends = caches.iter().map(|it| wish.end_in(&it.statics));
+        let end = ends.chain(learned().map(|map| wish.end_in(map))).flatten().min();
+        let fixed = caches.iter().flat_map(|it| wish.of(&it.statics, end));
+        let mut page: Vec<_> = fixed.flat_map(|(eid, bundle)| entries(eid, bundle, None)).collect();
+        page.extend(
+            learned().flat_map(|map| wish.of(map, end)).flat_map(|(eid, it)| it.entries(now, eid)),
+        );
         page.sort_by_key(|entry| entry.mapping.key());
-        if let Some(end) = page.get(count - 1).map(|entry| entry.mapping.eid) {
-            page.retain(|entry| entry.mapping.eid <= end);
-        }
-        page
+        (page, end)
     }
 }

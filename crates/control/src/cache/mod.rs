@@ -5,9 +5,11 @@
 //! one of them goes without having been withdrawn, its covers go with it.
 
 mod compile;
+mod fixed;
 mod hints;
 mod listing;
 mod lookups;
+mod restored;
 mod stored;
 mod transitions;
 mod upkeep;
@@ -21,7 +23,7 @@ use std::time::{Duration, Instant};
 use ipnet::IpNet;
 use locus_config::{Config, RFC_REQUEST_INTERVAL};
 use locus_forward::{CacheEntry, Handling};
-use locus_tables::{Guard, MapCache, MapCacheReader, PrefixMap};
+use locus_tables::{Guard, MapCache, MapCacheReader, Match, PrefixMap};
 use locus_timing::{Deadlines, KeyedRateLimit, RateLimit};
 use locus_wire::control::MAX_COUNT;
 use locus_wire::{EidPrefix, Locator, Mapping, MappingKey, NegativeAction, Rloc};
@@ -29,8 +31,9 @@ use locus_wire::{EidPrefix, Locator, Mapping, MappingKey, NegativeAction, Rloc};
 pub(crate) use self::compile::Compiled;
 use self::compile::{Compiler, TunnelTo};
 pub(crate) use self::hints::GLEANED_TTL;
-pub use self::listing::{CachedMapping, Origin};
+pub use self::listing::{CachedMapping, Origin, Selection};
 use self::lookups::Lookups;
+use self::restored::Revalidation;
 use self::stored::Stored;
 pub(crate) use self::transitions::TRANSITION;
 use self::transitions::Transitions;
@@ -80,6 +83,14 @@ impl Bundle {
         self.by_source.iter_mut().find(|(other, _)| *other == source).map(|(_, stored)| stored)
     }
 
+    fn take(&mut self, source: Option<IpNet>) -> Option<Stored> {
+        let Some(source) = source else { return self.general.take() };
+        self.by_source
+            .extract_if(.., |(other, _)| *other == source)
+            .last()
+            .map(|(_, stored)| stored)
+    }
+
     fn add(&mut self, source: Option<IpNet>, stored: Stored) {
         match source {
             None => self.general = Some(stored),
@@ -100,17 +111,13 @@ struct Learned {
     next_trigger: Instant,
     /// The last nonce of the subscription to it.
     subscription: Option<u64>,
-    /// Whether it rests on a data packet alone.
-    is_gleaned: bool,
+    /// `Learned`, unless it rests on a data packet or on the last run alone.
+    origin: Origin,
 }
 
 impl Learned {
     fn origin(&self) -> Origin {
-        match self.subscription {
-            _ if self.is_gleaned => Origin::Gleaned,
-            Some(_) => Origin::Subscribed,
-            None => Origin::Learned,
-        }
+        if self.subscription.is_some() { Origin::Subscribed } else { self.origin }
     }
 
     fn refresh_at(&self, longest_wait: Duration) -> Instant {
@@ -135,7 +142,8 @@ pub(crate) struct Cache {
     solicited: Deadlines<EidPrefix>,
     /// The longest that an entry in use goes without being asked for.
     longest_wait: Duration,
-    capacity: usize,
+    pub(crate) capacity: usize,
+    revalidation: Revalidation,
     uses_versions: bool,
     resolves: bool,
     /// Where packets go that the mapping system says to forward natively.
@@ -165,6 +173,10 @@ impl Caches {
     }
 }
 
+fn longest_wait(config: &Config) -> Duration {
+    if config.mapping_system.subscribe.is_some() { RENEWAL } else { MAX_TTL }
+}
+
 impl Cache {
     fn new(config: &Config, own_rlocs: &[Rloc], is_for_groups: bool) -> Self {
         Self {
@@ -176,8 +188,9 @@ impl Cache {
             transitions: Transitions::default(),
             deadlines: Deadlines::default(),
             solicited: Deadlines::default(),
-            longest_wait: if config.mapping_system.subscribe.is_some() { RENEWAL } else { MAX_TTL },
+            longest_wait: longest_wait(config),
             capacity: config.map_cache_capacity,
+            revalidation: Revalidation::new(config),
             uses_versions: config.trusted_underlay && !is_for_groups,
             resolves: !config.mapping_system.resolvers.is_empty(),
             petrs: if is_for_groups { Vec::new() } else { config.proxy.petrs.clone() },
@@ -186,6 +199,10 @@ impl Cache {
             gleaning_limit: RateLimit::per_second(GLEANED_PER_SECOND, GLEANED_PER_SECOND),
             actions: VecDeque::new(),
         }
+    }
+
+    pub(crate) fn configure(&mut self, config: &Config) {
+        (self.capacity, self.longest_wait) = (config.map_cache_capacity, longest_wait(config));
     }
 
     pub(crate) fn reader(&self) -> &MapCacheReader<CacheEntry> {
@@ -197,17 +214,9 @@ impl Cache {
         self.compiler.all()
     }
 
-    fn stored_mut(&mut self, (eid, source): MappingKey) -> Option<(&mut Stored, Origin)> {
-        let fixed = self
-            .statics
-            .get_mut(&eid)
-            .and_then(|bundle| Some((bundle.get_mut(source)?, Origin::Static)));
-        fixed.or_else(|| {
-            self.learned.get_mut(&eid).and_then(|entry| {
-                let origin = entry.origin();
-                Some((entry.bundle.get_mut(source)?, origin))
-            })
-        })
+    fn stored_mut(&mut self, (eid, source): MappingKey) -> Option<&mut Stored> {
+        let fixed = self.statics.get_mut(&eid).and_then(|bundle| bundle.get_mut(source));
+        fixed.or_else(|| self.learned.get_mut(&eid)?.bundle.get_mut(source))
     }
 
     fn static_cover(&self, eid: EidPrefix) -> Option<(EidPrefix, &Stored)> {
@@ -224,22 +233,12 @@ impl Cache {
         self.static_cover(eid).or_else(learned)
     }
 
-    pub(crate) fn add_static(&mut self, now: Instant, mapping: &Mapping, tunnel_to: TunnelTo<'_>) {
-        // Status bits count in the order in which the mapping's ETR would state it.
-        let mut sorted = mapping.clone();
-        sorted.sort_locators();
-        let stored = self.publish(now, (&sorted, None), Origin::Static, None, tunnel_to);
-        self.statics.entry(mapping.eid).or_default().add(mapping.source, stored);
-        self.note_change(mapping.eid);
-    }
-
     fn note_change(&mut self, eid: EidPrefix) {
         self.actions.extend(self.lookups.dependents(eid).map(Action::Republish));
     }
 
     /// Takes the mappings of one answer, in order of their keys. Each replaces what was learned inside
-    /// it before, and one with a TTL of zero just removes that. Nothing is learned inside a static entry
-    /// for all sources, nor in the place of one for some.
+    /// it before, and one with a TTL of zero just removes that.
     pub(crate) fn learn(
         &mut self,
         now: Instant,
@@ -247,11 +246,8 @@ impl Cache {
         tunnel_to: TunnelTo<'_>,
     ) {
         mappings.dedup_by_key(|mapping| mapping.key());
-        mappings.retain(|&Mapping { eid, source, .. }| {
-            self.static_cover(eid).is_none()
-                && self.statics.get(&eid).is_none_or(|fixed| fixed.get(source).is_none())
-        });
         self.complete(now, &mut mappings);
+        mappings.retain(|mapping| self.may_learn(mapping.key()));
         let mut outdated: PrefixMap<()> = PrefixMap::default();
         for mapping in &mappings {
             outdated.extend(self.learned.inside(mapping.eid).map(|(eid, _)| (eid, ())));
@@ -261,7 +257,7 @@ impl Cache {
         mappings.retain(|mapping| !mapping.ttl.is_zero());
         for bundle in mappings.chunk_by(|a, b| a.eid == b.eid).rev() {
             outdated.remove(&bundle[0].eid);
-            self.insert(now, bundle, false, tunnel_to);
+            self.insert(now, bundle, Origin::Learned, tunnel_to);
         }
         outdated.keys().for_each(|&eid| self.remove(eid));
         mappings.iter().for_each(|mapping| self.limit_covers(mapping.eid));
@@ -287,11 +283,10 @@ impl Cache {
         &mut self,
         now: Instant,
         mappings: &[Mapping],
-        is_gleaned: bool,
+        origin: Origin,
         tunnel_to: TunnelTo<'_>,
     ) {
-        let (eid, origin) =
-            (mappings[0].eid, if is_gleaned { Origin::Gleaned } else { Origin::Learned });
+        let eid = mappings[0].eid;
         self.note_use(now, eid);
         let (old, mut bundle) = (self.learned.remove(&eid), Bundle::default());
         for mapping in mappings.iter().rev() {
@@ -309,7 +304,7 @@ impl Cache {
             next_smr: old.as_ref().map_or(now, |old| old.next_smr),
             next_trigger: old.as_ref().map_or(now, |old| old.next_trigger),
             subscription: old.as_ref().and_then(|old| old.subscription),
-            is_gleaned,
+            origin,
         };
         self.deadlines.set(eid, entry.refresh_at(self.longest_wait));
         self.learned.insert(eid, entry);
@@ -320,8 +315,8 @@ impl Cache {
     /// Lets go of an entry, and takes its mappings from the workers unless `new` has replaced them.
     fn discard(&mut self, eid: EidPrefix, old: &Learned, new: &Bundle) {
         for (source, stored) in old.bundle.iter() {
-            self.retire((eid, source), stored, old.origin());
-            if new.get(source).is_none() {
+            self.retire((eid, source), stored);
+            if new.get(source).is_none() && self.fixed((eid, source)).is_none() {
                 self.entries.set(eid, source, None);
                 self.transitions.cancel((eid, source));
             }
@@ -362,15 +357,26 @@ impl Cache {
         }
     }
 
+    fn look_up<'g>(
+        &'g self,
+        source: IpAddr,
+        host: EidPrefix,
+        guard: &'g Guard,
+    ) -> Option<Match<'g, CacheEntry>> {
+        match (source, host.prefix.addr()) {
+            (IpAddr::V4(from), IpAddr::V4(to)) => {
+                self.reader().lookup(host.instance, from, to, guard)
+            }
+            (IpAddr::V6(from), IpAddr::V6(to)) => {
+                self.reader().lookup(host.instance, from, to, guard)
+            }
+            _ => None,
+        }
+    }
+
     /// Whether a packet from `source` to `host` can now do something other than wait for a mapping.
     pub(crate) fn decides(&self, source: IpAddr, host: EidPrefix) -> bool {
-        let (reader, guard) = (self.reader(), Guard::pin());
-        let found = match (source, host.prefix.addr()) {
-            (IpAddr::V4(from), IpAddr::V4(to)) => reader.lookup(host.instance, from, to, &guard),
-            (IpAddr::V6(from), IpAddr::V6(to)) => reader.lookup(host.instance, from, to, &guard),
-            _ => None,
-        };
-        found.is_some_and(|found| {
+        self.look_up(source, host, &Guard::pin()).is_some_and(|found| {
             !matches!(found.value.handling, Handling::Negative(NegativeAction::SendRequest))
         })
     }
@@ -421,7 +427,9 @@ impl Cache {
     /// The ETRs of the learned mappings that are active, each with a prefix of its own.
     pub(crate) fn active_peers(&self, now: Instant) -> Vec<(Rloc, EidPrefix)> {
         let (mut peers, guard) = (Vec::new(), Guard::pin());
-        for (&eid, entry) in self.learned.iter().filter(|(_, entry)| !entry.is_gleaned) {
+        for (&eid, entry) in
+            self.learned.iter().filter(|(_, entry)| entry.origin != Origin::Gleaned)
+        {
             if entry.is_active(now)
                 || self.workers_entries(eid, entry, &guard).any(CacheEntry::is_used)
             {

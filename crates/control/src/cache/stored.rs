@@ -17,6 +17,7 @@ pub(super) struct Stored {
     pub(super) compiled: Option<Arc<Compiled>>,
     pub(super) version: MapVersion,
     action: NegativeAction,
+    pub(super) origin: Origin,
     /// The status bits that its site has sent last, and how many there are.
     status: (u32, u8),
 }
@@ -49,16 +50,9 @@ impl Stored {
             action: self.action,
         }
     }
-
-    /// The same, without the R bit where status bits say so.
-    pub(super) fn to_listing(&self, key: MappingKey, ttl: Duration) -> Mapping {
-        let mut mapping = self.to_mapping(key, ttl);
-        reported_down(&mut mapping.locators, self.status()).for_each(|down| down.reachable = false);
-        mapping
-    }
 }
 
-fn reported_down(
+pub(super) fn reported_down(
     locators: &mut [Locator],
     status: Option<StatusBits>,
 ) -> impl Iterator<Item = &mut Locator> {
@@ -80,7 +74,7 @@ impl Cache {
         old: Option<&Stored>,
         tunnel_to: TunnelTo<'_>,
     ) -> Stored {
-        let (key, is_learned) = (mapping.key(), origin != Origin::Static);
+        let (key, is_learned) = (mapping.key(), !origin.is_fixed());
         let (recipe, is_complete) = self.recipe(now, mapping, status, is_learned, old);
         let compiled = (!recipe.locators().is_empty() || !recipe.announced.is_empty())
             .then(|| self.compiler.compile(recipe, tunnel_to));
@@ -113,15 +107,16 @@ impl Cache {
             );
         }
         let status = status.map_or((0, 0), |bits| (bits.up, bits.room.count_ones() as u8));
-        Stored { compiled, version: mapping.version, action: mapping.action, status }
+        Stored { compiled, version: mapping.version, action: mapping.action, origin, status }
     }
 
     /// Lets go of what a mapping has needed.
-    pub(super) fn retire(&mut self, key: MappingKey, old: &Stored, origin: Origin) {
+    pub(super) fn retire(&mut self, key: MappingKey, old: &Stored) {
         if let Some(compiled) = &old.compiled {
             self.lookups.release(key, &compiled.recipe.looked_up);
             self.actions.extend(
-                (origin != Origin::Gleaned).then(|| Action::Release(Arc::clone(compiled), key.0)),
+                (old.origin != Origin::Gleaned)
+                    .then(|| Action::Release(Arc::clone(compiled), key.0)),
             );
         }
     }
@@ -135,15 +130,19 @@ impl Cache {
         tunnel_to: TunnelTo<'_>,
     ) {
         self.note_use(now, key.0);
-        let Some((old, origin)) = self.stored_mut(key).map(|(old, origin)| (old.clone(), origin))
-        else {
+        let Some(old) = self.stored_mut(key).cloned() else {
             return;
         };
         let mapping = old.to_mapping(key, Duration::ZERO);
-        let new =
-            self.publish(now, (&mapping, status.or(old.status())), origin, Some(&old), tunnel_to);
-        self.retire(key, &old, origin);
-        self.stored_mut(key).into_iter().for_each(|(stored, _)| stored.clone_from(&new));
+        let new = self.publish(
+            now,
+            (&mapping, status.or(old.status())),
+            old.origin,
+            Some(&old),
+            tunnel_to,
+        );
+        self.retire(key, &old);
+        self.stored_mut(key).into_iter().for_each(|stored| stored.clone_from(&new));
     }
 
     /// Also says whether every hop that has to be looked up has been.

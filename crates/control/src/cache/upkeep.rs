@@ -7,7 +7,7 @@ use locus_tables::Guard;
 use locus_timing::Deadlines;
 use locus_wire::EidPrefix;
 
-use super::{ACTIVE_TIME, Action, Cache, REFRESH_LEAD};
+use super::{ACTIVE_TIME, Action, Cache, Origin, REFRESH_LEAD};
 use crate::requests::Reason;
 
 const SMR_INTERVAL: Duration = Duration::from_secs(3);
@@ -90,12 +90,17 @@ impl Cache {
             } else if entry.last_used > Some(entry.last_asked) {
                 entry.last_asked = now;
                 let until = expires.min(now + REFRESH_LEAD);
-                let reason = if until < expires { Reason::Renewal } else { Reason::Refresh };
+                let is_renewal = until < expires && entry.origin != Origin::Restored;
+                let reason = if is_renewal { Reason::Renewal } else { Reason::Refresh };
                 self.actions.push_back(Action::Ask(eid, reason, now, until));
                 self.deadlines.set(eid, until);
             } else {
                 // Traffic may yet come. Look again, more and more often.
-                let wait = ((expires - now) / 2).clamp(RFC_REQUEST_INTERVAL, self.longest_wait);
+                let longest = match entry.origin {
+                    Origin::Restored => self.revalidation.round(),
+                    _ => self.longest_wait,
+                };
+                let wait = ((expires - now) / 2).clamp(RFC_REQUEST_INTERVAL, longest);
                 self.deadlines.set(eid, expires.min(now + wait));
             }
         }

@@ -3,10 +3,12 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use locus_config::{Config, Role, Server};
+use locus_config::{Config, Server};
 use locus_timing::{Deadlines, RateLimit};
 use locus_wire::control::{MapRegister, Record, XtrId};
 use locus_wire::{Locator, Mapping, MappingKey, NegativeAction, Replica, Rloc, Target};
+
+use crate::settings;
 
 /// The level of a receiver's site in a replication list.
 const LEVEL: u8 = 128;
@@ -33,7 +35,7 @@ impl GroupRegistration {
     pub(crate) fn new(config: &Config, xtr_id: XtrId) -> Self {
         let system = &config.mapping_system;
         Self {
-            servers: if config.is(Role::Etr) { system.servers.clone() } else { Vec::new() },
+            servers: settings::servers(config).to_vec(),
             xtr_id,
             locator: config.multicast.locator.clone(),
             interval: system.register_interval,
@@ -41,6 +43,12 @@ impl GroupRegistration {
             deadlines: Deadlines::default(),
             limit: RateLimit::per_second(PER_SECOND, PER_SECOND / 10),
         }
+    }
+
+    pub(crate) fn configure(&mut self, now: Instant, config: &Config) {
+        self.servers = settings::servers(config).to_vec();
+        self.interval = config.mapping_system.register_interval;
+        self.restart(now);
     }
 
     pub(crate) fn set(&mut self, now: Instant, key: MappingKey, is_wanted: bool) {

@@ -1,6 +1,7 @@
 //! What goes into the ledger, and what comes out.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use locus_config::Config;
@@ -12,7 +13,7 @@ use super::Ledger;
 #[derive(Clone, Debug)]
 pub enum Change {
     /// The configuration has been read again.
-    Reload(Box<Config>),
+    Reload(Arc<Config>),
     /// An RLOC is to be withdrawn.
     Drain(Rloc),
     /// It is to return.

@@ -145,6 +145,7 @@ impl Ledger {
             configured: configured.into(),
             by_source: by_source.into(),
             auto_increment,
+            use_lsb_timer: config.hints.use_lsb_timer,
             ..self.clone()
         }
     }

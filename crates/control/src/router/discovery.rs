@@ -22,10 +22,15 @@ impl Control {
     ) -> Result<(), DropReason> {
         let interfaces = Arc::clone(&self.forwarder.interfaces);
         let (ethernet, at) = ethernet::Header::parse(frame).ok_or(DropReason::RuntFrame)?;
-        match ethernet.ether_type {
-            ethernet::ARP => self.receive_arp(now, &interfaces[id], &frame[at..]),
-            _ => self.receive_ndp(now, &interfaces[id], ethernet.source, &frame[at..]),
+        let was_question = match ethernet.ether_type {
+            ethernet::ARP => self.receive_arp(now, &interfaces[id], &frame[at..])?,
+            _ => self.receive_ndp(now, &interfaces[id], ethernet.source, &frame[at..])?,
+        };
+        // The router answers for the host, which still needs the answers to its own questions.
+        if !was_question {
+            let _ = self.hand_to_host(now, id, frame);
         }
+        Ok(())
     }
 
     fn receive_arp(
@@ -33,7 +38,7 @@ impl Control {
         now: Instant,
         interface: &Interface,
         bytes: &[u8],
-    ) -> Result<(), DropReason> {
+    ) -> Result<bool, DropReason> {
         let arp = arp::Packet::parse(bytes)
             .filter(|arp| arp.sender_mac.is_unicast() && !interface.owns(arp.sender.into()));
         let arp = arp.ok_or(DropReason::BadNeighborMessage)?;
@@ -55,7 +60,7 @@ impl Control {
                 Some(arp.sender_mac),
             );
         }
-        Ok(())
+        Ok(asks)
     }
 
     fn receive_ndp(
@@ -64,7 +69,7 @@ impl Control {
         interface: &Interface,
         sender: MacAddr,
         packet: &[u8],
-    ) -> Result<(), DropReason> {
+    ) -> Result<bool, DropReason> {
         let header = Ipv6Addr::parse(packet)?;
         let message = ndp::Message::parse(&header, packet).filter(|_| sender.is_unicast());
         let ndp::Message { kind, target, mac } = message.ok_or(DropReason::BadNeighborMessage)?;
@@ -89,7 +94,7 @@ impl Control {
                 self.observe(now, interface, target.into(), evidence);
             }
         }
-        Ok(())
+        Ok(matches!(kind, ndp::Kind::Solicitation))
     }
 
     fn observe(
@@ -133,7 +138,10 @@ impl Control {
                 self.outbox.transmit(frame, departure);
             }
             Action::Discard(Held { frame, departure, arrival }, reason) => {
-                self.counters.unsent(departure.operation, reason);
+                match departure.operation {
+                    Some(_) => self.count(frame.bytes(), Err(reason)),
+                    None => self.counters.own_unsent(),
+                }
                 if let Some(arrival) = arrival.filter(|_| reason == DropReason::NeighborUnresolved)
                 {
                     let cause = Cause::Rejected(arrival, icmp::Error::HostUnreachable);

@@ -128,6 +128,7 @@ impl Control {
 
     /// As deployed routers want it: the changed EID as the source, and one of the receiver's as the record.
     pub(super) fn solicit_request(&mut self, Smr { peer, theirs, changed }: Smr) {
+        self.smrs_sent += 1;
         let request = MapRequest::new(self.nonces.random(), theirs, self.itr_rlocs(peer.0));
         let smr = MapRequest {
             is_smr: true,

@@ -25,7 +25,7 @@ impl Control {
     pub(super) fn receive<A: Address>(&mut self, now: Instant, arrival: Arrival, frame: &[u8]) {
         let packet = &frame[arrival.at.into()..];
         match A::parse(packet) {
-            Err(error) => self.count(Err(error.into())),
+            Err(error) => self.count(frame, Err(error.into())),
             Ok(header) if header.is_fragment => {
                 let whole = self.reassembly.add(
                     now,
@@ -43,10 +43,21 @@ impl Control {
                 }
             }
             Ok(header) => {
-                let fate = self.serve(now, arrival, &header, packet);
-                self.count(fate);
+                let fate = match self.serve(now, arrival, &header, packet) {
+                    Err(DropReason::NoService | DropReason::ImplausibleTooBig)
+                        if self.has_host(arrival) =>
+                    {
+                        self.hand_packet_to_host(now, arrival.interface, &packet[..header.len])
+                    }
+                    fate => fate,
+                };
+                self.count(frame, fate);
             }
         }
+    }
+
+    fn has_host(&self, arrival: Arrival) -> bool {
+        arrival.scope == Scope::Underlay && self.forwarder.interfaces[arrival.interface].has_tap
     }
 
     /// Takes a reassembled packet. One from the underlay may be LISP data, and so is the pipeline's.
@@ -79,7 +90,7 @@ impl Control {
         }
         if header.protocol != A::ICMP {
             // This is the answer that ends a traceroute.
-            if matches!(header.protocol, protocol::UDP | protocol::TCP) {
+            if matches!(header.protocol, protocol::UDP | protocol::TCP) && !self.has_host(arrival) {
                 self.send_error(
                     now,
                     arrival.scope,

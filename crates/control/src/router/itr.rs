@@ -16,7 +16,7 @@ use crate::requests::{Question, Reason};
 impl Control {
     /// Keeps a packet that missed the Map-Cache, and asks for the address that it missed.
     pub(super) fn miss(&mut self, now: Instant, packet: Missed, host: EidPrefix) {
-        let (cache, is_own) = (self.caches.of(host), packet.is_own);
+        let cache = self.caches.of(host);
         // The mapping may have come while the packet was in the worker's queue.
         if cache.decides(packet.source, host) {
             return self.resume(packet);
@@ -30,9 +30,9 @@ impl Control {
             let reason = Reason::Miss(EidPrefix::host(host.instance, packet.source));
             self.requests.want(now, host, reason, from, now + HOLD_TIME);
         }
-        if from.is_none() || !self.holding.hold(now, host, packet) {
-            self.count_loss(is_own, DropReason::MissOverflow);
-        }
+        let refused =
+            if from.is_some() { self.holding.hold(now, host, packet) } else { Some(packet) };
+        refused.inspect(|packet| self.give_up(packet, DropReason::MissOverflow));
     }
 
     /// Puts a packet through the pipeline again, from the start.
@@ -167,7 +167,7 @@ impl Control {
         self.caches.of(cover).note_use(now, cover);
     }
 
-    fn resume_decided(&mut self, cover: EidPrefix) {
+    pub(super) fn resume_decided(&mut self, cover: EidPrefix) {
         for host in self.holding.hosts(cover).collect::<Vec<_>>() {
             let cache = self.caches.of(host);
             for packet in self.holding.take(host, |packet| cache.decides(packet.source, host)) {

@@ -2,37 +2,44 @@
 
 mod discovery;
 mod etr;
+mod explain;
 mod host;
 mod itr;
 mod messages;
 mod multicast;
 mod notices;
+mod operation;
+mod outbox;
 mod probes;
 mod site;
 mod status;
 mod subscriber;
+mod taps;
 
-use std::collections::VecDeque;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use locus_config::{Config, Role};
+use locus_config::Config;
 use locus_forward::notice::Notice;
 use locus_forward::punt::{Arrival, Cause, Punt};
 use locus_forward::{
     Buffer, Counters, Departure, DropReason, FlowHasher, Forwarder, Groups, HeapBuffer, Interface,
-    InterfaceId, Output, PortId, Scope,
+    PortId, Scope,
 };
 use locus_timing::RateLimit;
 use locus_wire::{EidPrefix, Rloc, icmp, ip};
 use strum::EnumCount;
 
 use self::etr::ReplyLimits;
+pub use self::explain::{Explanation, Fate, Hypothesis, Sending};
+pub use self::operation::Unprovisioned;
+use self::outbox::Outbox;
 pub use self::status::{OwnMapping, Summary};
 use self::subscriber::Subscriber;
-use crate::cache::Caches;
+use self::taps::Taps;
+use crate::cache::{Caches, Origin};
 use crate::database::Database;
 use crate::drains::Drains;
 use crate::echoes::Echoes;
@@ -71,6 +78,7 @@ pub struct Control {
     neighbors: Neighbors,
     reassembly: Reassembly,
     error_limit: RateLimit,
+    taps: Taps,
 
     // As an ITR or RTR.
     caches: Caches,
@@ -90,6 +98,7 @@ pub struct Control {
     database: Database,
     registration: Registration,
     solicitations: Solicitations,
+    smrs_sent: u64,
     staleness: Staleness,
     drains: Drains,
     reply_limits: ReplyLimits,
@@ -98,29 +107,6 @@ pub struct Control {
     receivers: Receivers,
     delivery: Delivery,
     group_registration: GroupRegistration,
-}
-
-/// What the control thread's own use of the pipeline has produced.
-#[derive(Default)]
-struct Outbox {
-    frames: VecDeque<(HeapBuffer, Departure)>,
-    punts: VecDeque<Punt<HeapBuffer>>,
-    notices: VecDeque<Notice>,
-}
-
-impl Output<HeapBuffer> for Outbox {
-    fn transmit(&mut self, frame: HeapBuffer, departure: Departure) {
-        self.frames.push_back((frame, departure));
-    }
-
-    fn punt(&mut self, punt: Punt<HeapBuffer>) -> Result<(), DropReason> {
-        self.punts.push_back(punt);
-        Ok(())
-    }
-
-    fn notify(&mut self, notice: Notice) {
-        self.notices.push_back(notice);
-    }
 }
 
 impl Control {
@@ -135,10 +121,7 @@ impl Control {
         let interfaces = Arc::new(interfaces::build(config, ports));
         let mut routing = Routing::new(config, &interfaces);
         let mut neighbors = Neighbors::default();
-        for neighbor in &config.neighbors {
-            let station = (InterfaceId(neighbor.interface as u16), neighbor.address);
-            neighbors.add_static(now, station, neighbor.mac, &mut routing);
-        }
+        neighbors.configure(now, &config.neighbors, &mut routing);
 
         let own_rlocs: Vec<_> =
             interfaces::addresses_in(&interfaces, Scope::Underlay).map(Rloc).collect();
@@ -146,7 +129,6 @@ impl Control {
         let mut seed = DefaultHasher::new();
         own_rlocs.hash(&mut seed);
         let system = &config.mapping_system;
-        let servers = if config.is(Role::Etr) { &system.servers[..] } else { &[] };
         let (caches, echoes) = (Caches::new(config, &own_rlocs), Echoes::default());
         let (receivers, delivery) =
             (Receivers::new(now, &config.multicast, &interfaces), Delivery::new(now, config));
@@ -185,6 +167,7 @@ impl Control {
             neighbors,
             reassembly: Reassembly::default(),
             error_limit: RateLimit::per_second(host::ERRORS_PER_SECOND, host::ERROR_BURST),
+            taps: Taps::new(config.host.rate),
             caches,
             tunnels: Tunnels::default(),
             requests: Requests::new(now, system),
@@ -195,11 +178,12 @@ impl Control {
             next_comparison: compared.map(|probing| (now, probing.interval)),
             echoes,
             services,
-            registration: Registration::new(system, servers),
+            registration: Registration::new(system, settings::servers(config)),
             database: Database::new(config, &own_rlocs),
             staleness: Staleness::default(),
             drains: Drains::default(),
             solicitations: Solicitations::default(),
+            smrs_sent: 0,
             reply_limits: ReplyLimits::new(system.reply_rate),
             receivers,
             delivery,
@@ -207,11 +191,7 @@ impl Control {
             subscriber,
         };
         control.handle_edition(now, database);
-        for mapping in &config.static_mappings {
-            let tunnel_to = &mut |rloc| control.tunnels.to(rloc, &mut control.routing);
-            control.caches.of(mapping.eid).add_static(now, mapping, tunnel_to);
-            control.settle(now);
-        }
+        config.static_mappings.iter().for_each(|it| control.fix(now, it.clone(), Origin::Static));
         control
     }
 
@@ -301,9 +281,7 @@ impl Control {
             self.send_to(now, station, &check);
         }
         while let Some(packets) = self.holding.pop_expired(now) {
-            packets
-                .iter()
-                .for_each(|packet| self.count_loss(packet.is_own, DropReason::MapCacheMiss));
+            packets.iter().for_each(|packet| self.give_up(packet, DropReason::MapCacheMiss));
         }
         if let Some(prober) = &mut self.prober {
             prober.handle_timeout(now, &mut self.requests, &mut self.nonces, &mut self.paths);
@@ -367,7 +345,11 @@ impl Control {
         match cause {
             Cause::Discovery(interface) => {
                 let fate = self.discover(now, interface, frame.bytes());
-                self.count(fate);
+                self.count(frame.bytes(), fate);
+            }
+            Cause::ForHost(interface) => {
+                let fate = self.hand_to_host(now, interface, frame.bytes());
+                self.count(frame.bytes(), fate);
             }
             Cause::Unresolved { departure, arrival } => {
                 let held = Held { frame, departure, arrival };
@@ -386,7 +368,8 @@ impl Control {
                     true => self.receive_membership::<Ipv4Addr>(now, arrival, frame.bytes()),
                     false => self.receive_membership::<Ipv6Addr>(now, arrival, frame.bytes()),
                 };
-                self.count(fate);
+                let is_hosts_too = self.hand_to_host(now, arrival.interface, frame.bytes()).is_ok();
+                self.count(frame.bytes(), if is_hosts_too { Ok(()) } else { fate });
             }
             Cause::Miss { arrival, source: (instance, source), is_own } => self.miss(
                 now,
@@ -400,18 +383,6 @@ impl Control {
                 self.report(now, arrival, frame.bytes(), icmp::Error::HostUnreachable);
             }
             Cause::Rejected(arrival, error) => self.report(now, arrival, frame.bytes(), error),
-        }
-    }
-
-    fn count_loss(&self, is_own: bool, reason: DropReason) {
-        if is_own { self.counters.own_unsent() } else { self.counters.dropped(reason, 1) }
-    }
-
-    /// Counts a packet that ended here.
-    fn count(&self, fate: Result<(), DropReason>) {
-        match fate {
-            Ok(()) => self.counters.consumed(1),
-            Err(reason) => self.counters.dropped(reason, 1),
         }
     }
 }

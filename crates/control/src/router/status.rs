@@ -3,13 +3,16 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
+use ipnet::IpNet;
+use locus_forward::Scope;
 use locus_wire::{EidPrefix, Hop, Mapping, Rloc};
 
 use super::Control;
 use super::probes::next_hops;
 use crate::drains::QUIET;
 use crate::{
-    CachedMapping, DrainStatus, LocatorStatus, PathStatus, ReceiverStatus, RegistrationStatus,
+    CachedMapping, DrainStatus, LocatorStatus, NeighborStatus, PathStatus, ReceiverStatus,
+    RegistrationStatus, RouteStatus, Selection, Station,
 };
 
 /// The most routers that one row names.
@@ -33,6 +36,14 @@ pub struct Summary {
     pub requests_sent: u64,
     /// Map-Requests whose answer would still be taken.
     pub requests_outstanding: usize,
+    /// Map-Requests that wait for their turn.
+    pub requests_paced: usize,
+    /// The most mappings that are learned.
+    pub capacity: usize,
+    /// Packets that wait for a mapping.
+    pub held: usize,
+    /// SMRs sent so far.
+    pub smrs_sent: u64,
     /// Probed RLOCs that are up.
     pub locators_up: usize,
     /// Those that are down.
@@ -53,6 +64,10 @@ impl Control {
         Summary {
             requests_sent: self.requests.sent,
             requests_outstanding: self.requests.outstanding(),
+            requests_paced: self.requests.paced(),
+            held: self.holding.len(),
+            capacity: self.caches.unicast.capacity,
+            smrs_sent: self.smrs_sent,
             locators_up,
             locators_down,
             laggards: self.staleness.len(),
@@ -61,14 +76,28 @@ impl Control {
         }
     }
 
-    /// About `count` entries of the Map-Cache, in order, from after the `last` prefix of the page before.
+    /// How long each answer since the last call has taken, from the first request for it.
+    pub fn take_resolution_times(&mut self) -> Vec<Duration> {
+        std::mem::take(&mut self.requests.resolution_times)
+    }
+
+    /// Entries of the Map-Cache in order of their keys, and where the next page starts if there may be one.
     pub fn map_cache(
         &self,
         now: Instant,
-        last: Option<EidPrefix>,
-        count: usize,
-    ) -> Vec<CachedMapping> {
-        self.caches.page(now, last, count)
+        wish: Selection<'_>,
+    ) -> (Vec<CachedMapping>, Option<EidPrefix>) {
+        self.caches.page(now, wish)
+    }
+
+    /// The routes to the prefixes after `last`, in order.
+    pub fn routes(&self, last: Option<(Scope, IpNet)>) -> impl Iterator<Item = RouteStatus> {
+        self.routing.statuses(last)
+    }
+
+    /// The neighbours after `last`, in order.
+    pub fn neighbors(&self, last: Option<Station>) -> impl Iterator<Item = NeighborStatus> {
+        self.neighbors.statuses(last)
     }
 
     /// The probed RLOCs after `last`, in order.

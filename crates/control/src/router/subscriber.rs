@@ -21,7 +21,7 @@ pub(super) struct Subscriber {
     pub(super) id: XtrId,
     /// Whether a Map-Reply may answer a subscription, whose rising nonce is easier to guess.
     pub(super) trusts_plain_replies: bool,
-    key: Option<Key>,
+    pub(super) key: Option<Key>,
     farewells: VecDeque<u64>,
 }
 

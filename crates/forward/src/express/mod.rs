@@ -26,7 +26,7 @@ use locus_tables::{Address, Guard, Lookup, Lookups, TableView};
 use self::recognise::{Kind, Run, TAGGED, UNTAGGED};
 use crate::{
     BURST, Buffer, CacheEntry, Counters, DatabaseEntry, Departure, FlowHasher, Forwarder, OwnRloc,
-    PortId, RouteEntry,
+    PortId, RouteEntry, total_len,
 };
 
 /// Rewrites the frames that it can, and counts all as received.
@@ -44,7 +44,7 @@ pub(crate) fn prepare(
     while start < burst.len() {
         let (interface, run) = express.recognise(port, burst, start);
         let len = run.as_ref().map_or(1, |run| run.frames.len());
-        counters.received(interface, len);
+        counters.received(interface, len, total_len(&burst[start..start + len]));
         runs.extend(run);
         start += len;
     }

@@ -24,11 +24,21 @@ impl<B: Buffer> Pass<'_, B> {
         }
         let (id, scope) = (interface.link.interface, interface.scope);
         let arrival = Arrival { interface: id, scope, at: at as u16, outer_at: None };
-        match ethernet.ether_type {
+        let outcome = match ethernet.ether_type {
             ethernet::IPV4 => self.classify_ip::<Ipv4Addr>(frame, arrival, is_unicast),
             ethernet::IPV6 => self.classify_ip::<Ipv6Addr>(frame, arrival, is_unicast),
-            ethernet::ARP => Err(classify_arp(&frame.bytes()[at..], interface)),
+            ethernet::ARP => return Err(classify_arp(&frame.bytes()[at..], interface)),
             _ => Err(DropReason::UnknownEtherType.into()),
+        };
+        match outcome {
+            // Routing protocols talk to groups, and some not in IP.
+            Err(Exception::Drop(DropReason::OtherStation | DropReason::UnknownEtherType))
+                if interface.has_tap =>
+            {
+                let sender = Ipv6Addr::from_bits(ethernet.source.to_bits().into());
+                Err(Exception::Punt(Cause::ForHost(id), sender.into()))
+            }
+            other => other,
         }
     }
 

@@ -8,7 +8,7 @@ use super::packet::Packet;
 use super::{Exception, Outcome, Pass};
 use crate::headers::Outer;
 use crate::punt::{Arrival, Cause};
-use crate::{Adjacency, Buffer, DropReason, Endpoints, Link, Operation, TunnelPath};
+use crate::{Adjacency, Buffer, DropReason, Endpoints, Event, Link, Operation, TunnelPath};
 
 /// A way out of the router.
 #[derive(Clone, Copy)]
@@ -20,6 +20,18 @@ pub(super) enum Egress<'a> {
     Tunnel(&'a TunnelPath, Outer),
     /// The same, around a tunnel between these ends that has this header.
     Nested(&'a TunnelPath, Outer, Endpoints, lisp::Header),
+}
+
+impl<'a> Egress<'a> {
+    fn way(self) -> (&'a Link, Option<&'a Adjacency>) {
+        match self {
+            Self::Link(link, neighbor) => (link, neighbor),
+            Self::Group(link) => (link, None),
+            Self::Tunnel(path, _) | Self::Nested(path, ..) => {
+                (&path.next_hop.link, Some(&path.next_hop))
+            }
+        }
+    }
 }
 
 impl<B: Buffer> Pass<'_, B> {
@@ -38,6 +50,9 @@ impl<B: Buffer> Pass<'_, B> {
         };
         // The router keeps no path MTUs for its own packets, and nobody else may fragment IPv6.
         let mtu = if packet.is_own && A::VERSION == 6 { mtu.min(A::MIN_MTU as u16) } else { mtu };
+        let (link, neighbor) = egress.way();
+        let next_hop = neighbor.map_or(packet.header.destination.into(), |known| known.address);
+        self.output.observe(Event::Leaves { link, next_hop, mtu });
         if packet.header.len <= mtu.into() {
             return wrap(frame, &packet, egress);
         }
@@ -70,13 +85,8 @@ impl<B: Buffer> Pass<'_, B> {
 }
 
 fn wrap<A: Family>(frame: &mut impl Buffer, packet: &Packet<A>, egress: Egress<'_>) -> Outcome {
-    let (link, neighbor, is_tunnel) = match egress {
-        Egress::Link(link, neighbor) => (link, neighbor, false),
-        Egress::Group(link) => (link, None, false),
-        Egress::Tunnel(path, _) | Egress::Nested(path, ..) => {
-            (&path.next_hop.link, Some(&*path.next_hop), true)
-        }
-    };
+    let (link, neighbor) = egress.way();
+    let is_tunnel = matches!(egress, Egress::Tunnel(..) | Egress::Nested(..));
     let operation = match (packet.is_in_transit(), is_tunnel) {
         (false, false) => Operation::Native,
         (true, false) => Operation::Decap,

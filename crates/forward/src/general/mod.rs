@@ -21,7 +21,7 @@ use locus_tables::{Address, Guard};
 
 use self::packet::Packet;
 use crate::punt::{Arrival, Cause, Punt};
-use crate::{Buffer, Counters, Departure, DropReason, Forwarder, Output, PortId, Scope};
+use crate::{Buffer, Counters, Departure, DropReason, Event, Forwarder, Output, PortId, Scope};
 
 impl Forwarder {
     /// Handles one frame that has been counted as received.
@@ -95,9 +95,14 @@ struct Pass<'a, B> {
     output: &'a mut dyn Output<B>,
 }
 
-impl<B> Pass<'_, B> {
+impl<B: Buffer> Pass<'_, B> {
     /// Carries out an outcome. Only a frame that `was_received` can count as dropped.
     fn conclude(&mut self, frame: B, outcome: Outcome, was_received: bool) {
+        if let Err(Exception::Drop(reason) | Exception::Reject(reason, ..)) = outcome
+            && was_received
+        {
+            self.output.observe(Event::Dropped(frame.bytes(), reason));
+        }
         let fate = match outcome {
             Ok(departure) => return self.output.transmit(frame, departure),
             Err(Exception::Drop(reason)) => Err(reason),

@@ -145,7 +145,7 @@ impl<'a, B: Buffer> Pass<'a, B> {
                 choice.live(guard).filter(|&(_, path)| !served.contains(&ptr::from_ref(path)))?;
             served.try_push(ptr::from_ref(path)).ok()?;
             let header = path.complete(header, Source::default());
-            Some(Egress::Tunnel(path, Outer { ttl: packet.outer_ttl, flow, header }))
+            Some(Egress::Tunnel(path.for_flow(flow), Outer { ttl: packet.outer_ttl, flow, header }))
         });
         let mut copy = Packet { arrival: Arrival { at: 0, ..packet.arrival }, ..packet };
         for egress in links.map(|&id| Egress::Group(&router.interfaces[id].link)).chain(tunnels) {

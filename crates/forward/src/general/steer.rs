@@ -12,7 +12,7 @@ use super::packet::Packet;
 use super::{Exception, Outcome, Pass};
 use crate::headers::Outer;
 use crate::punt::Cause;
-use crate::{Buffer, CacheEntry, DropReason, Handling, Route, RouteEntry, Scope};
+use crate::{Buffer, CacheEntry, DropReason, Event, Handling, Route, RouteEntry, Scope};
 
 /// Which tunnel a packet is about to enter.
 #[derive(Clone, Copy)]
@@ -126,7 +126,7 @@ impl<'a, B: Buffer> Pass<'a, B> {
             }
             _ => locators.choose(!entering.is_first(), flow, self.guard),
         };
-        let Some(picked @ (_, path)) = picked else {
+        let Some((choice, path)) = picked else {
             if entry.is_learned && !packet.is_own {
                 let cause = Cause::NoLocator(packet.arrival);
                 return Err(Exception::Reject(
@@ -137,10 +137,12 @@ impl<'a, B: Buffer> Pass<'a, B> {
             }
             return Err(packet.reject(DropReason::NoLocator, icmp::Error::HostUnreachable));
         };
+        self.output.observe(Event::Chose(choice));
+        let path = path.for_flow(flow);
         let outer = |header| Outer { ttl: packet.outer_ttl, flow, header };
         let egress = match entering {
             Entering::First(source) if self.router.recursion.is_used => {
-                self.nest(&packet, picked, outer(header.with(source, || None)))?
+                self.nest(&packet, (choice, path), outer(header.with(source, || None)))?
             }
             Entering::First(source) => Egress::Tunnel(path, outer(path.complete(header, source))),
             Entering::Onward | Entering::Formerly(_) => {
@@ -171,6 +173,7 @@ impl<'a, B: Buffer> Pass<'a, B> {
         source: IpAddr,
         wanted: IpAddr,
     ) -> Exception {
+        self.counters.missed();
         if !self.router.resolves {
             return DropReason::MapCacheMiss.into();
         }
@@ -212,6 +215,10 @@ impl<'a, B: Buffer> Pass<'a, B> {
     ) -> Outcome {
         let egress = match entry.map(|entry| &entry.route) {
             Some(Route::Via(neighbor)) => Egress::Link(&neighbor.link, Some(neighbor)),
+            Some(Route::Spread(neighbors)) => {
+                let neighbor = packet.flow(frame.bytes(), &self.router.hasher).one_of(neighbors);
+                Egress::Link(&neighbor.link, Some(neighbor))
+            }
             Some(&Route::Connected(id)) => Egress::Link(&self.router.interfaces[id].link, None),
             Some(Route::Broadcast) => return Err(DropReason::MartianDestination.into()),
             Some(Route::Local | Route::Unreachable) | None => {

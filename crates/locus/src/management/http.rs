@@ -12,10 +12,12 @@ use hyper::service::service_fn;
 use hyper::{Method, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use prometheus::{TEXT_FORMAT, TextEncoder};
+use sd_notify::NotifyState;
 use tokio::net::TcpStream;
 
 use super::health::{self, Watchdog};
 use super::{Scrape, Status};
+use crate::logging;
 
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 /// A connection serves one request, and must be done in this time.
@@ -31,9 +33,19 @@ impl Server {
         Arc::new(Self { status, watchdog: Mutex::default() })
     }
 
+    /// Tells systemd when every thread has started, and from then on that they all still run.
     pub(super) async fn watch(self: Arc<Self>) {
+        let (mut is_ready, has_watchdog) = (false, sd_notify::watchdog_enabled().is_some());
         loop {
-            self.stalled();
+            if self.stalled().is_empty() {
+                let was_ready = std::mem::replace(&mut is_ready, true);
+                let state = if was_ready {
+                    has_watchdog.then_some(NotifyState::Watchdog)
+                } else {
+                    Some(NotifyState::Ready)
+                };
+                let _ = state.map(|state| sd_notify::notify(&[state]));
+            }
             tokio::time::sleep(health::INTERVAL).await;
         }
     }
@@ -82,6 +94,10 @@ impl Server {
     fn metrics(&self) -> prometheus::Result<String> {
         let scrape = Scrape::default();
         self.status.collect(&scrape)?;
+        let build = [([env!("CARGO_PKG_VERSION"), dpdk::version()], 1u8)];
+        scrape.add("locus_build_info", "Always 1.", ["version", "dpdk"], build)?;
+        let help = "Log lines that were over the rate.";
+        scrape.single("locus_log_lines_suppressed_total", help, logging::suppressed())?;
         TextEncoder::new().encode_to_string(&scrape.0.gather())
     }
 }

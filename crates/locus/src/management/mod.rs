@@ -4,22 +4,28 @@
 
 mod health;
 mod http;
+mod page;
+pub(crate) mod protocol;
+mod recorder;
+mod reloads;
 mod scrape;
 mod socket;
 
+use std::io::ErrorKind;
 use std::net::TcpListener;
 use std::os::unix::net::UnixListener;
 use std::sync::Arc;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, bail};
 use locus_config::Management;
 use tokio::sync::{Semaphore, mpsc};
 
 pub(crate) use self::health::Heartbeat;
+pub(crate) use self::page::{Cursor, PAGE, Page};
+pub(crate) use self::recorder::{Point, Recorder};
+pub(crate) use self::reloads::Reloads;
 pub(crate) use self::scrape::Scrape;
-pub(crate) use self::socket::{
-    Cursor, PAGE, Page, Queries, Query, Reply, Request, Response, Table,
-};
+pub(crate) use self::socket::{Queries, Query, Reply};
 
 /// On each of the two sockets.
 const MAX_CONNECTIONS: usize = 64;
@@ -31,6 +37,11 @@ pub(crate) trait Status: Send + Sync + 'static {
 
     /// The threads that must keep running, by name.
     fn heartbeats(&self) -> Vec<(String, &Heartbeat)>;
+
+    /// Where frames are captured, if the program has any.
+    fn recorder(&self) -> Option<&Recorder> {
+        None
+    }
 }
 
 /// The sockets, which are taken early so that a clash is reported before any device is touched.
@@ -47,7 +58,14 @@ impl Listeners {
             anyhow!("cannot serve metrics on {address}: {error}\n  fix: set `metrics.listen` to a free port on an address of this machine")
         })?;
         http.set_nonblocking(true)?;
-        let socket = socket::bind(path).inspect_err(|error| {
+        let socket = socket::bind(path);
+        if socket.as_ref().is_err_and(|error| error.kind() == ErrorKind::AddrInUse) {
+            bail!(
+                "{} is in use\n  fix: stop the program that has it, or set `control_socket` to another path",
+                path.display()
+            );
+        }
+        let socket = socket.inspect_err(|error| {
             tracing::warn!(
                 "`locus show` and the other commands will not work: cannot listen on {}: {error}; set `control_socket`",
                 path.display()
@@ -63,7 +81,7 @@ impl Listeners {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let context = runtime.enter();
         let (server, listener) =
-            (http::Server::new(status), tokio::net::TcpListener::from_std(self.http)?);
+            (http::Server::new(Arc::clone(&status)), tokio::net::TcpListener::from_std(self.http)?);
         runtime.spawn(Arc::clone(&server).watch());
         let listeners =
             (listener, self.socket.map(tokio::net::UnixListener::from_std).transpose()?);
@@ -74,7 +92,9 @@ impl Listeners {
             let Some(listener) = &listeners.1 else { return http.await };
             let socket = accept(
                 || listener.accept(),
-                |(stream, _)| socket::converse(stream, self.queries.clone()),
+                |(stream, _)| {
+                    socket::Conversation(stream).hold(self.queries.clone(), Arc::clone(&status))
+                },
             );
             tokio::join!(http, socket).0
         };

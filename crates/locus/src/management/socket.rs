@@ -1,123 +1,36 @@
-//! The management socket: one request in a line of JSON, and lines of JSON in return.
+//! The management socket.
 //!
 //! A table belongs to the thread that runs the protocol. It is fetched from there a page at a time,
 //! and the next page only once the client has taken the last, so no client holds that thread up.
 
-use std::fs::{self, Permissions};
-use std::net::IpAddr;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileTypeExt;
+use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use clap::ValueEnum;
-use locus_wire::{EidPrefix, Hop, Rloc};
-use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr};
+use nix::sys::stat::{Mode, fchmod};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::UnixStream;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
-/// About how many rows are made at once.
-pub(crate) const PAGE: usize = 128;
-const MAX_REQUEST_BYTES: u64 = 4096;
-/// How long a client may take to send its request, and to take one page.
-const PATIENCE: Duration = Duration::from_mins(1);
+use super::protocol::{MAX_REQUEST_BYTES, Request, Response};
+use super::{Cursor, Page, Status};
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize, ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Table {
-    /// A router's mappings of remote prefixes
-    MapCache,
-    /// A router's own mappings
-    Database,
-    /// The RLOCs that a router has withdrawn
-    Drains,
-    /// The RLOCs that a router probes
-    Locators,
-    /// The Explicit Locator Paths that a router uses, from itself on
-    Paths,
-    /// The multicast groups that a router's links want
-    Receivers,
-    /// A router's Map-Servers, or a Map-Server's mappings
-    Registrations,
-    /// A Map-Server's subscribers
-    Subscriptions,
-}
-
-#[derive(Clone, Copy, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Request {
-    Show(Table),
-    Reload,
-    Drain(IpAddr),
-    Undrain(IpAddr),
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Response {
-    Row(Value),
-    Warning(String),
-    Done(bool),
-    Error(String),
-}
-
-/// The key of the last row of a page.
-#[derive(Clone, Default)]
-pub(crate) struct Cursor {
-    pub(crate) eid: Option<EidPrefix>,
-    pub(crate) rloc: Option<Rloc>,
-    pub(crate) path: Option<Arc<[Hop]>>,
-}
-
-#[derive(Default)]
-pub(crate) struct Page {
-    pub(crate) rows: Vec<Value>,
-    pub(crate) warnings: Vec<String>,
-    /// Where the next page starts, if there may be one.
-    pub(crate) next: Option<Cursor>,
-}
-
-impl Page {
-    /// A table that has no further page.
-    pub(crate) fn whole(rows: impl IntoIterator<Item = Value>) -> Self {
-        Self { rows: rows.into_iter().collect(), ..Self::default() }
-    }
-
-    /// The next [`PAGE`] items or so. Those of one prefix stay together.
-    pub(crate) fn of_prefixes<T>(
-        items: impl Iterator<Item = T>,
-        eid: impl Fn(&T) -> EidPrefix,
-        row: impl Fn(&T) -> Value,
-    ) -> Self {
-        let mut page: Vec<T> = Vec::new();
-        for item in items {
-            if page.len() >= PAGE && page.last().is_some_and(|last| eid(last) != eid(&item)) {
-                break;
-            }
-            page.push(item);
-        }
-        Self::by_eid(&page, eid, row)
-    }
-
-    pub(crate) fn by_eid<T>(
-        items: &[T],
-        eid: impl Fn(&T) -> EidPrefix,
-        row: impl Fn(&T) -> Value,
-    ) -> Self {
-        Self {
-            next: items.last().map(|last| Cursor { eid: Some(eid(last)), ..Cursor::default() }),
-            ..Self::whole(items.iter().map(row))
-        }
-    }
-}
+/// How long a client may take to send its request.
+const REQUEST_TIME: Duration = Duration::from_secs(10);
+/// How long it may take over one page, as with a pager that someone is reading.
+const PAGE_TIME: Duration = Duration::from_mins(10);
 
 /// A request, or one page's worth of it.
 pub(crate) struct Query {
-    pub(crate) request: Request,
+    pub(crate) request: Arc<Request>,
     pub(crate) after: Cursor,
     pub(crate) reply: Reply,
 }
@@ -151,56 +64,82 @@ impl Drop for Queries {
 }
 
 /// Makes the socket, for its owner alone. It replaces one that a dead process left, and nothing else.
-pub(super) fn bind(path: &Path) -> Result<UnixListener> {
-    if let Ok(existing) = fs::symlink_metadata(path) {
-        ensure!(
-            existing.file_type().is_socket() && UnixStream::connect(path).is_err(),
-            "it is in use"
-        );
+pub(super) fn bind(path: &Path) -> io::Result<UnixListener> {
+    let is_left_over = fs::symlink_metadata(path).is_ok_and(|it| it.file_type().is_socket())
+        && std::os::unix::net::UnixStream::connect(path)
+            .is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused);
+    if is_left_over {
         fs::remove_file(path)?;
     }
-    fs::create_dir_all(path.parent().context("it is not a file's path")?)?;
-    let listener = UnixListener::bind(path)?;
-    fs::set_permissions(path, Permissions::from_mode(0o600))?;
-    listener.set_nonblocking(true)?;
-    Ok(listener)
+    path.parent().map(fs::create_dir_all).transpose()?;
+    let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
+    let listener = socket::socket(AddressFamily::Unix, SockType::Stream, flags, None)?;
+    // The file gets this mode from the start.
+    fchmod(&listener, Mode::S_IRUSR | Mode::S_IWUSR)?;
+    socket::bind(listener.as_raw_fd(), &UnixAddr::new(path)?)?;
+    socket::listen(&listener, Backlog::MAXCONN)?;
+    Ok(listener.into())
 }
 
-pub(super) async fn converse(
-    mut stream: tokio::net::UnixStream,
-    queries: mpsc::Sender<Query>,
-) -> Result<()> {
-    let mut line = String::new();
-    timeout(PATIENCE, BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).read_line(&mut line))
-        .await??;
-    let mut send = async |responses: Vec<Response>| {
-        let lines = responses.iter().map(|response| Ok(serde_json::to_string(response)? + "\n"));
-        timeout(PATIENCE, stream.write_all(lines.collect::<Result<String>>()?.as_bytes()))
-            .await??;
-        anyhow::Ok(())
-    };
-    let request = match serde_json::from_str(&line) {
-        Ok(request) => request,
-        Err(error) => {
-            return send(vec![Response::Error(format!("cannot read the request: {error}"))]).await;
-        }
-    };
-    let mut cursor = Some(Cursor::default());
-    while let Some(after) = cursor {
-        let (reply, page) = oneshot::channel();
-        queries
-            .send(Query { request, after, reply: Reply(reply) })
-            .await
-            .ok()
-            .context("the program is stopping")?;
-        match page.await? {
-            Ok(Page { rows, warnings, next }) => {
-                let warnings = warnings.into_iter().map(Response::Warning);
-                send(warnings.chain(rows.into_iter().map(Response::Row)).collect()).await?;
-                cursor = next;
-            }
-            Err(error) => return send(vec![Response::Error(format!("{error:#}"))]).await,
-        }
+/// One client.
+pub(super) struct Conversation(pub(super) UnixStream);
+
+impl Conversation {
+    pub(super) async fn hold(
+        mut self,
+        queries: mpsc::Sender<Query>,
+        status: Arc<impl Status>,
+    ) -> Result<()> {
+        let outcome = match (self.receive().await, status.recorder()) {
+            (Ok(Request::Capture(wish)), Some(recorder)) => recorder.serve(&wish, &mut self).await,
+            (Ok(request), _) => self.relay(request.into(), &queries).await,
+            (Err(error), _) => Err(error.context("cannot read the request")),
+        };
+        let last = outcome
+            .map_or_else(|error| Response::Error(format!("{error:#}")), |()| Response::Done(true));
+        self.send([last]).await
     }
-    send(vec![Response::Done(true)]).await
+
+    async fn receive(&mut self) -> Result<Request> {
+        let mut line = String::new();
+        let mut reader = BufReader::new((&mut self.0).take(MAX_REQUEST_BYTES as u64));
+        timeout(REQUEST_TIME, reader.read_line(&mut line)).await??;
+        ensure!(line.len() < MAX_REQUEST_BYTES, "it is longer than {MAX_REQUEST_BYTES} bytes");
+        Ok(serde_json::from_str(&line)?)
+    }
+
+    async fn relay(&mut self, request: Arc<Request>, queries: &mpsc::Sender<Query>) -> Result<()> {
+        let mut cursor = Some(Cursor::default());
+        while let Some(after) = cursor {
+            let (reply, page) = oneshot::channel();
+            let query = Query { request: Arc::clone(&request), after, reply: Reply(reply) };
+            let _ = queries.send(query).await;
+            let Page { mut rows, warnings, next } =
+                page.await.ok().context("the program is stopping")??;
+            if let Request::Show(listing) = &*request {
+                rows.retain(|row| listing.admits_row(row));
+            }
+            self.send(
+                warnings
+                    .into_iter()
+                    .map(Response::Warning)
+                    .chain(rows.into_iter().map(Response::Row)),
+            )
+            .await?;
+            cursor = next;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn send(
+        &mut self,
+        responses: impl IntoIterator<Item = Response>,
+    ) -> Result<()> {
+        let mut lines = Vec::new();
+        for response in responses {
+            serde_json::to_writer(&mut lines, &response)?;
+            lines.push(b'\n');
+        }
+        Ok(timeout(PAGE_TIME, self.0.write_all(&lines)).await??)
+    }
 }

@@ -15,10 +15,11 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use self::sockets::Sockets;
 use self::status::ServerStatus;
-use crate::management::{Cursor, Listeners, PAGE, Page, Query, Request, Table};
+use crate::management::protocol::{Request, Table};
+use crate::management::{Cursor, Listeners, PAGE, Page, Query};
 use crate::signals::Flag;
-use crate::state::StateFile;
-use crate::{accept_warnings, rows};
+use crate::state::{self, StateFile};
+use crate::{logging, rows};
 
 /// The longest that a question from `locus show` waits.
 const LONGEST_WAIT: Duration = Duration::from_millis(20);
@@ -26,7 +27,8 @@ const HOUSEKEEPING: Duration = Duration::from_millis(100);
 
 pub(crate) fn run(file: &Path) -> Result<()> {
     let (terminate, hang_up) = (Flag::on(&[SIGTERM, SIGINT])?, Flag::on(&[SIGHUP])?);
-    let config = accept_warnings(ServerConfig::load(file)?);
+    let config = logging::accept(ServerConfig::load(file)?);
+    let _lock = state::lock(&config.management.state_dir, "map-server")?;
     let mut sockets = Sockets::bind(&config.listen)?;
     let (listeners, mut queries) = Listeners::bind(&config.management)?;
     let mut saver = Saver {
@@ -52,7 +54,7 @@ pub(crate) fn run(file: &Path) -> Result<()> {
             saver.save_in_background(&mut server);
         }
         if hang_up.take() {
-            let _ = reload(file, &config, &mut server);
+            let _ = reload(file, &config, &mut server, &status);
         }
         if server.next_deadline().is_some_and(|deadline| deadline <= now) {
             server.handle_timeout(now);
@@ -66,12 +68,15 @@ pub(crate) fn run(file: &Path) -> Result<()> {
         is_asked = queries
             .take()
             .map(|Query { request, after, reply }| {
-                reply.send(match request {
-                    Request::Show(table) => page(&server, now, table, after),
-                    Request::Reload => reload(file, &config, &mut server),
-                    Request::Drain(_) | Request::Undrain(_) => {
-                        Err(anyhow!("that is a Map-Server, which has no locators"))
+                reply.send(match &*request {
+                    Request::Show(listing) => page(&server, now, listing.table, after),
+                    Request::Reload { dry_run: true } => {
+                        reread(file, &config).map(|_| Page::default())
                     }
+                    Request::Reload { dry_run: false } => {
+                        reload(file, &config, &mut server, &status)
+                    }
+                    _ => Err(anyhow!("that is a Map-Server, which forwards nothing")),
                 })
             })
             .is_some();
@@ -86,41 +91,37 @@ pub(crate) fn run(file: &Path) -> Result<()> {
 
 fn page(server: &MapServer, now: Instant, table: Table, after: Cursor) -> Result<Page> {
     Ok(match table {
-        Table::Registrations => Page::by_eid(
-            &server.registrations(now, after.eid, PAGE),
-            |item| item.mapping.eid,
-            rows::listing,
-        ),
-        Table::Subscriptions => Page::by_eid(
-            &server.subscriptions(after.eid, PAGE),
-            |item| item.eid,
-            rows::subscription,
-        ),
-        Table::MapCache
-        | Table::Database
-        | Table::Drains
-        | Table::Locators
-        | Table::Paths
-        | Table::Receivers => {
-            bail!("that is a Map-Server, whose tables are registrations and subscriptions")
+        Table::Registrations => {
+            let items = server.registrations(now, after.eid, PAGE).into_iter();
+            Page::of(items, |item| item.mapping.eid, Cursor::at, rows::listing)
         }
+        Table::Subscriptions => {
+            let items = server.subscriptions(after.eid, PAGE).into_iter();
+            Page::of(items, |item| item.eid, Cursor::at, rows::subscription)
+        }
+        _ => bail!("that is a Map-Server, whose tables are registrations and subscriptions"),
     })
 }
 
-/// Applies the file as it is now, or nothing of it. Either is logged.
-fn reload(file: &Path, running: &ServerConfig, server: &mut MapServer) -> Result<Page> {
-    let read = || {
-        let new = accept_warnings(ServerConfig::load(file)?);
-        ensure!(
-            (&new.listen, &new.management) == (&running.listen, &running.management),
-            "listen, metrics, control_socket and state_dir change only with a restart"
-        );
-        Ok(new)
-    };
-    let new = read().inspect_err(|error| tracing::error!("not reloaded: {error}"))?;
-    server.reconfigure(Instant::now(), &new);
-    tracing::info!("reloaded");
-    Ok(Page::default())
+/// Applies the file as it is now, or nothing of it.
+fn reload(
+    file: &Path,
+    running: &ServerConfig,
+    server: &mut MapServer,
+    status: &ServerStatus,
+) -> Result<Page> {
+    let outcome = reread(file, running).map(|new| server.reconfigure(Instant::now(), &new));
+    status.reloads.note(&outcome);
+    outcome.map(|()| Page::default())
+}
+
+fn reread(file: &Path, running: &ServerConfig) -> Result<ServerConfig> {
+    let new = logging::accept(ServerConfig::load(file)?);
+    ensure!(
+        (&new.listen, &new.management) == (&running.listen, &running.management),
+        "listen, metrics, control_socket and state_dir change only with a restart"
+    );
+    Ok(new)
 }
 
 /// Keeps the replay check's nonces on disk, without making requests wait for the disk.

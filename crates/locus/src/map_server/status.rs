@@ -5,7 +5,7 @@ use std::sync::Mutex;
 use locus_map_server::{MapServer, Outcome};
 use strum::VariantArray;
 
-use crate::management::{Heartbeat, Scrape, Status};
+use crate::management::{Heartbeat, Reloads, Scrape, Status};
 
 #[derive(Clone, Default)]
 struct Figures {
@@ -19,6 +19,7 @@ struct Figures {
 #[derive(Default)]
 pub(super) struct ServerStatus {
     pub(super) heartbeat: Heartbeat,
+    pub(super) reloads: Reloads,
     figures: Mutex<Figures>,
 }
 
@@ -43,6 +44,7 @@ impl Status for ServerStatus {
     fn collect(&self, scrape: &Scrape) -> prometheus::Result<()> {
         let Figures { outcomes, prefixes, subscriptions, disagreements, unsent } =
             self.figures.lock().expect("a panic aborts").clone();
+        self.reloads.collect(scrape)?;
         scrape.labelled(
             "locus_map_server_messages_total",
             "Datagrams received.",
@@ -54,17 +56,13 @@ impl Status for ServerStatus {
             "Datagrams that could not be sent.",
             unsent,
         )?;
-        scrape.single(
-            "locus_map_server_prefixes",
-            "Prefixes that have a mapping.",
-            prefixes as u64,
-        )?;
+        scrape.single("locus_map_server_prefixes", "Prefixes that have a mapping.", prefixes)?;
         scrape.single(
             "locus_map_server_disagreements",
             "Prefixes about which ETRs disagree.",
-            disagreements as u64,
+            disagreements,
         )?;
-        scrape.single("locus_map_server_subscriptions", "Subscriptions held.", subscriptions as u64)
+        scrape.single("locus_map_server_subscriptions", "Subscriptions held.", subscriptions)
     }
 
     fn heartbeats(&self) -> Vec<(String, &Heartbeat)> {

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
+use arrayvec::ArrayVec;
 use crossbeam::queue::ArrayQueue;
 use dpdk::TxQueue;
 use locus_forward::notice::Notice;
 use locus_forward::punt::{self, Punt};
-use locus_forward::{BURST, Burst, Counters, Departure, DropReason, Output};
+use locus_forward::{BURST, Buffer, Burst, Counters, Departure, DropReason, Output, total_len};
 
 use super::frame::Frame;
 
@@ -59,9 +60,15 @@ impl<'eal> Batch<'eal> {
         let departures = &self.departures[..self.frames.len()];
         match &mut self.outlet {
             Outlet::Queue(queue, _) => {
+                // The device owns the frames once it has them.
+                let lens: ArrayVec<_, BURST> =
+                    self.frames.iter().map(|it| it.bytes().len()).collect();
                 queue.transmit(&mut self.frames);
                 let (sent, unsent) = departures.split_at(departures.len() - self.frames.len());
-                sent.chunk_by(PartialEq::eq).for_each(|run| counters.sent(run[0], run.len()));
+                let mut lens = lens.iter();
+                for run in sent.chunk_by(PartialEq::eq) {
+                    counters.sent(run[0], run.len(), lens.by_ref().take(run.len()).sum());
+                }
                 unsent
                     .iter()
                     .for_each(|departure| counters.unsent(departure.operation, DropReason::TxFull));
@@ -141,9 +148,9 @@ impl<'eal> Output<Frame<'eal>> for Egress<'eal> {
     fn transmit_all(&mut self, burst: &mut Burst<Frame<'eal>>, departure: Departure) {
         // Batches are empty between bursts, so nothing is overtaken.
         if let Outlet::Queue(queue, _) = &mut self.ports[departure.port.index()].outlet {
-            let offered = burst.len();
+            let (offered, bytes) = (burst.len(), total_len(burst));
             queue.transmit(burst);
-            self.counters.sent(departure, offered - burst.len());
+            self.counters.sent(departure, offered - burst.len(), bytes - total_len(burst));
         }
         // What a full ring refused gets one more try.
         burst.drain(..).for_each(|frame| self.transmit(frame, departure));

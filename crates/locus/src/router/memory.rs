@@ -1,8 +1,6 @@
 //! How many packet buffers there are, how large, and where.
 
-use std::fs;
-
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow};
 use dpdk::{AfPacket, Eal, Mempool, PoolSize, RING_SIZE};
 use locus_config::{Config, Hugepages};
 use locus_forward::{BURST, punt};
@@ -16,17 +14,14 @@ const RESERVE: u64 = 64 << 20;
 
 /// The plan, which has to be made before DPDK starts.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Memory {
+pub(crate) struct Memory {
     pool: PoolSize,
-    pub(super) uses_hugepages: bool,
+    pub(crate) uses_hugepages: bool,
 }
 
 impl Memory {
-    pub(super) fn plan(config: &Config) -> Result<Self> {
-        Self::plan_with(config, free_hugepage_bytes())
-    }
-
-    fn plan_with(config: &Config, free: u64) -> Result<Self> {
+    /// `free` is the size of the free hugepages.
+    pub(crate) fn plan(config: &Config, free: u64) -> Self {
         let for_mtus = config.interfaces.iter().map(|interface| interface.mtu + FRAME_OVERHEAD);
         let for_drivers = config
             .devices
@@ -45,15 +40,12 @@ impl Memory {
             Hugepages::Required => true,
             Hugepages::Auto => free >= needed || config.devices.iter().any(|device| device.is_pci),
         };
-        if uses_hugepages && free < needed {
-            bail!(
-                "the router needs {} MiB of hugepages, and {} MiB are free\n  fix: raise vm.nr_hugepages by {} with sysctl, or set `dpdk.hugepages: false`",
-                needed >> 20,
-                free >> 20,
-                (needed - free).div_ceil(2 << 20),
-            );
-        }
-        Ok(Self { pool, uses_hugepages })
+        Self { pool, uses_hugepages }
+    }
+
+    /// What it needs on each NUMA node that has a port.
+    pub(crate) fn hugepage_bytes(self) -> u64 {
+        self.pool.memory() + RESERVE
     }
 
     /// Neither choice leaves files behind, so any number of routers can share a machine.
@@ -76,22 +68,6 @@ fn enough_buffers(config: &Config) -> u32 {
         + workers * (per_thread + BURST + punt::CAPACITY)
         + per_thread;
     (total + 1).next_power_of_two() as u32 - 1
-}
-
-fn free_hugepage_bytes() -> u64 {
-    let free = |size: fs::DirEntry| {
-        let kibibytes: u64 = size
-            .file_name()
-            .to_str()?
-            .strip_prefix("hugepages-")?
-            .strip_suffix("kB")?
-            .parse()
-            .ok()?;
-        let pages: u64 =
-            fs::read_to_string(size.path().join("free_hugepages")).ok()?.trim().parse().ok()?;
-        Some((pages * kibibytes) << 10)
-    };
-    fs::read_dir("/sys/kernel/mm/hugepages").into_iter().flatten().flatten().filter_map(free).sum()
 }
 
 /// A pool for each NUMA node that has a port.
@@ -126,6 +102,11 @@ impl<'eal> Pools<'eal> {
         Ok((node, pool))
     }
 
+    /// Each with its size.
+    pub(super) fn all(&self) -> Vec<(Mempool<'eal>, u32)> {
+        self.pools.iter().map(|&(_, pool)| (pool, self.memory.pool.count)).collect()
+    }
+
     pub(super) fn in_use(&self) -> u32 {
         self.pools.iter().map(|(_, pool)| pool.in_use()).sum()
     }
@@ -135,23 +116,18 @@ impl<'eal> Pools<'eal> {
 mod tests {
     use super::*;
 
-    fn plan(device: &str, hugepages: &str, free: u64) -> Result<bool> {
+    fn plan(device: &str, hugepages: &str, free: u64) -> bool {
         let yaml = format!(
             "{{roles: rtr, dpdk: {{hugepages: {hugepages}}}, interfaces: [{{name: c, side: core, device: '{device}', addresses: 192.0.2.1/24}}]}}"
         );
-        let config = Config::parse(&yaml, "test.yaml".as_ref())?.config;
-        Memory::plan_with(&config, free).map(|memory| memory.uses_hugepages)
+        let config = Config::parse(&yaml, "test.yaml".as_ref()).unwrap().config;
+        Memory::plan(&config, free).uses_hugepages
     }
 
     #[test]
     fn hugepages_are_used_when_there_are_enough_and_demanded_for_pci_devices() {
-        assert!(plan("net_null0", "auto", 1 << 30).unwrap());
-        assert!(!plan("net_null0", "auto", 1 << 20).unwrap());
-        assert!(!plan("3b:00.1", "false", 1 << 30).unwrap());
-        for (device, hugepages) in [("3b:00.1", "auto"), ("net_null0", "true")] {
-            assert!(
-                plan(device, hugepages, 0).unwrap_err().to_string().contains("vm.nr_hugepages")
-            );
-        }
+        assert!(plan("net_null0", "auto", 1 << 30) && !plan("net_null0", "auto", 1 << 20));
+        assert!(plan("3b:00.1", "auto", 0) && plan("net_null0", "true", 0));
+        assert!(!plan("3b:00.1", "false", 1 << 30));
     }
 }

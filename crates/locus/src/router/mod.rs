@@ -1,12 +1,17 @@
 //! `locus run`: starts DPDK and the threads, and takes them down in order.
 
+mod answers;
 mod control_thread;
 mod egress;
 mod frame;
+mod host;
 mod idle;
+mod keeper;
 mod memory;
+mod metrics;
 mod ports;
-mod preflight;
+mod recording;
+mod remote;
 mod status;
 mod steward;
 mod worker;
@@ -15,7 +20,8 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::thread;
+use std::sync::mpsc::Sender;
+use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
@@ -24,32 +30,65 @@ use locus_config::Config;
 use locus_control::{Control, Seeds};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use self::control_thread::ControlThread;
-use self::memory::{Memory, Pools};
+use self::control_thread::{Clock, ControlThread};
+use self::host::Taps;
+use self::keeper::{Cue, Inheritance};
+pub(crate) use self::memory::Memory;
+use self::memory::Pools;
 use self::ports::Ports;
 use self::status::RouterStatus;
-use self::steward::Steward;
+use self::steward::{Steward, Versions};
 use self::worker::Worker;
-use crate::management::Listeners;
+use crate::machine::Machine;
+use crate::management::{Listeners, Recorder};
 use crate::signals::Flag;
-use crate::{accept_warnings, state};
+use crate::{logging, state};
+
+/// What the files in `state_dir` say.
+struct Past {
+    versions: Versions,
+    map_cache: Inheritance,
+    epoch_millis: u64,
+}
+
+impl Past {
+    fn load(config: &Config) -> Result<Self> {
+        let (system, folder) = (&config.mapping_system, &config.management.state_dir);
+        let has_rising_nonces = !system.servers.is_empty() || system.subscribe.is_some();
+        Ok(Self {
+            versions: Versions::open(config)?,
+            map_cache: Inheritance::load(folder)?,
+            epoch_millis: match has_rising_nonces {
+                true => state::reserve_nonces(folder)?,
+                false => state::unix_time().as_millis() as u64,
+            },
+        })
+    }
+}
+
+/// A router whose workers and control thread are ready to run.
+struct Assembly<'eal> {
+    workers: Vec<Worker<'eal>>,
+    control: ControlThread<'eal>,
+    keeper: (Sender<Cue>, JoinHandle<()>),
+}
 
 pub(crate) fn run(file: &Path) -> Result<()> {
-    let config = accept_warnings(Config::load(file)?);
     let (terminate, hang_up) = (Flag::on(&[SIGTERM, SIGINT])?, Flag::on(&[SIGHUP])?);
-    preflight::check(&config)?;
-    let memory = Memory::plan(&config)?;
-    let (listeners, queries) = Listeners::bind(&config.management)?;
-
-    let steward = Steward::open(file, &config)?;
+    let (config, machine) = (logging::accept(Config::load(file)?), Machine::this());
+    let _lock = state::lock(&config.management.state_dir, "router")?;
+    machine.require(&config)?;
+    let memory = Memory::plan(&config, machine.free_hugepage_bytes());
+    let (listeners, mut queries) = Listeners::bind(&config.management)?;
+    let past = Past::load(&config)?;
     let keeps_buffers = config.devices.iter().any(|device| device.name.contains("_af_xdp"));
 
     let eal = start_dpdk(&config, memory)?;
     let mut pools = Pools::new(&eal, memory);
-    let (workers, control) = assemble(config, steward, &eal, &mut pools)?;
-    listeners.serve(control.status())?;
+    let Assembly { workers, mut control, keeper } = assemble(file, config, past, &eal, &mut pools)?;
+    listeners.serve(Arc::clone(&control.status))?;
     tracing::info!(
-        dpdk = eal.version(),
+        dpdk = dpdk::version(),
         workers = workers.len(),
         hugepages = memory.uses_hugepages,
         "forwarding"
@@ -58,13 +97,17 @@ pub(crate) fn run(file: &Path) -> Result<()> {
     let stop = AtomicBool::new(false);
     thread::scope(|scope| {
         let threads = workers.into_iter().map(|worker| {
-            let thread = thread::Builder::new().name(format!("worker-{}", worker.core));
+            let thread = thread::Builder::new().name(format!("worker-{}", worker.status.core));
             thread.spawn_scoped(scope, || worker.run(&stop)).expect("a thread can be started")
         });
         let threads: Vec<_> = threads.collect();
-        control.run(queries, &hang_up, || {
+        control.run(&mut queries, &hang_up, || {
             terminate.is_raised() || threads.iter().any(|thread| thread.is_finished())
         });
+        let _ = sd_notify::notify(&[sd_notify::NotifyState::Stopping]);
+        let _ = keeper.0.send(Cue::Stop);
+        control.run(&mut queries, &hang_up, || keeper.1.is_finished());
+        drop(control);
         stop.store(true, Relaxed);
         threads.into_iter().try_for_each(|thread| thread.join().expect("a panic aborts"))
     })?;
@@ -113,32 +156,45 @@ fn start_dpdk(config: &Config, memory: Memory) -> Result<Eal> {
 
 /// Starts the ports, builds the tables, and connects the threads that are to run.
 fn assemble<'eal>(
-    config: Config,
-    steward: Steward,
+    file: &Path,
+    mut config: Config,
+    Past { versions, map_cache, epoch_millis }: Past,
     eal: &'eal Eal,
     pools: &mut Pools<'eal>,
-) -> Result<(Vec<Worker<'eal>>, ControlThread<'eal>)> {
-    let Ports { running, queues, facts } = Ports::start(&config, eal, pools)?;
-    let system = &config.mapping_system;
-    let has_rising_nonces = !system.servers.is_empty() || system.subscribe.is_some();
-    let epoch_millis =
-        if has_rising_nonces { state::reserve_nonces(&config.management.state_dir)? } else { 0 };
-    let control = Control::new(
-        Instant::now(),
-        &config,
-        steward.edition(),
-        &facts,
-        Seeds { random: rand::random(), epoch_millis },
-    );
-    let pool = running.first().context("there is no device")?.pool;
-    let (workers, wiring) = worker::wire(&config, control.forwarder(), queues, pool);
-    let status = Arc::new(RouterStatus::new(
-        &config,
+) -> Result<Assembly<'eal>> {
+    let Ports { running: ports, queues, facts } = Ports::start(&config, eal, pools)?;
+    let seeds = Seeds { random: rand::random(), epoch_millis };
+    let mut control = Control::new(Instant::now(), &config, versions.edition(), &facts, seeds);
+    config.static_mappings = Vec::new();
+    map_cache.hand_to(&mut control, Instant::now());
+
+    let (running, pool) = (Arc::new(config), ports.first().context("there is no device")?.pool);
+    let recorder = Arc::new(Recorder::new(running.interfaces.iter().map(|it| it.name.clone())));
+    let (workers, wiring) = worker::wire(&running, control.forwarder(), &recorder, queues, pool);
+    let statuses = workers.iter().map(|worker| Arc::clone(&worker.status)).collect();
+    let status = RouterStatus::new(
+        Arc::clone(&running),
         &control,
-        workers.iter().map(Worker::status).collect(),
-    ));
-    let steward = steward.spawn(config.into())?;
-    Ok((workers, ControlThread::new(control, running, wiring, steward, status)))
+        statuses,
+        recorder,
+        eal.cycles_per_second(),
+    );
+    let (status, (remote, jobs)) = (Arc::new(status), remote::channel());
+    let taps = Taps::start(&status, &remote)?;
+    let keeper =
+        keeper::spawn(&running.management.state_dir, remote.clone(), control.forwarder().resolves)?;
+    let steward = Steward {
+        config_file: file.into(),
+        running,
+        versions,
+        control: remote,
+        keeper: keeper.0.clone(),
+        status: Arc::clone(&status),
+    };
+    let (steward, pools, clock) = (steward.spawn()?, pools.all(), Clock::start());
+    let control =
+        ControlThread { control, ports, pools, wiring, taps, jobs, steward, status, clock };
+    Ok(Assembly { workers, control, keeper })
 }
 
 #[cfg(test)]

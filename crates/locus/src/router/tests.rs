@@ -60,11 +60,12 @@ state_dir: {}",
         replay.display(), folder.path().display()
     );
     let config = Config::parse(&yaml, "test.yaml".as_ref()).unwrap().config;
-    let steward = Steward::open("test.yaml".as_ref(), &config).unwrap();
-    let memory = Memory::plan(&config).unwrap();
+    let past = Past::load(&config).unwrap();
+    let memory = Memory::plan(&config, 0);
     let eal = start_dpdk(&config, memory).unwrap();
     let mut pools = Pools::new(&eal, memory);
-    let (mut workers, mut control) = assemble(config, steward, &eal, &mut pools).unwrap();
+    let Assembly { mut workers, mut control, .. } =
+        assemble("test.yaml".as_ref(), config, past, &eal, &mut pools).unwrap();
 
     let (mut guard, start) = (Guard::pin(), Instant::now());
     for round in 0..200 {
@@ -74,7 +75,7 @@ state_dir: {}",
         control.poll(start + std::time::Duration::from_millis(50) * round);
     }
 
-    let status = workers[0].status();
+    let status = Arc::clone(&workers[0].status);
     let totals = Totals(&[&status.counters]);
     assert!(
         [Operation::Encap, Operation::Decap, Operation::Reencap]

@@ -8,14 +8,15 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use dpdk::{Mempool, Queues, RxQueue, ThreadRegistration};
 use locus_config::{Config, Idle};
-use locus_forward::{Burst, Counters, Forwarder, PortId, punt};
+use locus_forward::{Burst, Counter, Counters, Forwarder, PortId, punt};
 use locus_tables::Guard;
 
 use super::egress::{Egress, Inbox, Outlet};
 use super::frame::Frame;
 use super::idle::Backoff;
+use super::recording::Recording;
 use super::status::WorkerStatus;
-use crate::management::Heartbeat;
+use crate::management::{Heartbeat, Recorder};
 
 /// Some tens of microseconds.
 const EMPTY_POLLS_BEFORE_SLEEP: u32 = 1024;
@@ -25,34 +26,31 @@ const LONGEST_SLEEP_WITH_NICS: Duration = Duration::from_micros(20);
 const LONGEST_SLEEP: Duration = Duration::from_micros(200);
 
 pub(super) struct Worker<'eal> {
-    pub(super) core: usize,
+    pub(super) status: Arc<WorkerStatus>,
     forwarder: Forwarder,
     queues: Vec<(PortId, RxQueue<'eal>)>,
     egress: Egress<'eal>,
     counters: Arc<Counters>,
-    heartbeat: Arc<Heartbeat>,
+    recorder: Arc<Recorder>,
     backoff: Backoff,
     pool: Mempool<'eal>,
 }
 
 impl Worker<'_> {
-    pub(super) fn status(&self) -> WorkerStatus {
-        WorkerStatus {
-            core: self.core,
-            counters: Arc::clone(&self.counters),
-            heartbeat: Arc::clone(&self.heartbeat),
-        }
-    }
-
     pub(super) fn run(mut self, stop: &AtomicBool) -> Result<()> {
-        let is_pinned = core_affinity::set_for_current(core_affinity::CoreId { id: self.core });
-        ensure!(is_pinned, "cannot pin a worker to core {}", self.core);
+        let is_pinned =
+            core_affinity::set_for_current(core_affinity::CoreId { id: self.status.core });
+        ensure!(is_pinned, "cannot pin a worker to core {}", self.status.core);
         // The kernel would otherwise stretch each sleep by 50 microseconds.
         nix::sys::prctl::set_timerslack(1000)?;
         let _registration = ThreadRegistration::new(self.pool)?;
         let mut guard = Guard::pin();
         while !stop.load(Relaxed) {
+            let began = dpdk::cycles();
             let was_busy = self.poll(&mut guard);
+            if was_busy {
+                self.status.busy_cycles.add(dpdk::cycles().saturating_sub(began) as usize);
+            }
             self.backoff.pace(was_busy);
         }
         Ok(())
@@ -62,16 +60,21 @@ impl Worker<'_> {
     #[inline]
     pub(super) fn poll(&mut self, guard: &mut Guard) -> bool {
         guard.refresh();
-        self.heartbeat.beat();
+        self.status.heartbeat.beat();
         let mut was_busy = self.egress.relay();
         let mut burst = Burst::<Frame<'_>>::new();
         for (port, queue) in &mut self.queues {
             queue.receive(&mut burst);
-            if !burst.is_empty() {
+            if burst.is_empty() {
+                continue;
+            } else if self.recorder.is_on() {
+                let mut output = Recording { output: &mut self.egress, recorder: &self.recorder };
+                output.receive(&self.forwarder, *port, &mut burst, guard, &self.counters);
+            } else {
                 self.forwarder.receive(*port, &mut burst, guard, &self.counters, &mut self.egress);
-                self.egress.flush();
-                was_busy = true;
             }
+            self.egress.flush();
+            was_busy = true;
         }
         was_busy
     }
@@ -89,6 +92,7 @@ pub(super) struct Wiring<'eal> {
 pub(super) fn wire<'eal>(
     config: &Config,
     forwarder: &Forwarder,
+    recorder: &Arc<Recorder>,
     ports: Vec<Queues<'eal>>,
     pool: Mempool<'eal>,
 ) -> (Vec<Worker<'eal>>, Wiring<'eal>) {
@@ -120,12 +124,17 @@ pub(super) fn wire<'eal>(
             let counters = Arc::new(Counters::new(config.interfaces.len()));
             let egress = Egress::new(outlets, sender, Arc::clone(&counters));
             Worker {
-                core,
+                status: Arc::new(WorkerStatus {
+                    core,
+                    counters: Arc::clone(&counters),
+                    heartbeat: Heartbeat::default(),
+                    busy_cycles: Counter::default(),
+                }),
                 forwarder: forwarder.clone(),
                 queues,
                 egress,
                 counters,
-                heartbeat: Arc::default(),
+                recorder: Arc::clone(recorder),
                 backoff,
                 pool,
             }

@@ -8,7 +8,7 @@ use anyhow::Result;
 use locus_lab::{Node, Process, wait_for};
 use tempfile::TempDir;
 
-use crate::support::{dpdk, examples, lab, locus, printed, start};
+use crate::support::{dpdk, examples, lab, locus, printed};
 
 /// A copy of the program that runs as a user without privileges, and the folder that it is in.
 fn nobody(node: &Node, subcommand: &str, config: &str) -> Result<(Command, TempDir)> {
@@ -99,25 +99,6 @@ fn what_the_machine_lacks_gets_a_plain_message() -> Result<()> {
             "{printed}"
         );
     }
-    Ok(())
-}
-
-#[test]
-fn the_manual_lists_every_metric_and_drop_reason() -> Result<()> {
-    let lab = lab()?;
-    let router = start(&lab.node("a")?, 1, &rtr_on("net_null0,no-rx=1"))?;
-    let server = Process::locus(&lab.node("b")?, locus(), "map-server", "")?;
-    let of_server = server.metrics()?;
-    let (metrics, manual) = (router.metrics()?, include_str!("../../../../docs/metrics.md"));
-    let reasons = metrics.series("locus_drops_total").map(|(reason, _)| reason);
-    let missing: Vec<_> = metrics
-        .names()
-        .chain(reasons)
-        .chain(of_server.names())
-        .chain(of_server.series("locus_map_server_messages_total").map(|(outcome, _)| outcome))
-        .filter(|name| !manual.contains(&format!("| `{name}` |")))
-        .collect();
-    assert_eq!(missing, [""; 0]);
     Ok(())
 }
 

@@ -31,6 +31,11 @@ pub(crate) fn printed(output: &Output) -> String {
     String::from_utf8_lossy(&[&output.stdout[..], &output.stderr].concat()).into_owned()
 }
 
+/// What a command that must fail has printed.
+pub(crate) fn refusal(router: &Process, arguments: &[&str]) -> String {
+    router.tell(locus(), arguments).unwrap_err().to_string()
+}
+
 /// A `dpdk` section for this many workers.
 pub(crate) fn dpdk(workers: usize) -> String {
     let cores = usable_cores().unwrap();

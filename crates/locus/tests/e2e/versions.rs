@@ -8,15 +8,11 @@ use locus_lab::{Chain, Lab, Process, wait_for};
 use locus_sim::{Frame, Ip};
 use nix::sys::signal::Signal;
 
-use crate::support::{Sites, lab, locus, scrape_until, start, stop};
+use crate::support::{Sites, lab, locus, refusal, scrape_until, start, stop};
 use crate::wire::{Tap, dissect};
 
 fn chain(lab: &Lab) -> Result<Chain> {
     Chain::build(lab, locus(), "", || Ok(()))
-}
-
-fn refusal(router: &Process, arguments: &[&str]) -> String {
-    router.tell(locus(), arguments).unwrap_err().to_string()
 }
 
 #[test]

@@ -9,6 +9,7 @@ mod holding;
 mod ledger;
 mod lifetime;
 mod map_server;
+mod operation;
 mod pacing;
 mod probing;
 mod proxies;

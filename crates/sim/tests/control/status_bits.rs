@@ -36,7 +36,7 @@ fn a_link_that_goes_down_clears_its_bit_and_moves_the_peers_traffic() {
         network.run(2 * SECOND);
         assert_eq!(network.last_header(B), header(69, bits));
         assert_eq!(network.next_hop(&to("10.2.0.2")).unwrap(), next_hop);
-        assert_eq!(network.router(A).map_cache()[0].mapping.locators[1].reachable, is_up);
+        assert_eq!(network.router(A).map_cache()[0].as_reported().locators[1].reachable, is_up);
     }
 }
 

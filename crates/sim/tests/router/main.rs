@@ -1,6 +1,7 @@
 //! The rules of forwarding, on one router with static mappings.
 
 mod etr;
+mod explain;
 mod express;
 mod fixtures;
 mod host;
@@ -11,4 +12,6 @@ mod locators;
 mod mtu;
 mod neighbors;
 mod reassembly;
+mod routes;
 mod rtr;
+mod taps;

@@ -27,9 +27,19 @@ pub struct Record {
 impl Record {
     /// How many bytes it takes in a message.
     pub fn size(&self) -> usize {
+        self.to_bytes().len()
+    }
+
+    /// The record as a message has it.
+    pub fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
         self.emit(&mut bytes);
-        bytes.len()
+        bytes
+    }
+
+    /// Reads such bytes.
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        Self::read(&mut Reader(bytes))
     }
 
     pub(super) fn read(reader: &mut Reader<'_>) -> Result<Self> {

@@ -17,7 +17,7 @@ const PINGS: usize = 3;
 const TRANSFER_MIB: usize = 16;
 
 #[derive(Args)]
-pub(crate) struct Options {
+pub(super) struct Options {
     /// Leave the lab up, and print what to try
     #[arg(long)]
     keep: bool,
@@ -29,7 +29,7 @@ pub(crate) struct Options {
     name: String,
 }
 
-pub(crate) fn run(options: &Options, out: &mut impl Write) -> Result<()> {
+pub(super) fn run(options: &Options, out: &mut impl Write) -> Result<()> {
     if options.remove {
         let existed = Lab::remove(&options.name)?;
         writeln!(out, "{}", if existed { "The lab is removed." } else { "There is no such lab." })?;

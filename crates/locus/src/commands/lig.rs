@@ -11,13 +11,14 @@ use locus_wire::control::{Ecm, MapRequest, Message, PORT, Record};
 use locus_wire::{EidPrefix, InstanceId, Rloc, Target};
 use serde_json::json;
 
+use crate::management::protocol::prefix;
 use crate::rows;
 
 const TRIES: usize = 3;
 const PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Args)]
-pub(crate) struct Options {
+pub(super) struct Options {
     /// An address or a prefix
     #[arg(value_parser = prefix)]
     eid: IpNet,
@@ -32,12 +33,6 @@ pub(crate) struct Options {
     json: bool,
 }
 
-fn prefix(text: &str) -> Result<IpNet> {
-    text.parse()
-        .or_else(|_| text.parse::<IpAddr>().map(Into::into))
-        .context("expected an IP address or prefix")
-}
-
 fn resolver(text: &str) -> Result<SocketAddr> {
     text.parse()
         .or_else(|_| text.parse::<IpAddr>().map(|ip| (ip, PORT).into()))
@@ -50,7 +45,7 @@ struct Answer {
     records: Vec<Record>,
 }
 
-pub(crate) fn run(options: &Options, out: &mut impl Write) -> Result<()> {
+pub(super) fn run(options: &Options, out: &mut impl Write) -> Result<()> {
     let eid = EidPrefix::new(InstanceId::new(options.instance).unwrap_or_default(), options.eid);
     let Answer { sender, round_trip, records } = ask(eid, options.resolver)?;
     if options.json {

@@ -8,14 +8,15 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 use serde_json::Value;
 
-use crate::client::Client;
-use crate::management::{Request, Table};
-use crate::show::cell;
+use super::client::Client;
+use super::table::cell;
+use crate::management::protocol::{Request, Table};
+use crate::rows;
 
 const POLLING: Duration = Duration::from_millis(200);
 
 #[derive(Args)]
-pub(crate) struct Locator {
+pub(super) struct Locator {
     /// The RLOC
     rloc: IpAddr,
     #[command(flatten)]
@@ -23,7 +24,7 @@ pub(crate) struct Locator {
 }
 
 #[derive(Args)]
-pub(crate) struct Drain {
+pub(super) struct Drain {
     #[command(flatten)]
     locator: Locator,
     /// How long to wait until it is safe to unplug; 0s returns at once
@@ -31,22 +32,35 @@ pub(crate) struct Drain {
     wait: Duration,
 }
 
-pub(crate) fn reload(client: &Client, out: &mut impl Write) -> Result<()> {
-    change(client, Request::Reload, out)?;
-    Ok(writeln!(out, "Reloaded.")?)
+#[derive(Args)]
+pub(super) struct Reload {
+    /// Print what would change, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    client: Client,
 }
 
-pub(crate) fn undrain(Locator { rloc, client }: &Locator, out: &mut impl Write) -> Result<()> {
-    change(client, Request::Undrain(*rloc), out)?;
+pub(super) fn reload(&Reload { dry_run, ref client }: &Reload, out: &mut impl Write) -> Result<()> {
+    change(client, &Request::Reload { dry_run }, out)?;
+    Ok(writeln!(
+        out,
+        "{}",
+        if dry_run { "A reload would succeed. Nothing is changed." } else { "Reloaded." }
+    )?)
+}
+
+pub(super) fn undrain(Locator { rloc, client }: &Locator, out: &mut impl Write) -> Result<()> {
+    change(client, &Request::Undrain(*rloc), out)?;
     Ok(writeln!(out, "{rloc} is back in service.")?)
 }
 
-pub(crate) fn drain(options: &Drain, out: &mut impl Write) -> Result<()> {
+pub(super) fn drain(options: &Drain, out: &mut impl Write) -> Result<()> {
     let Drain { locator: Locator { rloc, client }, wait } = options;
-    change(client, Request::Drain(*rloc), out)?;
+    change(client, &Request::Drain(*rloc), out)?;
     let (started, mut shown) = (Instant::now(), String::new());
     loop {
-        let drains: Vec<_> = client.ask(Request::Show(Table::Drains))?.collect::<Result<_>>()?;
+        let drains = client.table(Table::Drains)?;
         let drain = drains.into_iter().find(|drain| drain["rloc"] == rloc.to_string());
         let drain = drain.with_context(|| format!("{rloc} has been undrained meanwhile"))?;
         let verdict = match drain["safe_to_unplug"].as_bool() {
@@ -87,15 +101,7 @@ fn progress(drain: &Value) -> String {
     format!("{rate}; {stale}{unheard}")
 }
 
-/// Makes a change, and prints what it has done to each prefix.
-fn change(client: &Client, request: Request, out: &mut impl Write) -> Result<()> {
-    for row in client.ask(request)? {
-        let row = row?;
-        let instance =
-            if row["instance"] == 0 { String::new() } else { format!("[{}]", row["instance"]) };
-        let version = row["version"].as_u64().map(|version| format!(", at version {version}"));
-        let [eid, change] = ["eid", "change"].map(|field| cell(&row[field]));
-        writeln!(out, "{instance}{eid}: {change}{}", version.unwrap_or_default())?;
-    }
-    Ok(())
+/// Makes a change, and prints what it has done.
+fn change(client: &Client, request: &Request, out: &mut impl Write) -> Result<()> {
+    client.ask(request)?.try_for_each(|row| Ok(writeln!(out, "{}", rows::change_in_words(&row?))?))
 }

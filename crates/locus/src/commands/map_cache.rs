@@ -1,0 +1,136 @@
+//! `locus map-cache`.
+
+use std::fs;
+use std::io::{self, Write};
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use clap::{ArgGroup, Args, Subcommand};
+use indicatif::{ProgressBar, ProgressIterator, ProgressStyle};
+use serde_json::json;
+use serde_json::value::{RawValue, to_raw_value};
+
+use super::client::Client;
+use crate::management::protocol::{Clearing, Key, MAX_REQUEST_BYTES, Request};
+
+/// How much of a file goes into one request.
+const BATCH_BYTES: usize = MAX_REQUEST_BYTES / 4;
+
+#[derive(Args)]
+pub(super) struct Options {
+    #[command(subcommand)]
+    action: Action,
+    #[command(flatten)]
+    client: Client,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Add or replace an entry, which stays until it is removed
+    Add(Entry),
+    /// Remove an entry that was added or learned
+    Remove(Key),
+    /// Remove learned entries
+    Clear(Clearing),
+    /// Add or replace the entries of a file, each a line of JSON in the form of `map_cache.static`
+    Load {
+        /// The file, or - for standard input
+        file: PathBuf,
+    },
+}
+
+#[derive(Args)]
+#[command(group(ArgGroup::new("what").required(true).multiple(true).args(["rloc", "path", "action"])))]
+struct Entry {
+    #[command(flatten)]
+    key: Key,
+    /// A locator; repeat it for several with equal shares
+    #[arg(long)]
+    rloc: Vec<IpAddr>,
+    /// A locator that is a path: its hops, with commas between
+    #[arg(long, value_name = "HOPS")]
+    path: Vec<String>,
+    /// In place of locators: drop or native
+    #[arg(long)]
+    action: Option<String>,
+    /// Its Map-Version
+    #[arg(long = "map-version", value_name = "NUMBER")]
+    version: Option<u16>,
+}
+
+pub(super) fn run(Options { action, client }: Options, out: &mut impl Write) -> Result<()> {
+    let (verb, count) = match action {
+        Action::Add(entry) => ("Added", count(&client, &Request::Add(vec![entry.to_json()?]))?),
+        Action::Remove(key) => ("Removed", count(&client, &Request::Remove(key))?),
+        Action::Clear(clearing) => ("Removed", count(&client, &Request::Clear(clearing))?),
+        Action::Load { file } => ("Added", load(&client, &file)?),
+    };
+    Ok(writeln!(out, "{verb} {count} {}.", if count == 1 { "entry" } else { "entries" })?)
+}
+
+fn count(client: &Client, request: &Request) -> Result<u64> {
+    client.ask_one(request)?["entries"].as_u64().context("the answer has no count")
+}
+
+impl Entry {
+    fn to_json(&self) -> Result<Box<RawValue>> {
+        let paths = self
+            .path
+            .iter()
+            .map(|path| json!({"path": Vec::from_iter(path.split(',').map(str::trim))}));
+        let locators: Vec<_> =
+            self.rloc.iter().map(|rloc| json!({"rloc": rloc})).chain(paths).collect();
+        let Key { eid, instance, source } = self.key;
+        Ok(to_raw_value(&json!({
+            "eid": eid, "instance": instance, "source": source,
+            "version": self.version, "action": self.action, "locators": locators,
+        }))?)
+    }
+}
+
+/// Checks every line before it sends any, so that a mistake changes nothing.
+fn load(client: &Client, file: &Path) -> Result<u64> {
+    let name = file.display();
+    let text = if file == Path::new("-") {
+        io::read_to_string(io::stdin())
+    } else {
+        fs::read_to_string(file)
+    };
+    let text = text.with_context(|| format!("cannot read {name}"))?;
+    let lines = text.trim_start_matches('\u{feff}').lines().map(str::trim).zip(1..);
+    let lines: Vec<_> = lines.filter(|(line, _)| !line.is_empty()).collect();
+    for (line, number) in lines.iter().progress_with(bar("Checking", lines.len())?) {
+        ensure!(
+            line.len() <= BATCH_BYTES,
+            "{name}:{number}: the line is longer than {BATCH_BYTES} bytes"
+        );
+        let mut json = serde_json::Deserializer::from_str(line);
+        let checked = locus_config::read_mapping(&mut json)
+            .and_then(|_| json.end().map_err(|it| it.to_string()));
+        checked.map_err(|error| anyhow!("{name}:{number}: {error}"))?;
+    }
+
+    let (progress, mut rest) = (bar("Loading", lines.len())?, &lines[..]);
+    while let Some(&(_, first)) = rest.first() {
+        let mut size = 0;
+        let fits = |(line, _): &&(&str, _)| {
+            size += line.len();
+            size <= BATCH_BYTES
+        };
+        let batch =
+            rest.iter().take_while(fits).map(|(line, _)| RawValue::from_string((*line).into()));
+        let batch: Vec<_> = batch.collect::<Result<_, _>>()?;
+        rest = &rest[batch.len()..];
+        let added = count(client, &Request::Add(batch));
+        progress.inc(added.with_context(|| format!("{name} is loaded up to line {first}"))?);
+    }
+    progress.finish_and_clear();
+    Ok(lines.len() as u64)
+}
+
+/// It is drawn only on a terminal.
+fn bar(doing: &'static str, count: usize) -> Result<ProgressBar> {
+    let style = ProgressStyle::with_template("{msg:8} {wide_bar} {human_pos}/{human_len} {eta}")?;
+    Ok(ProgressBar::new(count as u64).with_style(style).with_message(doing))
+}

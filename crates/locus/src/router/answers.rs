@@ -1,0 +1,172 @@
+//! What the control thread answers to `locus show` and `locus explain`.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Context, Result, bail};
+use locus_control::{Control, Hypothesis, Selection};
+use locus_forward::{DropReason, Interface, Operation, Scope, Totals};
+use locus_wire::Rloc;
+use locus_wire::ip::protocol::{ICMP, ICMPV6, UDP};
+use serde_json::{Value, json};
+use strum::VariantArray;
+
+use super::status::{RouterStatus, WorkerStatus};
+use crate::management::protocol::{self, Listing, Packet, Table};
+use crate::management::{Cursor, PAGE, Page};
+use crate::rows;
+
+pub(super) fn show(
+    control: &Control,
+    status: &RouterStatus,
+    now: Instant,
+    listing: &Listing,
+    after: &Cursor,
+) -> Result<Page> {
+    let start = Cursor::default;
+    Ok(match listing.table {
+        Table::MapCache => {
+            let is_wanted = &|eid| listing.admits(eid);
+            let wish = Selection { after: after.eid, count: PAGE, is_wanted, with_learned: true };
+            let (entries, next) = control.map_cache(now, wish);
+            Page { next: next.map(Cursor::at), ..Page::whole(entries.iter().map(rows::cached)) }
+        }
+        Table::Database => {
+            Page::of(control.database(now, after.eid), |it| it.mapping.eid, Cursor::at, rows::own)
+        }
+        Table::Locators => {
+            let cursor = |rloc| Cursor { rloc: Some(rloc), ..start() };
+            Page::of(control.locators(after.rloc), |it| it.rloc, cursor, rows::locator_status)
+        }
+        Table::Interfaces => {
+            let rest = status.forwarder.interfaces.all().iter().skip(after.position);
+            let cursor = |last: usize| Cursor { position: last + 1, ..start() };
+            status.totals(|totals| {
+                Page::of(
+                    rest,
+                    |it| it.link.interface.index(),
+                    cursor,
+                    |it| interface(status, it, totals),
+                )
+            })
+        }
+        Table::Neighbors => Page::of(
+            control.neighbors(after.station),
+            |it| it.station,
+            |station| Cursor { station: Some(station), ..start() },
+            |it| {
+                rows::neighbor(
+                    it,
+                    status.name_of(it.station.0),
+                    status.forwarder.interfaces[it.station.0].scope,
+                )
+            },
+        ),
+        Table::Routes => Page::of(
+            control.routes(after.route),
+            |it| (it.scope, it.prefix),
+            |route| Cursor { route: Some(route), ..start() },
+            |it| rows::route(it, |id| status.name_of(id)),
+        ),
+        Table::Drops => status.totals(|totals| Page::whole(drops(totals))),
+        Table::Workers => Page::whole(status.workers.iter().map(|it| worker(status, it))),
+        Table::Drains => Page::whole(control.drains(now).iter().map(rows::drain)),
+        Table::Paths => {
+            let paths = control.paths(after.path.as_deref(), PAGE).into_iter();
+            let cursor = |path| Cursor { path: Some(path), ..start() };
+            Page::of(paths, |it| Arc::clone(&it.hops), cursor, rows::path)
+        }
+        Table::Receivers => {
+            let row = |it: &locus_control::ReceiverStatus| {
+                rows::receiver(it, status.name_of(it.interface))
+            };
+            Page::of(control.receivers(now, after.eid), |it| it.key.0, Cursor::at, row)
+        }
+        Table::Registrations => {
+            Page::whole(control.summary(now).registrations.iter().map(rows::registration_status))
+        }
+        Table::Subscriptions => {
+            bail!("that is a router; `show map-cache` says what it has subscribed to")
+        }
+    })
+}
+
+fn interface(
+    status: &RouterStatus,
+    Interface { link, scope, addresses, .. }: &Interface,
+    totals: Totals<'_>,
+) -> Value {
+    let config = &status.config.interfaces[link.interface.index()];
+    let (received, sent) = (totals.received(link.interface), totals.sent(link.interface));
+    json!({
+        "name": config.name,
+        "side": if *scope == Scope::Underlay { "core" } else { "site" },
+        "instance": rows::instance(*scope),
+        "device": status.config.devices[config.device].name,
+        "vlan": link.vlan.map(u16::from),
+        "tap": config.tap,
+        "link": if status.is_up(link.port) { "up" } else { "down" },
+        "mac": link.mac.to_string(),
+        "mtu": link.mtu,
+        "rx_packets": received.packets,
+        "rx_bytes": received.bytes,
+        "tx_packets": sent.packets,
+        "tx_bytes": sent.bytes,
+        "addresses": addresses,
+    })
+}
+
+fn drops(totals: Totals<'_>) -> impl Iterator<Item = Value> {
+    let counts = DropReason::VARIANTS.iter().map(move |&reason| (reason, totals.dropped(reason)));
+    counts.filter(|&(_, count)| count > 0).map(|(reason, count)| {
+        json!({"reason": <&str>::from(reason), "packets": count, "meaning": rows::meaning(reason)})
+    })
+}
+
+fn worker(status: &RouterStatus, worker: &WorkerStatus) -> Value {
+    let counters = [&*worker.counters];
+    let busy = status.busy_time(worker).as_micros() as f64 / 1e6;
+    let mut row =
+        json!({"core": worker.core, "busy_seconds": busy, "received": status.received_by(worker)});
+    for &operation in Operation::VARIANTS {
+        row[<&str>::from(operation)] = Totals(&counters).forwarded(operation).into();
+    }
+    row["dropped"] =
+        DropReason::VARIANTS.iter().map(|&it| Totals(&counters).dropped(it)).sum::<u64>().into();
+    row
+}
+
+pub(super) fn explain(
+    control: &mut Control,
+    status: &RouterStatus,
+    now: Instant,
+    packet: &Packet,
+) -> Result<Page> {
+    let named = |name: &String| {
+        let found = status.interfaces().find(|(known, _)| known == name).map(|(_, it)| it);
+        found.with_context(|| {
+            format!(
+                "there is no interface {name}\n  fix: use one that `locus show interfaces` lists"
+            )
+        })
+    };
+    let interface = packet.interface.as_ref().map(named).transpose()?;
+    let of_site = interface.and_then(|it| rows::instance(it.scope));
+    let hypothesis = Hypothesis {
+        instance: protocol::instance(of_site.or(packet.instance).unwrap_or(0))?,
+        source: packet.source,
+        destination: packet.destination,
+        protocol: match packet.protocol.unwrap_or(UDP) {
+            ICMP if packet.source.is_ipv6() => ICMPV6,
+            other => other,
+        },
+        ports: (packet.source_port.unwrap_or(49_152), packet.destination_port.unwrap_or(443)),
+        len: packet.size.unwrap_or(100).min(u16::MAX / 2),
+        interface: interface.map(|it| it.link.interface),
+        sender: packet.sender.map(Rloc),
+    };
+    let explanation = control.explain(now, &hypothesis).context(
+        "there can be no such packet\n  fix: give two addresses of one family, and a sender of a family that the router has an RLOC of",
+    )?;
+    Ok(Page::whole([rows::explanation(&explanation, |id| status.name_of(id))]))
+}

@@ -1,0 +1,173 @@
+//! The Map-Cache across restarts: what has been learned or added is saved, and restored at the start.
+
+use std::cell::Cell;
+use std::path::Path;
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use locus_control::{CachedMapping, Control, Origin};
+use locus_wire::Mapping;
+use locus_wire::control::Record;
+use serde::ser::{Error, SerializeSeq};
+use serde::{Deserialize, Serialize, Serializer};
+
+use super::remote::Remote;
+use crate::state::{StateFile, unix_time};
+
+const FILE: &str = "map-cache.json";
+const INTERVAL: Duration = Duration::from_mins(1);
+/// Saving takes at most one part in so many of the time.
+const SHARE: u32 = 20;
+/// Changes that come together are saved together.
+const LULL: Duration = Duration::from_millis(200);
+
+#[derive(Default, Serialize, Deserialize)]
+struct Saved<Entries> {
+    saved_at_millis: u64,
+    entries: Entries,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Entry {
+    /// A mapping record of RFC 9301.
+    #[serde(with = "record")]
+    record: Mapping,
+    /// An entry that was added has none.
+    ttl_millis: Option<u64>,
+}
+
+mod record {
+    use serde::de::{Deserializer, Error};
+
+    use super::{Mapping, Record, Serializer};
+
+    pub(super) fn serialize<S: Serializer>(mapping: &Mapping, out: S) -> Result<S::Ok, S::Error> {
+        hex::serialize(Record { mapping: mapping.clone(), authoritative: false }.to_bytes(), out)
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Mapping, D::Error> {
+        let bytes: Vec<u8> = hex::deserialize(input)?;
+        Record::parse(&bytes).map(|record| record.mapping).map_err(D::Error::custom)
+    }
+}
+
+/// What the last run has left.
+pub(super) struct Inheritance {
+    added: Vec<Mapping>,
+    learned: Vec<Mapping>,
+}
+
+impl Inheritance {
+    pub(super) fn load(folder: &Path) -> Result<Self> {
+        Ok(Self::at(unix_time(), StateFile::new(folder, FILE).load()?))
+    }
+
+    /// If the clock has gone back, no time counts as having passed.
+    fn at(now: Duration, Saved { saved_at_millis, entries }: Saved<Vec<Entry>>) -> Self {
+        let downtime = now.saturating_sub(Duration::from_millis(saved_at_millis));
+        let (mut added, mut learned) = (Vec::new(), Vec::new());
+        for Entry { record, ttl_millis } in entries {
+            match ttl_millis.map(Duration::from_millis) {
+                None => added.push(record),
+                Some(ttl) => learned.push(Mapping { ttl: ttl.saturating_sub(downtime), ..record }),
+            }
+        }
+        learned.sort_by_key(Mapping::key);
+        learned.dedup_by_key(|mapping| mapping.key());
+        Self { added, learned }
+    }
+
+    pub(super) fn hand_to(self, control: &mut Control, now: Instant) {
+        for mapping in self.added {
+            // The configuration may have taken it over meanwhile.
+            if control.may_provision(mapping.key()).is_ok() {
+                control.fix(now, mapping, Origin::Added);
+            }
+        }
+        control.restore(now, &self.learned);
+    }
+}
+
+/// The entries as they come from the control thread, so that they are never all in memory twice.
+struct Streamed<I>(Cell<Option<I>>);
+
+impl<I: Iterator<Item = Result<CachedMapping>>> Serialize for Streamed<I> {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        let mut list = out.serialize_seq(None)?;
+        for entry in self.0.take().into_iter().flatten() {
+            let CachedMapping { mapping, origin, .. } = entry.map_err(S::Error::custom)?;
+            if !matches!(origin, Origin::Static | Origin::Gleaned) {
+                let ttl_millis = (!origin.is_fixed()).then_some(mapping.ttl.as_millis() as u64);
+                list.serialize_element(&Entry { record: mapping, ttl_millis })?;
+            }
+        }
+        list.end()
+    }
+}
+
+/// What the thread that saves is told.
+pub(super) enum Cue {
+    /// The operator has changed something.
+    Changed,
+    /// Save once more, and end.
+    Stop,
+}
+
+/// Starts that thread. With `learns` it saves every so often, and otherwise only after a change.
+pub(super) fn spawn(
+    folder: &Path,
+    remote: Remote,
+    learns: bool,
+) -> Result<(Sender<Cue>, JoinHandle<()>)> {
+    let (file, (sender, cues)) = (StateFile::new(folder, FILE), mpsc::channel());
+    let keep = move || {
+        let (mut rested, mut changed, mut is_stopping) = (Instant::now(), None, false);
+        let mut routine = Instant::now() + INTERVAL;
+        while !is_stopping {
+            let due = changed.map_or(routine, |at: Instant| routine.min(at + LULL)).max(rested);
+            match cues.recv_timeout(due.saturating_duration_since(Instant::now())) {
+                Ok(Cue::Changed) => {
+                    changed.get_or_insert_with(Instant::now);
+                    continue;
+                }
+                Ok(Cue::Stop) => is_stopping = true,
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => return,
+            }
+            let started = Instant::now();
+            if learns || changed.is_some() {
+                let entries = Streamed(Some(remote.entries(true)).into());
+                let is_saved =
+                    file.save(&Saved { saved_at_millis: unix_time().as_millis() as u64, entries });
+                changed = changed.filter(|_| !is_saved).map(|_| started + INTERVAL);
+            }
+            (rested, routine) = (started + started.elapsed() * SHARE, started + INTERVAL);
+        }
+    };
+    Ok((sender, std::thread::Builder::new().name("keeper".into()).spawn(keep)?))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_map_cache_of_format_1_is_read_whole_and_loses_the_time_that_has_passed() {
+        let record = |eid| format!("000005a001180000004500010a{eid}00000164ff0000010001c0000202");
+        let text = serde_json::json!({"saved_at_millis": 1000, "entries": [
+            {"record": record("02"), "ttl_millis": 60_000},
+            {"record": record("03"), "ttl_millis": null},
+        ]});
+        let ttl_at = |millis| {
+            let inherited =
+                Inheritance::at(Duration::from_millis(millis), Saved::deserialize(&text).unwrap());
+            let [added, learned] = [&inherited.added[0], &inherited.learned[0]];
+            assert_eq!((added.eid.to_string(), learned.version.get()), ("10.3.0.0/24".into(), 69));
+            assert_eq!(learned.locators[0].target.to_string(), "192.0.2.2");
+            learned.ttl.as_secs()
+        };
+        assert_eq!([0, 11_000, 100_000].map(ttl_at), [60, 50, 0]);
+    }
+}

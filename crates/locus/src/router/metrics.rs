@@ -1,0 +1,190 @@
+//! A router's metrics.
+
+use dpdk::Losses;
+use locus_control::Summary;
+use locus_forward::{DropReason, Link, Mismatch, Operation, Totals};
+use prometheus::Result;
+use strum::VariantArray;
+
+use super::status::{Figures, RouterStatus};
+use crate::management::{Heartbeat, Recorder, Scrape, Status};
+
+impl Status for RouterStatus {
+    fn collect(&self, scrape: &Scrape) -> Result<()> {
+        let figures = self.figures();
+        self.totals(|totals| packets(scrape, totals).and(self.collect_interfaces(scrape, totals)))?;
+        self.collect_workers(scrape)?;
+        self.collect_devices(scrape, &figures)?;
+        self.collect_mappings(scrape, &figures.summary)?;
+        reachability(scrape, &figures)?;
+        self.reloads.collect(scrape)
+    }
+
+    fn heartbeats(&self) -> Vec<(String, &Heartbeat)> {
+        let workers = self
+            .workers
+            .iter()
+            .map(|it| (format!("the worker on core {}", it.core), &it.heartbeat));
+        workers.chain([("the control thread".into(), &self.control_heartbeat)]).collect()
+    }
+
+    fn recorder(&self) -> Option<&Recorder> {
+        Some(&self.recorder)
+    }
+}
+
+/// A sample for each variant, under its name.
+fn each<T: VariantArray + Copy + Into<&'static str>>(
+    count: impl Fn(T) -> u64,
+) -> impl Iterator<Item = (&'static str, u64)> {
+    T::VARIANTS.iter().map(move |&variant| (variant.into(), count(variant)))
+}
+
+fn packets(scrape: &Scrape, totals: Totals<'_>) -> Result<()> {
+    let forwarded = each(|op: Operation| totals.forwarded(op));
+    scrape.labelled(
+        "locus_packets_total",
+        "Received packets that were sent on.",
+        "op",
+        forwarded,
+    )?;
+    let dropped = each(|reason: DropReason| totals.dropped(reason));
+    scrape.labelled(
+        "locus_drops_total",
+        "Received packets that were dropped.",
+        "reason",
+        dropped,
+    )?;
+    let (help, mismatches) = (
+        "Packets that went on although their Map-Versions differ from ours.",
+        each(|kind: Mismatch| totals.mismatches(kind)),
+    );
+    scrape.labelled("locus_version_mismatches_total", help, "kind", mismatches)?;
+    let singles = [
+        (
+            "locus_consumed_packets_total",
+            "Received packets that the router took.",
+            totals.consumed(),
+        ),
+        ("locus_own_packets_unsent_total", "Own packets that were not sent.", totals.own_unsent()),
+        ("locus_map_cache_misses_total", "Lookups that found no mapping.", totals.missed()),
+    ];
+    singles.into_iter().try_for_each(|(name, help, count)| scrape.single(name, help, count))
+}
+
+fn reachability(scrape: &Scrape, Figures { summary, locators, .. }: &Figures) -> Result<()> {
+    let counts = [("up", summary.locators_up), ("down", summary.locators_down)];
+    scrape.labelled("locus_locators", "RLOCs that are probed.", "state", counts)?;
+    let states = locators.iter().map(|it| (it.rloc.to_string(), u8::from(it.is_up)));
+    scrape.labelled("locus_locator_up", "1 while the RLOC is in use.", "rloc", states)?;
+    let times =
+        locators.iter().filter_map(|it| Some((it.rloc.to_string(), it.round_trip?.as_secs_f64())));
+    scrape.labelled("locus_locator_round_trip_seconds", "Smoothed, of probes.", "rloc", times)?;
+    let services = summary.services.iter().map(|(name, is_up)| (name, u8::from(*is_up)));
+    scrape.labelled(
+        "locus_service_up",
+        "1 while the service passes its checks.",
+        "service",
+        services,
+    )
+}
+
+impl RouterStatus {
+    fn collect_interfaces(&self, scrape: &Scrape, totals: Totals<'_>) -> Result<()> {
+        let each = |name: &str, help, value: &dyn Fn(&Link) -> u64| {
+            let samples = self.interfaces().map(|(name, it)| (name, value(&it.link)));
+            scrape.labelled(&format!("locus_interface_{name}"), help, "interface", samples)
+        };
+        each("rx_packets_total", "Frames received.", &|it| totals.received(it.interface).packets)?;
+        each("tx_packets_total", "Frames sent.", &|it| totals.sent(it.interface).packets)?;
+        each("rx_bytes_total", "Bytes received.", &|it| totals.received(it.interface).bytes)?;
+        each("tx_bytes_total", "Bytes sent.", &|it| totals.sent(it.interface).bytes)?;
+        each("up", "1 while the link is up.", &|link| self.is_up(link.port).into())?;
+        each("mtu_bytes", "The MTU in effect.", &|link| link.mtu.into())
+    }
+
+    fn collect_workers(&self, scrape: &Scrape) -> Result<()> {
+        let received = self.workers.iter().map(|it| (it.core.to_string(), self.received_by(it)));
+        scrape.labelled("locus_worker_rx_packets_total", "Frames received.", "worker", received)?;
+        let busy =
+            self.workers.iter().map(|it| (it.core.to_string(), self.busy_time(it).as_secs_f64()));
+        scrape.labelled("locus_worker_busy_seconds_total", "Time spent on packets.", "worker", busy)
+    }
+
+    fn collect_devices(
+        &self,
+        scrape: &Scrape,
+        Figures { losses, pools, .. }: &Figures,
+    ) -> Result<()> {
+        let each = |name: &str, help, count: fn(&Losses) -> u64| {
+            let devices = self.config.devices.iter().zip(losses);
+            let samples =
+                devices.filter_map(|(it, losses)| Some((&it.name, count(losses.as_ref()?))));
+            scrape.labelled(&format!("locus_device_{name}_total"), help, "device", samples)
+        };
+        each("rx_missed", "Frames that found a receive ring full.", |it| it.missed)?;
+        each("rx_errors", "Frames that arrived damaged.", |it| it.rx_errors)?;
+        each("tx_errors", "Frames that the device failed to send.", |it| it.tx_errors)?;
+        each("rx_no_buffer", "Times that a receive ring got no buffer.", |it| it.no_buffer)?;
+        let each = |name, help, count: fn(&(u32, u32)) -> u32| {
+            scrape.labelled(
+                name,
+                help,
+                "pool",
+                pools.iter().zip(0..).map(|(it, at): (_, u8)| (at.to_string(), count(it))),
+            )
+        };
+        each("locus_mempool_buffers_in_use", "Buffers in rings and queues.", |pool| pool.0)?;
+        each("locus_mempool_buffers", "All buffers.", |pool| pool.1)
+    }
+
+    fn collect_mappings(&self, scrape: &Scrape, summary: &Summary) -> Result<()> {
+        let entries = self.forwarder.map_cache.len() + self.forwarder.groups.map_cache.len();
+        let singles = [
+            ("map_cache_entries", "Mappings in the Map-Cache.", entries as u64),
+            ("map_cache_capacity", "The most that are learned.", summary.capacity as u64),
+            ("held_packets", "Packets that wait for a mapping.", summary.held as u64),
+            ("map_requests_total", "Map-Requests sent, probes aside.", summary.requests_sent),
+            (
+                "map_requests_outstanding",
+                "Map-Requests that await an answer.",
+                summary.requests_outstanding as u64,
+            ),
+            (
+                "map_requests_paced",
+                "Map-Requests that await their turn.",
+                summary.requests_paced as u64,
+            ),
+            ("smrs_total", "Solicit-Map-Requests sent.", summary.smrs_sent),
+            (
+                "stale_itrs",
+                "Pairs of a router and a mapping that it is behind on.",
+                summary.laggards as u64,
+            ),
+            (
+                "database_changes_total",
+                "Changes to the site's mappings.",
+                self.database_changes.get(),
+            ),
+        ];
+        singles
+            .into_iter()
+            .try_for_each(|(name, help, it)| scrape.single(&format!("locus_{name}"), help, it))?;
+        scrape.include(self.resolution_times.clone())?;
+        let servers = || summary.registrations.iter().map(|it| (it.server.to_string(), it));
+        let registered = servers().map(|(server, it)| (server, it.registered));
+        scrape.labelled(
+            "locus_registered_prefixes",
+            "Prefixes that a Map-Server has acknowledged.",
+            "server",
+            registered,
+        )?;
+        let missing = servers().map(|(server, it)| (server, it.prefixes - it.registered));
+        scrape.labelled(
+            "locus_unregistered_prefixes",
+            "Prefixes that it has not.",
+            "server",
+            missing,
+        )
+    }
+}

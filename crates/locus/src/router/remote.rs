@@ -1,0 +1,67 @@
+//! How other threads have things done to the control logic, which the control thread alone touches.
+
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use locus_control::{CachedMapping, Control, Selection};
+use locus_wire::EidPrefix;
+
+/// About how many entries one call lists or changes, so that it is over in a millisecond or two.
+pub(super) const CHUNK: usize = 512;
+
+pub(super) type Job = Box<dyn FnOnce(&mut Control, Instant) + Send>;
+
+#[derive(Clone)]
+pub(super) struct Remote(Sender<Job>);
+
+pub(super) fn channel() -> (Remote, Receiver<Job>) {
+    let (sender, jobs) = mpsc::channel();
+    (Remote(sender), jobs)
+}
+
+impl Remote {
+    /// Waits until the control thread has done `job`. Each caller so has one job in the queue at most.
+    pub(super) fn call<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Control, Instant) -> T + Send + 'static,
+    ) -> Result<T> {
+        let (done, result) = mpsc::sync_channel(1);
+        let _ = self.0.send(Box::new(move |control, now| drop(done.send(job(control, now)))));
+        result.recv().ok().context("the router is stopping")
+    }
+
+    /// Does `job` for each item, a chunk at a time.
+    pub(super) fn call_each<T: Send + 'static>(
+        &self,
+        items: impl IntoIterator<Item = T>,
+        job: fn(&mut Control, Instant, T),
+    ) -> Result<()> {
+        let mut items = items.into_iter().peekable();
+        while items.peek().is_some() {
+            let chunk: Vec<_> = items.by_ref().take(CHUNK).collect();
+            self.call(move |control, now| chunk.into_iter().for_each(|it| job(control, now, it)))?;
+        }
+        Ok(())
+    }
+
+    /// The Map-Cache in order of its keys, or just the fixed entries.
+    pub(super) fn entries(
+        &self,
+        with_learned: bool,
+    ) -> impl Iterator<Item = Result<CachedMapping>> {
+        let mut cursor: Option<Option<EidPrefix>> = Some(None);
+        let pages = std::iter::from_fn(move || {
+            let after = cursor.take()?;
+            let wish = move || Selection { after, count: CHUNK, with_learned, ..Selection::ALL };
+            Some(match self.call(move |control, now| control.map_cache(now, wish())) {
+                Ok((page, next)) => {
+                    cursor = next.map(Some);
+                    page.into_iter().map(Ok).collect()
+                }
+                Err(error) => vec![Err(error)],
+            })
+        });
+        pages.flatten()
+    }
+}

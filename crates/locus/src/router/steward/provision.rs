@@ -1,0 +1,78 @@
+//! `locus map-cache`, at the router's end.
+
+use anyhow::{Context, Result, anyhow, ensure};
+use locus_control::Origin;
+use locus_wire::{EidPrefix, Mapping};
+use serde_json::json;
+use serde_json::value::RawValue;
+
+use super::Steward;
+use crate::management::Page;
+use crate::management::protocol::{self, Clearing, Key};
+use crate::router::keeper::Cue;
+
+impl Steward {
+    /// Makes a change that says how many entries it has touched, and has the result saved.
+    pub(super) fn provision(&self, change: impl FnOnce(&Self) -> Result<usize>) -> Result<Page> {
+        let entries = change(self)?;
+        let _ = self.keeper.send(Cue::Changed);
+        Ok(Page::whole([json!({"entries": entries})]))
+    }
+
+    /// Adds all of them, or none.
+    pub(super) fn add(&self, entries: &[Box<RawValue>]) -> Result<usize> {
+        let read = |(entry, number): (&RawValue, usize)| match self.read(entry) {
+            outcome if entries.len() == 1 => outcome,
+            outcome => outcome.with_context(|| format!("entry {number}")),
+        };
+        let mappings: Vec<_> =
+            entries.iter().map(|it| &**it).zip(1..).map(read).collect::<Result<_>>()?;
+        let keys: Vec<_> = mappings.iter().map(Mapping::key).collect();
+        self.control.call(move |control, _| {
+            keys.into_iter().try_for_each(|key| control.may_provision(key))
+        })??;
+        if let [only] = &mappings[..] {
+            let hops = only.locators.iter().flat_map(|locator| locator.target.hops());
+            self.meet_neighbors(Vec::new(), hops.map(|hop| hop.rloc).collect())?;
+        }
+        self.control.call_each(mappings, |control, now, it| control.fix(now, it, Origin::Added))?;
+        Ok(entries.len())
+    }
+
+    fn read(&self, entry: &RawValue) -> Result<Mapping> {
+        let mut json = serde_json::Deserializer::from_str(entry.get());
+        let mapping = locus_config::read_mapping(&mut json).map_err(|error| anyhow!(error))?;
+        ensure!(
+            mapping.version.is_null() || self.running.trusted_underlay,
+            "{} has a version, and `trusted_underlay` is false\n  fix: leave the version out",
+            mapping.eid
+        );
+        Ok(mapping)
+    }
+
+    pub(super) fn remove(&self, &Key { eid, instance, source }: &Key) -> Result<usize> {
+        ensure!(eid == eid.trunc(), "{eid} has host bits set\n  fix: write {}", eid.trunc());
+        let key = (
+            EidPrefix::new(protocol::instance(instance)?, eid),
+            source.filter(|it| it.prefix_len() != 0),
+        );
+        self.control.call(move |control, now| control.unprovision(now, key))??;
+        Ok(1)
+    }
+
+    pub(super) fn clear(&self, &Clearing { instance, prefix, all }: &Clearing) -> Result<usize> {
+        let mut keys = Vec::new();
+        for entry in self.control.entries(true) {
+            let (key @ (eid, _), origin) =
+                entry.map(|entry| (entry.mapping.key(), entry.origin))?;
+            let is_meant = instance.is_none_or(|instance| instance == eid.instance.get())
+                && prefix.is_none_or(|prefix| prefix.contains(&eid.prefix));
+            keys.extend(
+                (is_meant && (!origin.is_fixed() || all && origin == Origin::Added)).then_some(key),
+            );
+        }
+        let count = keys.len();
+        self.control.call_each(keys, |control, now, key| _ = control.unprovision(now, key))?;
+        Ok(count)
+    }
+}
