@@ -7,40 +7,42 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use locus_lab::{Chain, Lab, Stream};
 
-pub(crate) const NAME: &str = "changes: convergence, drain and outage";
+use crate::report::{Report, Spread};
 
+const ROUNDS: u8 = 5;
 /// A router follows one SMR for a prefix in 3 seconds, so changes are further apart than that.
 const PAUSE: Duration = Duration::from_secs(4);
 const FAST_PROBES: &str = "reachability: {probe_interval: 50ms}";
 
-pub(crate) fn run(locus: &Path, rounds: u8) -> Result<()> {
-    println!("\n{:<48} {:>8} {:>8} {:>8}", "Changes at the ETR", "median", "least", "most");
+pub(crate) fn run(locus: &Path, report: &mut Report) -> Result<()> {
     with_chain(locus, "", |chain| {
         let (mut times, mut losses) = (Vec::new(), Vec::new());
-        for round in 1..=rounds {
+        for round in 1..=ROUNDS {
             let (hops, stream) = stream(chain, || converge(chain, locus, round))?;
             times.extend(hops);
             losses.push(stream.lost.into());
         }
-        print_row("convergence, ms a hop", times);
-        print_row("packets lost meanwhile", losses);
+        report.add("A new version reaches the next hop", "ms", Spread::of(times));
+        report.add("Lost meanwhile", "packets", Spread::of(losses));
         Ok(())
     })?;
     with_chain(locus, "", |chain| {
         prefer_spare(chain, locus)?;
-        let losses = (0..rounds).map(|_| Ok(stream(chain, || drain(chain, locus))?.1.lost.into()));
-        print_row(
-            "packets lost in a drain, unplugging and undrain",
-            losses.collect::<Result<_>>()?,
+        let losses = (0..ROUNDS).map(|_| Ok(stream(chain, || drain(chain, locus))?.1.lost.into()));
+        report.add(
+            "Lost in a drain, unplugging and undrain",
+            "packets",
+            Spread::of(losses.collect::<Result<Vec<_>>>()?),
         );
         Ok(())
     })?;
     with_chain(locus, FAST_PROBES, |chain| {
         prefer_spare(chain, locus)?;
-        let outages = (0..rounds).map(|_| Ok(millis(stream(chain, || cut(chain))?.1.outage)));
-        print_row(
-            "outage of a dead locator with 50 ms probes, ms",
-            outages.collect::<Result<_>>()?,
+        let outages = (0..ROUNDS).map(|_| Ok(millis(stream(chain, || cut(chain))?.1.outage)));
+        report.add(
+            "Outage of a dead locator with 50 ms probes",
+            "ms",
+            Spread::of(outages.collect::<Result<Vec<_>>>()?),
         );
         Ok(())
     })
@@ -98,10 +100,4 @@ fn cut(chain: &Chain) -> Result<()> {
 
 fn millis(time: Duration) -> f64 {
     time.as_secs_f64() * 1000.0
-}
-
-fn print_row(name: &str, mut values: Vec<f64>) {
-    values.sort_by(f64::total_cmp);
-    let [median, least, most] = [values.len() / 2, 0, values.len() - 1].map(|at| values[at]);
-    println!("{name:<48} {median:>8.0} {least:>8.0} {most:>8.0}");
 }

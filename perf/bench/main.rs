@@ -1,84 +1,135 @@
-//! Benchmarks of the real `locus run` against the ceiling of DPDK itself. `perf/run` starts this.
+//! Benchmarks of the real `locus`. `perf/run` starts this.
 
+mod bench;
 mod changes;
-mod contender;
+mod chart;
+mod contenders;
+mod latency;
 mod map_server;
+mod memory;
+mod pktgen;
+mod report;
+mod rig;
 mod scenario;
+mod strain;
+mod telemetry;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use clap::Parser;
 use locus_lab::{Lab, usable_cores};
+use nix::unistd::Pid;
 
-use crate::contender::Bench;
+use crate::bench::Bench;
+use crate::contenders::{Replay, locus, race, testpmd, vpp};
+use crate::report::{Report, Share, Spread};
+use crate::scenario::Scenario;
 
-/// Measures forwarding on one core, as a share of what dpdk-testpmd reaches on the same replay file,
-/// the Map-Server on one core, as a share of what a UDP echo server reaches, and what a change of
-/// locators costs the traffic in a lab.
+/// Measures forwarding on one core as a share of what dpdk-testpmd reaches on the same replay file, and
+/// then updates, misses, workers, memory, latency, the map-server, changes and pktgen.
 #[derive(Parser)]
+#[command(name = "perf/run")]
 struct Options {
     /// The program to measure
     #[arg(long)]
     locus: PathBuf,
-    /// How many times each program runs, in turns
-    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
+    /// Also run this VPP program, which must have its LISP plugin
+    #[arg(long, value_name = "PROGRAM")]
+    vpp: Option<PathBuf>,
+    /// How many turns each program gets
+    #[arg(long, default_value_t = 21, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
-    /// Run only the scenarios whose name contains this
-    #[arg(long, default_value = "")]
-    only: String,
-    /// Use ordinary pages for both programs
+    /// Run only what has this in its name; repeat it for several
+    #[arg(long, value_name = "NAME")]
+    only: Vec<String>,
+    /// Use ordinary pages for Locus and testpmd
     #[arg(long)]
     no_huge: bool,
+    /// Where results.json and forwarding.svg go
+    #[arg(long, value_name = "FOLDER", default_value = "target/perf")]
+    output: PathBuf,
+    /// Write the capture files of the Pktgen scenarios there, and measure nothing
+    #[arg(long)]
+    pcaps: bool,
+    #[command(flatten)]
+    pktgen: pktgen::Options,
 }
+
+type Measure = fn(&Bench, &mut Report) -> Result<()>;
+
+const OTHERS: [(&str, Measure); 6] = [
+    ("updates", strain::updates),
+    ("misses", strain::misses),
+    ("workers", strain::two_workers),
+    ("memory", memory::run),
+    ("latency", latency::run),
+    ("map-server", map_server::run),
+];
 
 fn main() -> Result<()> {
     let options = Options::parse();
+    if options.pcaps {
+        return pktgen::write_pcaps(&options.output);
+    }
     let cores = usable_cores()?;
     ensure!(cores.len() >= 2, "the benchmark needs two cores");
-    let lab = Lab::new(&format!("locus-perf-{}", std::process::id()))?;
     let bench = Bench {
-        node: lab.node("bench")?,
+        lab: Lab::new(&format!("locus-perf-{}", std::process::id()))?,
         locus: options.locus.canonicalize()?,
         control_core: cores[0],
         worker_core: cores[cores.len() - 1],
+        second_core: cores[cores.len() - 2],
         hugepages: !options.no_huge,
+        rounds: options.rounds.into(),
+        nodes: 0.into(),
     };
-
-    println!(
-        "Millions of packets a second on one core; medians of {} alternating runs.\n",
-        options.rounds
-    );
-    println!("{:<34} {:>8} {:>8} {:>6}  range of ratios", "", "locus", "ceiling", "ratio");
-    for (name, build) in scenario::ALL.iter().filter(|(name, _)| name.contains(&options.only)) {
-        let scenario = build();
-        bench.verify(&scenario)?;
-        report(name, options.rounds, || Ok((bench.locus_rate(&scenario)?, bench.testpmd_rate()?)))?;
+    let only = if options.pktgen.nics.is_empty() { options.only } else { vec!["pktgen".into()] };
+    let is_wanted = |name: &str| {
+        only.is_empty() || only.iter().any(|it| name.to_lowercase().contains(&it.to_lowercase()))
+    };
+    let mut report = Report::default();
+    bench::pin(Pid::from_raw(0), &[bench.control_core])?;
+    for &(work, target, build) in scenario::ALL.iter().filter(|(name, ..)| is_wanted(name)) {
+        report.add_share(forward(&bench, options.vpp.as_deref(), &build(), work, target)?);
     }
-    if map_server::NAME.contains(&options.only) {
-        let load = map_server::Load::start(&bench)?;
-        report(map_server::NAME, options.rounds, || Ok((load.locus_rate()?, load.echo_rate()?)))?;
+    for (_, measure) in OTHERS.into_iter().filter(|(name, _)| is_wanted(name)) {
+        measure(&bench, &mut report)?;
     }
-    if changes::NAME.contains(&options.only) {
-        changes::run(&bench.locus, options.rounds)?;
+    if is_wanted("pktgen") {
+        pktgen::run(&bench, &options.pktgen, &mut report)?;
     }
-    Ok(())
+    if is_wanted("changes") {
+        // Its lab spreads four routers over all cores.
+        bench::pin(Pid::from_raw(0), &cores)?;
+        changes::run(&bench.locus, &mut report)?;
+    }
+    report.write(&options.output)
 }
 
-/// Prints a row. A round gives our rate and that of the ceiling.
-fn report(name: &str, rounds: u8, round: impl Fn() -> Result<(f64, f64)>) -> Result<()> {
-    let rates: Vec<_> = (0..rounds).map(|_| round()).collect::<Result<_>>()?;
-    let sorted = |pick: fn(&(f64, f64)) -> f64| {
-        let mut values: Vec<_> = rates.iter().map(pick).collect();
-        values.sort_by(f64::total_cmp);
-        values
-    };
-    let (locus, ceiling, ratios) =
-        (sorted(|r| r.0 / 1e6), sorted(|r| r.1 / 1e6), sorted(|r| r.0 / r.1));
-    let (middle, last) = (rates.len() / 2, rates.len() - 1);
-    println!(
-        "{name:<34} {:>8.3} {:>8.3} {:>6.2}  {:.2} to {:.2}",
-        locus[middle], ceiling[middle], ratios[middle], ratios[0], ratios[last]
+fn forward(
+    bench: &Bench,
+    vpp: Option<&Path>,
+    scenario: &Scenario,
+    work: &'static str,
+    target: Option<f64>,
+) -> Result<Share> {
+    let replay = Replay::of(bench, scenario)?;
+    let mut contenders =
+        vec![locus::contender(bench, scenario, &replay)?, testpmd::contender(bench, &replay)?];
+    contenders.extend(
+        vpp.map(|vpp| vpp::contender(bench, vpp, scenario, &replay)).transpose()?.flatten(),
     );
-    Ok(())
+    let rates = race(bench.rounds, &contenders)?;
+    let [locus_mpps, testpmd_mpps] =
+        [0, 1].map(|at| Spread::of(rates[at].iter().copied()).median / 1e6);
+    let share = |of: &Vec<f64>| Spread::of_ratios(of, &rates[1]);
+    Ok(Share {
+        work,
+        locus_mpps,
+        testpmd_mpps,
+        locus: share(&rates[0]),
+        vpp: rates.get(2).map(share),
+        target,
+    })
 }

@@ -11,14 +11,14 @@ use locus_lab::Process;
 use locus_sim::server_config;
 use locus_wire::control::{Ecm, MapRegister, MapRequest, Message, PORT, Record};
 use locus_wire::{EidPrefix, InstanceId, Mapping, Rloc, Target};
-use nix::sched::{CpuSet, sched_setaffinity};
 use nix::sys::socket::{self, MsgFlags, MultiHeaders, SockaddrIn};
 use nix::unistd::Pid;
 
-use crate::contender::{Bench, MEASURED};
+use crate::bench::{Bench, pin};
+use crate::contenders::TURN;
+use crate::report::{Report, Spread};
 use crate::scenario::{network, rloc};
 
-pub(crate) const NAME: &str = "map-server, 100,000 prefixes";
 const PREFIXES: u32 = 100_000;
 const CONFIG: &str = "listen: [127.0.0.1]
 reply_rate: 100000000
@@ -29,8 +29,21 @@ const BATCH: usize = 64;
 const WINDOW: usize = 3 * BATCH;
 const PATIENCE: Duration = Duration::from_secs(1);
 
+pub(crate) fn run(bench: &Bench, report: &mut Report) -> Result<()> {
+    let load = Load::start(bench)?;
+    let rounds = (0..bench.rounds).map(|_| Ok((load.locus_rate()?, load.echo_rate()?)));
+    let (locus, echo): (Vec<_>, Vec<_>) = rounds.collect::<Result<_>>()?;
+    report.add(
+        "Map-Server with 100,000 prefixes",
+        "of a UDP echo",
+        Spread::of_ratios(&locus, &echo),
+    );
+    report.add("Its replies", "a second", Spread::of(locus));
+    Ok(())
+}
+
 /// A Map-Server with every prefix registered, and a request for each.
-pub(crate) struct Load<'a> {
+struct Load<'a> {
     bench: &'a Bench,
     server: Process,
     client: UdpSocket,
@@ -39,10 +52,10 @@ pub(crate) struct Load<'a> {
 
 impl<'a> Load<'a> {
     /// Registers the prefixes, and checks the answer to every request.
-    pub(crate) fn start(bench: &'a Bench) -> Result<Self> {
-        let server = Process::locus(&bench.node, &bench.locus, "map-server", CONFIG)?;
-        pin(Pid::from_raw(server.id() as i32), bench.worker_core)?;
-        let client = open(bench)?;
+    fn start(bench: &'a Bench) -> Result<Self> {
+        let server = Process::locus(&bench.node()?, &bench.locus, "map-server", CONFIG)?;
+        pin(Pid::from_raw(server.id() as i32), &[bench.worker_core])?;
+        let client = open(&server)?;
         client.connect((Ipv4Addr::LOCALHOST, PORT))?;
         let exchange = |message: &[u8]| {
             let mut buffer = [0; 1500];
@@ -85,7 +98,7 @@ impl<'a> Load<'a> {
     }
 
     /// Replies a second from `locus map-server`.
-    pub(crate) fn locus_rate(&self) -> Result<f64> {
+    fn locus_rate(&self) -> Result<f64> {
         let rate = self.drive((Ipv4Addr::LOCALHOST, PORT).into())?;
         let negative = self.server.metrics()?.get("locus_map_server_messages_total", "negative");
         ensure!(negative == 0, "{negative} answers were negative");
@@ -93,12 +106,12 @@ impl<'a> Load<'a> {
     }
 
     /// Replies a second from a thread that sends each datagram back unread.
-    pub(crate) fn echo_rate(&self) -> Result<f64> {
-        let echo = open(self.bench)?;
+    fn echo_rate(&self) -> Result<f64> {
+        let (echo, core) = (open(&self.server)?, self.bench.worker_core);
         echo.connect(self.client.local_addr()?)?;
         thread::scope(|scope| {
             scope.spawn(|| {
-                pin(Pid::from_raw(0), self.bench.worker_core)?;
+                pin(Pid::from_raw(0), &[core])?;
                 let mut buffers = [[0; 128]; BATCH];
                 while let Ok(lengths) = receive(&echo, &mut buffers, MsgFlags::MSG_WAITFORONE) {
                     send(&echo, buffers.iter().zip(lengths).map(|(buffer, len)| &buffer[..len]))?;
@@ -111,34 +124,27 @@ impl<'a> Load<'a> {
 
     /// Sends a request for each reply. The prefixes are scattered, so their order is as good as random.
     fn drive(&self, server: SocketAddr) -> Result<f64> {
-        pin(Pid::from_raw(0), self.bench.control_core)?;
         self.client.connect(server)?;
         let (mut requests, mut buffers) =
             (self.requests.iter().map(Vec::as_slice).cycle(), [[0; 128]; BATCH]);
         let (started, mut sent, mut received) = (Instant::now(), 0, 0);
-        while received < sent || started.elapsed() < MEASURED {
-            while sent + BATCH <= received + WINDOW && started.elapsed() < MEASURED {
+        while received < sent || started.elapsed() < TURN {
+            while sent + BATCH <= received + WINDOW && started.elapsed() < TURN {
                 sent += send(&self.client, requests.by_ref().take(BATCH))?;
             }
             // Polling spares the server the waking of a client on its own machine.
             received += receive(&self.client, &mut buffers, MsgFlags::MSG_DONTWAIT)
                 .map_or(0, |it| it.len());
-            ensure!(started.elapsed() < MEASURED + PATIENCE, "a request was lost");
+            ensure!(started.elapsed() < TURN + PATIENCE, "a request was lost");
         }
         Ok(received as f64 / started.elapsed().as_secs_f64())
     }
 }
 
-fn open(bench: &Bench) -> Result<UdpSocket> {
-    let socket = bench.node.enter(|| Ok(UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?))?;
+fn open(server: &Process) -> Result<UdpSocket> {
+    let socket = server.node.enter(|| Ok(UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?))?;
     socket.set_read_timeout(Some(PATIENCE))?;
     Ok(socket)
-}
-
-fn pin(thread: Pid, core: usize) -> nix::Result<()> {
-    let mut cores = CpuSet::new();
-    cores.set(core)?;
-    sched_setaffinity(thread, &cores)
 }
 
 fn send<'a>(socket: &UdpSocket, datagrams: impl Iterator<Item = &'a [u8]>) -> nix::Result<usize> {

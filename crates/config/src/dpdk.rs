@@ -10,7 +10,7 @@ const MAX_WORKERS: usize = 120;
 /// Cores and memory.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Dpdk {
-    /// Runs the control and management threads.
+    /// Runs the control thread.
     pub control_core: usize,
     /// Each runs one worker.
     pub worker_cores: Vec<usize>,

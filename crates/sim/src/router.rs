@@ -299,16 +299,15 @@ impl Router {
 
     /// Lets time pass, and returns what is sent meanwhile.
     pub fn advance(&mut self, time: Duration) -> Vec<Sent> {
-        let (end, mut sent) = (self.now + time, Vec::new());
+        let (end, mut sent, mut stages) = (self.now + time, Vec::new(), 0);
         while let Some(deadline) = self.control.next_deadline().filter(|&deadline| deadline <= end)
         {
             self.now = self.now.max(deadline);
             self.punts.set_uptime(self.now - self.started);
             self.control.handle_timeout(self.now);
-            assert!(
-                self.control.next_deadline() != Some(deadline),
-                "a deadline was not dealt with"
-            );
+            // Long work is done in stages.
+            stages = if self.control.next_deadline() == Some(deadline) { stages + 1 } else { 0 };
+            assert!(stages < 10_000, "a deadline was not dealt with");
             sent.extend(self.settle());
         }
         self.now = end;

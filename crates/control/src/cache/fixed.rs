@@ -41,9 +41,10 @@ impl Cache {
         let replaced = bundle.take(source);
         bundle.add(source, stored);
         replaced.inspect(|replaced| self.retire(key, replaced));
-        if source.is_none() {
-            let inside: Vec<_> = self.learned.inside(eid).map(|(inner, _)| inner).collect();
-            inside.into_iter().for_each(|inner| self.remove(inner));
+        if source.is_none() && self.learned.inside(eid).next().is_some() {
+            self.remove(eid);
+            self.purged.push(eid);
+            self.purge(now);
         } else if was_learned && old.is_some() {
             self.forget(eid);
         }

@@ -21,6 +21,8 @@ pub struct CachedMapping {
     pub mapping: Mapping,
     /// Where it came from.
     pub origin: Origin,
+    /// Whether it was learned around a fixed entry, and so is not true without that.
+    pub is_partial: bool,
     status: Option<StatusBits>,
 }
 
@@ -107,6 +109,7 @@ fn entries(
             mapping: stored.to_mapping((eid, source), ttl),
             origin,
             status: stored.status(),
+            is_partial: false,
         }
     })
 }
@@ -125,7 +128,13 @@ impl Cache {
             self.learned.get(&cover).map_or(REFRESH_LEAD, |it| it.expires.duration_since(now));
         let mapping = stored.to_mapping((cover, None), ttl);
         Some(
-            CachedMapping { mapping, origin: stored.origin, status: stored.status() }.as_reported(),
+            CachedMapping {
+                mapping,
+                origin: stored.origin,
+                is_partial: false,
+                status: stored.status(),
+            }
+            .as_reported(),
         )
     }
 
@@ -176,6 +185,10 @@ impl Caches {
         page.extend(
             learned().flat_map(|map| wish.of(map, end)).flat_map(|(eid, it)| it.entries(now, eid)),
         );
+        for entry in page.iter_mut().filter(|entry| !entry.origin.is_fixed()) {
+            entry.is_partial =
+                caches.iter().any(|it| it.statics.inside(entry.mapping.eid).next().is_some());
+        }
         page.sort_by_key(|entry| entry.mapping.key());
         (page, end)
     }

@@ -48,6 +48,7 @@ const ACTIVE_TIME: Duration = Duration::from_mins(1);
 /// A Map-Server that restarts forgets its subscriptions, so those in use are renewed this often.
 const RENEWAL: Duration = Duration::from_mins(3);
 const GLEANED_PER_SECOND: u32 = 100;
+const SEARCHED_AT_ONCE: usize = 4096;
 
 /// What the cache wants done.
 pub(crate) enum Action {
@@ -150,6 +151,10 @@ pub(crate) struct Cache {
     petrs: Vec<Locator>,
     /// Where the search for an idle entry goes on.
     hand: Option<EidPrefix>,
+    /// Fixed entries that still have learned ones inside.
+    purged: Vec<EidPrefix>,
+    /// Set while there is more to purge or evict.
+    chores_due: Option<Instant>,
     status_limit: KeyedRateLimit,
     gleaning_limit: RateLimit,
     pub(crate) actions: VecDeque<Action>,
@@ -195,6 +200,8 @@ impl Cache {
             resolves: !config.mapping_system.resolvers.is_empty(),
             petrs: if is_for_groups { Vec::new() } else { config.proxy.petrs.clone() },
             hand: None,
+            purged: Vec::new(),
+            chores_due: None,
             status_limit: KeyedRateLimit::new(RateLimit::per_second(1, 1)),
             gleaning_limit: RateLimit::per_second(GLEANED_PER_SECOND, GLEANED_PER_SECOND),
             actions: VecDeque::new(),
@@ -424,12 +431,17 @@ impl Cache {
         }
     }
 
-    /// The ETRs of the learned mappings that are active, each with a prefix of its own.
-    pub(crate) fn active_peers(&self, now: Instant) -> Vec<(Rloc, EidPrefix)> {
+    /// The ETRs of some of the active learned mappings, each with a prefix of its own. The search starts
+    /// after `last`, and leaves there where the next is to start, or `None` at the end.
+    pub(crate) fn active_peers(
+        &self,
+        now: Instant,
+        last: &mut Option<EidPrefix>,
+    ) -> Vec<(Rloc, EidPrefix)> {
         let (mut peers, guard) = (Vec::new(), Guard::pin());
-        for (&eid, entry) in
-            self.learned.iter().filter(|(_, entry)| entry.origin != Origin::Gleaned)
-        {
+        let page = self.learned.after(*last).take(SEARCHED_AT_ONCE);
+        *last = self.learned.after(*last).nth(SEARCHED_AT_ONCE - 1).map(|(eid, _)| eid);
+        for (eid, entry) in page.filter(|(_, entry)| entry.origin != Origin::Gleaned) {
             if entry.is_active(now)
                 || self.workers_entries(eid, entry, &guard).any(CacheEntry::is_used)
             {

@@ -9,7 +9,7 @@ use locus_config::Config;
 use locus_wire::Mapping;
 
 use super::compile::TunnelTo;
-use super::{Cache, Origin};
+use super::{Cache, MAX_TTL, Origin};
 
 /// Revalidation takes at most one in so many of the requests that may be sent.
 const SHARE: u32 = 10;
@@ -52,6 +52,6 @@ impl Cache {
         let turn =
             now + Duration::from_secs(1) + self.revalidation.spacing * self.revalidation.count;
         self.revalidation.count += 1;
-        self.deadlines.set(eid, turn.min(self.learned[&eid].refresh_at(self.longest_wait)));
+        self.deadlines.set(eid, turn.min(self.learned[&eid].refresh_at(MAX_TTL)));
     }
 }

@@ -13,14 +13,19 @@ use crate::requests::Reason;
 const SMR_INTERVAL: Duration = Duration::from_secs(3);
 /// How many entries one eviction looks at.
 const EVICTION_STEPS: usize = 256;
+/// How many entries are dealt with before the control thread sees to other things.
+const MOST_AT_ONCE: usize = 512;
 
 impl Cache {
     /// Evicts down to the capacity. A hand goes round the entries and takes one that no packet has
     /// used since it last came by. It passes over what is inside a cover: the cover has to go first.
     /// The search begins a little early, so that it can cross a long run of busy entries in stages.
     pub(crate) fn trim(&mut self, now: Instant) {
-        let mut steps = 0;
+        let (mut steps, floor) = (0, self.learned.len().saturating_sub(MOST_AT_ONCE));
         while self.learned.len() > self.eviction_level() {
+            if self.learned.len() <= floor {
+                return self.chores_due = Some(now);
+            }
             let Some((eid, _)) =
                 self.learned.after(self.hand).chain(self.learned.after(None)).next()
             else {
@@ -36,6 +41,17 @@ impl Cache {
                 steps = 0;
             }
         }
+    }
+
+    /// Removes some of what was learned inside new fixed entries.
+    pub(super) fn purge(&mut self, now: Instant) {
+        let inside = self.purged.iter().flat_map(|&cover| self.learned.inside(cover));
+        let doomed: Vec<_> = inside.take(MOST_AT_ONCE).map(|(eid, _)| eid).collect();
+        match doomed.len() {
+            MOST_AT_ONCE => self.chores_due = Some(now),
+            _ => self.purged.clear(),
+        }
+        doomed.into_iter().for_each(|eid| self.remove(eid));
     }
 
     pub(super) fn eviction_level(&self) -> usize {
@@ -70,10 +86,19 @@ impl Cache {
 
     pub(crate) fn next_deadline(&self) -> Option<Instant> {
         let timers = [&self.deadlines, &self.solicited, &self.lookups.reviews];
-        timers.into_iter().filter_map(Deadlines::next).chain(self.transitions.next_deadline()).min()
+        timers
+            .into_iter()
+            .filter_map(Deadlines::next)
+            .chain(self.transitions.next_deadline())
+            .chain(self.chores_due)
+            .min()
     }
 
     pub(crate) fn handle_timeout(&mut self, now: Instant) {
+        if self.chores_due.take().is_some() {
+            self.purge(now);
+            self.trim(now);
+        }
         self.ask_for_solicited(now);
         while let Some(key) = self.transitions.pop_ended(now) {
             self.actions.push_back(Action::Republish(key));
@@ -81,7 +106,8 @@ impl Cache {
         while let Some(host) = self.lookups.reviews.pop_due(now) {
             self.review_lookup(now, host);
         }
-        while let Some(eid) = self.deadlines.pop_due(now) {
+        for _ in 0..MOST_AT_ONCE {
+            let Some(eid) = self.deadlines.pop_due(now) else { return };
             self.note_use(now, eid);
             let Some(entry) = self.learned.get_mut(&eid) else { continue };
             let expires = entry.expires;

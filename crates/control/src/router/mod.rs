@@ -36,6 +36,7 @@ use self::etr::ReplyLimits;
 pub use self::explain::{Explanation, Fate, Hypothesis, Sending};
 pub use self::operation::Unprovisioned;
 use self::outbox::Outbox;
+use self::site::PeerSearch;
 pub use self::status::{OwnMapping, Summary};
 use self::subscriber::Subscriber;
 use self::taps::Taps;
@@ -99,6 +100,7 @@ pub struct Control {
     registration: Registration,
     solicitations: Solicitations,
     smrs_sent: u64,
+    peer_search: Option<PeerSearch>,
     staleness: Staleness,
     drains: Drains,
     reply_limits: ReplyLimits,
@@ -184,6 +186,7 @@ impl Control {
             drains: Drains::default(),
             solicitations: Solicitations::default(),
             smrs_sent: 0,
+            peer_search: None,
             reply_limits: ReplyLimits::new(system.reply_rate),
             receivers,
             delivery,
@@ -255,6 +258,7 @@ impl Control {
             self.holding.next_deadline(),
             self.prober.as_ref().and_then(Prober::next_deadline),
             self.registration.next_deadline(),
+            self.peer_search.as_ref().map(|search| search.started),
             self.solicitations.next_deadline(),
             self.echoes.next_deadline(),
             self.database.next_deadline(),
@@ -275,6 +279,7 @@ impl Control {
         self.database.handle_timeout(now);
         self.staleness.handle_timeout(now);
         self.drains.handle_timeout(now);
+        self.search_peers(now);
         self.compare_delays(now);
         self.keep_groups(now);
         while let Some((station, check)) = self.services.poll(now, &mut self.nonces) {

@@ -13,6 +13,13 @@ use crate::ledger::Edition;
 /// A new registration gets this long to reach the Map-Server before ITRs are sent to ask it.
 const SMR_DELAY: Duration = Duration::from_millis(100);
 
+/// A walk through the Map-Cache, in stages, for the sites that should hear of a change.
+pub(super) struct PeerSearch {
+    changed: Vec<EidPrefix>,
+    last: Option<EidPrefix>,
+    pub(super) started: Instant,
+}
+
 impl Control {
     /// The RLOCs on a port.
     pub fn rlocs_on(&self, port: PortId) -> Vec<Rloc> {
@@ -73,11 +80,24 @@ impl Control {
             return;
         }
         self.registration.restart(now, &self.database, changed);
-        let peers: BTreeMap<_, _> =
-            rtrs.into_iter().chain(self.caches.unicast.active_peers(now)).collect();
-        for (peer, theirs) in peers {
+        for (peer, theirs) in BTreeMap::from_iter(rtrs) {
             self.solicitations.add(now + SMR_DELAY, peer, theirs, changed);
         }
+        let mut changed = changed.to_vec();
+        changed.extend(self.peer_search.take().into_iter().flat_map(|earlier| earlier.changed));
+        changed.sort();
+        changed.dedup();
+        self.peer_search = Some(PeerSearch { changed, last: None, started: now });
+        self.search_peers(now);
+    }
+
+    pub(super) fn search_peers(&mut self, now: Instant) {
+        let Some(mut search) = self.peer_search.take() else { return };
+        let peers = BTreeMap::from_iter(self.caches.unicast.active_peers(now, &mut search.last));
+        for (peer, theirs) in peers {
+            self.solicitations.add(now + SMR_DELAY, peer, theirs, &search.changed);
+        }
+        self.peer_search = search.last.is_some().then_some(search);
     }
 }
 

@@ -7,8 +7,11 @@ use super::{Finding, Machine, at_boot};
 
 const PCI: &str = "sys/bus/pci/devices";
 const VFIO: &str = "vfio-pci";
-/// Kernel drivers that hand a device to DPDK without an IOMMU, or share it.
-const OTHER_DRIVERS: [&str; 5] = ["igb_uio", "uio_pci_generic", "mlx5_core", "mlx4_core", "mana"];
+/// Kernel drivers that share a device with DPDK.
+const SHARING_DRIVERS: [&str; 3] = ["mlx5_core", "mlx4_core", "mana"];
+/// Those that hand it over without an IOMMU.
+const UIO_DRIVERS: [&str; 2] = ["igb_uio", "uio_pci_generic"];
+const UNCONFINED: &str = "so it can write to any memory, which the systemd unit does not allow";
 /// Drivers that leave an IOMMU group to VFIO.
 const HARMLESS_DRIVERS: [&str; 3] = [VFIO, "pci-stub", "pcieport"];
 
@@ -49,10 +52,12 @@ impl Machine {
         }
         let driver = self.driver(name).unwrap_or("no driver".into());
         let binding = format!("{name} is bound to {driver}");
-        if OTHER_DRIVERS.contains(&&*driver) {
-            return vec![Finding::fine(binding)];
-        }
         let bind = |device: &str| format!("driverctl set-override {device} {VFIO}");
+        if SHARING_DRIVERS.contains(&&*driver) {
+            return vec![Finding::fine(binding)];
+        } else if UIO_DRIVERS.contains(&&*driver) {
+            return vec![Finding::slow(format!("{binding}, {UNCONFINED}"), bind(name))];
+        }
         let mut findings = vec![self.iommu(name)];
         findings.push(if driver == VFIO {
             Finding::fine(binding)
@@ -85,9 +90,7 @@ impl Machine {
                 if self.read(format!("{PCI}/{device}/iommu_group/name")) == "vfio-noiommu" =>
             {
                 Finding::slow(
-                    format!(
-                        "{device} is in group {group} without an IOMMU, and can write to any memory"
-                    ),
+                    format!("{device} is in group {group} without an IOMMU, {UNCONFINED}"),
                     fix,
                 )
             }

@@ -79,14 +79,14 @@ impl Inheritance {
         Self { added, learned }
     }
 
-    pub(super) fn hand_to(self, control: &mut Control, now: Instant) {
-        for mapping in self.added {
-            // The configuration may have taken it over meanwhile.
-            if control.may_provision(mapping.key()).is_ok() {
-                control.fix(now, mapping, Origin::Added);
-            }
-        }
+    /// Returns whether all added entries are taken. The configuration may have taken some over.
+    pub(super) fn hand_to(mut self, control: &mut Control, now: Instant) -> bool {
+        let count = self.added.len();
+        self.added.retain(|mapping| control.may_provision(mapping.key()).is_ok());
+        let is_whole = self.added.len() == count;
+        self.added.into_iter().for_each(|mapping| control.fix(now, mapping, Origin::Added));
         control.restore(now, &self.learned);
+        is_whole
     }
 }
 
@@ -97,8 +97,9 @@ impl<I: Iterator<Item = Result<CachedMapping>>> Serialize for Streamed<I> {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         let mut list = out.serialize_seq(None)?;
         for entry in self.0.take().into_iter().flatten() {
-            let CachedMapping { mapping, origin, .. } = entry.map_err(S::Error::custom)?;
-            if !matches!(origin, Origin::Static | Origin::Gleaned) {
+            let CachedMapping { mapping, origin, is_partial, .. } =
+                entry.map_err(S::Error::custom)?;
+            if !matches!(origin, Origin::Static | Origin::Gleaned) && !is_partial {
                 let ttl_millis = (!origin.is_fixed()).then_some(mapping.ttl.as_millis() as u64);
                 list.serialize_element(&Entry { record: mapping, ttl_millis })?;
             }

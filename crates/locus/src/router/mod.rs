@@ -1,5 +1,6 @@
 //! `locus run`: starts DPDK and the threads, and takes them down in order.
 
+mod affinity;
 mod answers;
 mod control_thread;
 mod egress;
@@ -20,7 +21,6 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::Sender;
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
@@ -37,7 +37,7 @@ pub(crate) use self::memory::Memory;
 use self::memory::Pools;
 use self::ports::Ports;
 use self::status::RouterStatus;
-use self::steward::{Steward, Versions};
+use self::steward::{Order, Steward, Versions};
 use self::worker::Worker;
 use crate::machine::Machine;
 use crate::management::{Listeners, Recorder};
@@ -70,7 +70,7 @@ impl Past {
 struct Assembly<'eal> {
     workers: Vec<Worker<'eal>>,
     control: ControlThread<'eal>,
-    keeper: (Sender<Cue>, JoinHandle<()>),
+    keeper: JoinHandle<()>,
 }
 
 pub(crate) fn run(file: &Path) -> Result<()> {
@@ -83,10 +83,14 @@ pub(crate) fn run(file: &Path) -> Result<()> {
     let past = Past::load(&config)?;
     let keeps_buffers = config.devices.iter().any(|device| device.name.contains("_af_xdp"));
 
+    let (control_core, spare_cores) = (config.dpdk.control_core, affinity::spare(&config.dpdk)?);
     let eal = start_dpdk(&config, memory)?;
+    // The threads that start from here on inherit these.
+    affinity::move_to(&spare_cores)?;
     let mut pools = Pools::new(&eal, memory);
     let Assembly { workers, mut control, keeper } = assemble(file, config, past, &eal, &mut pools)?;
     listeners.serve(Arc::clone(&control.status))?;
+    affinity::move_to(&[control_core])?;
     tracing::info!(
         dpdk = dpdk::version(),
         workers = workers.len(),
@@ -105,8 +109,8 @@ pub(crate) fn run(file: &Path) -> Result<()> {
             terminate.is_raised() || threads.iter().any(|thread| thread.is_finished())
         });
         let _ = sd_notify::notify(&[sd_notify::NotifyState::Stopping]);
-        let _ = keeper.0.send(Cue::Stop);
-        control.run(&mut queries, &hang_up, || keeper.1.is_finished());
+        let _ = control.steward.send(Order::Stop);
+        control.run(&mut queries, &hang_up, || keeper.is_finished());
         drop(control);
         stop.store(true, Relaxed);
         threads.into_iter().try_for_each(|thread| thread.join().expect("a panic aborts"))
@@ -166,7 +170,7 @@ fn assemble<'eal>(
     let seeds = Seeds { random: rand::random(), epoch_millis };
     let mut control = Control::new(Instant::now(), &config, versions.edition(), &facts, seeds);
     config.static_mappings = Vec::new();
-    map_cache.hand_to(&mut control, Instant::now());
+    let is_whole = map_cache.hand_to(&mut control, Instant::now());
 
     let (running, pool) = (Arc::new(config), ports.first().context("there is no device")?.pool);
     let recorder = Arc::new(Recorder::new(running.interfaces.iter().map(|it| it.name.clone())));
@@ -181,14 +185,15 @@ fn assemble<'eal>(
     );
     let (status, (remote, jobs)) = (Arc::new(status), remote::channel());
     let taps = Taps::start(&status, &remote)?;
-    let keeper =
+    let (cues, keeper) =
         keeper::spawn(&running.management.state_dir, remote.clone(), control.forwarder().resolves)?;
+    let _ = (!is_whole).then(|| cues.send(Cue::Changed));
     let steward = Steward {
         config_file: file.into(),
         running,
         versions,
         control: remote,
-        keeper: keeper.0.clone(),
+        keeper: cues,
         status: Arc::clone(&status),
     };
     let (steward, pools, clock) = (steward.spawn()?, pools.all(), Clock::start());

@@ -1,61 +1,31 @@
 //! Frames on a link: sending them, catching them, and having `tshark` judge them.
 
-use std::os::fd::{AsRawFd, OwnedFd};
 use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
-use locus_lab::{Node, wait_for};
+use anyhow::{Result, ensure};
+use locus_lab::{Node, PacketSocket, wait_for};
 use locus_sim::{Frame, pcap};
-use nix::sys::socket::{
-    self, AddressFamily, LinkAddr, MsgFlags, SockFlag, SockProtocol, SockType, sockopt,
-};
 
 use crate::support::printed;
 
-/// A packet socket on one interface. It sees what passes from the moment that it is opened, but for
-/// what DPDK itself sends there.
+/// A packet socket that keeps what it has seen.
 pub(crate) struct Tap {
-    socket: OwnedFd,
-    interface: LinkAddr,
+    socket: PacketSocket,
     frames: Vec<Vec<u8>>,
 }
 
 impl Tap {
     pub(crate) fn open(node: &Node, name: &str) -> Result<Self> {
-        node.enter(|| {
-            let mut addresses =
-                nix::ifaddrs::getifaddrs()?.filter(|entry| entry.interface_name == name);
-            let interface = addresses
-                .find_map(|entry| entry.address?.as_link_addr().copied())
-                .context("no such interface")?;
-            let socket = socket::socket(
-                AddressFamily::Packet,
-                SockType::Raw,
-                SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK,
-                SockProtocol::EthAll,
-            )?;
-            socket::setsockopt(&socket, sockopt::RcvBufForce, &(16 << 20))?;
-            socket::bind(socket.as_raw_fd(), &interface)?;
-            Ok(Self { socket, interface, frames: Vec::new() })
-        })
+        Ok(Self { socket: PacketSocket::open(node, name)?, frames: Vec::new() })
     }
 
     pub(crate) fn send(&self, frame: &Frame) -> Result<()> {
-        socket::send(self.socket.as_raw_fd(), &frame.to_bytes(), MsgFlags::empty())?;
-        Ok(())
+        self.socket.send(&frame.to_bytes())
     }
 
     /// Every frame so far.
     pub(crate) fn frames(&mut self) -> &[Vec<u8>] {
-        let mut buffer = [0; 16_384];
-        while let Ok((len, Some(from))) =
-            socket::recvfrom::<LinkAddr>(self.socket.as_raw_fd(), &mut buffer)
-        {
-            // Until it was bound, the socket listened on every interface.
-            if from.ifindex() == self.interface.ifindex() {
-                self.frames.push(buffer[..len].to_vec());
-            }
-        }
+        self.frames.extend(std::iter::from_fn(|| self.socket.receive()));
         &self.frames
     }
 

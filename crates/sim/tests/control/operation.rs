@@ -77,3 +77,19 @@ fn new_resolvers_and_timers_apply_to_what_is_under_way() {
     assert_eq!(network.requests(A).last().unwrap().0.packet.destination, address(SERVER));
     assert!(!network.router(A).locators()[0].is_up);
 }
+
+#[test]
+fn a_smaller_capacity_or_a_fixed_cover_empties_a_large_cache_in_stages() {
+    let saved =
+        Vec::from_iter((0..5000).map(|n| mapping(&format!("11.{}.{}.0/24", n >> 8, n & 255), B)));
+    let shrink: fn(&mut Network) =
+        |it| it.act(A, |router| router.reconfigure(&(xtr(1) + "map_cache: {capacity: 1}")));
+    for change in [shrink, |it| add(it, mapping("11.0.0.0/8", B))] {
+        let mut network = lone_itr("");
+        network.act(A, |router| router.operate(|control, now| control.restore(now, &saved)).1);
+        change(&mut network);
+        assert!(network.cached(A).len() > 4000);
+        network.run(MOMENT);
+        assert_eq!(network.cached(A).len(), 1);
+    }
+}

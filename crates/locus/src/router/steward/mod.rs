@@ -32,6 +32,8 @@ const NEIGHBOR_PATIENCE: Duration = Duration::from_millis(500);
 pub(super) enum Order {
     Request(Arc<Request>, Option<Reply>),
     Link(Vec<Rloc>, bool),
+    /// Have the Map-Cache saved with all changes so far, and make no more.
+    Stop,
 }
 
 /// The database's versions, and their file.
@@ -102,13 +104,18 @@ impl Steward {
     /// It stops when the result is dropped.
     pub(super) fn spawn(mut self) -> Result<Sender<Order>> {
         let (orders, waiting) = channel();
-        let work = move || waiting.into_iter().for_each(|order| self.serve(order));
+        let work = move || while waiting.recv().is_ok_and(|order| self.serve(order)) {};
         std::thread::Builder::new().name("steward".into()).spawn(work)?;
         Ok(orders)
     }
 
-    fn serve(&mut self, order: Order) {
+    /// Returns whether to go on.
+    fn serve(&mut self, order: Order) -> bool {
         match order {
+            Order::Stop => {
+                let _ = self.keeper.send(Cue::Stop);
+                return false;
+            }
             Order::Link(rlocs, is_up) => {
                 let outcome = self.change(Change::Link(rlocs, is_up));
                 outcome.err().inspect(|error| tracing::error!("not changed: {error:#}"));
@@ -120,6 +127,7 @@ impl Steward {
                 }
             }
         }
+        true
     }
 
     fn answer(&mut self, request: &Request) -> Result<Page> {

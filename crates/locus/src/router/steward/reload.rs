@@ -18,7 +18,7 @@ use crate::rows;
 
 /// The most changes of static mappings that a report names.
 const MAX_LISTED: usize = 1000;
-/// The most RLOCs whose next hops are resolved ahead of their use.
+/// The most gateways, and next hops toward RLOCs, that are resolved ahead of their use.
 const MAX_PREPARED: usize = 512;
 
 pub(super) struct Plan {
@@ -88,14 +88,15 @@ impl Steward {
         self.commit(database)?;
         let old = std::mem::replace(&mut self.running, Arc::clone(&config));
         let interim = Arc::new(with_routes_of(&old, &config));
-        let gateways = |config: &Config| {
-            let all = config.routes.iter().flat_map(|route| &route.gateways);
-            BTreeSet::from_iter(all.map(|it| (InterfaceId(it.interface as u16), it.address)))
-        };
-        self.meet_neighbors(
-            gateways(&config).difference(&gateways(&old)).copied().collect(),
-            Vec::new(),
-        )?;
+        // A gateway that has been idle is as unknown as a new one.
+        let gateways = config
+            .routes
+            .iter()
+            .flat_map(|route| &route.gateways)
+            .filter(|_| config.routes != old.routes);
+        let gateways =
+            BTreeSet::from_iter(gateways.map(|it| (InterfaceId(it.interface as u16), it.address)));
+        self.meet_neighbors(gateways.into_iter().take(MAX_PREPARED).collect(), Vec::new())?;
         self.reconfigure(old, Arc::clone(&interim))?;
 
         let locators = statics.set.iter().flat_map(|(mapping, _)| &mapping.locators);

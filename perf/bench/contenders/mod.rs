@@ -1,0 +1,95 @@
+//! Programs that forward a replay file, and the race between them.
+//!
+//! All of them stay alive, and take turns at running for half a second while the others are stopped. A
+//! machine whose speed drifts so treats them alike.
+
+pub(crate) mod locus;
+pub(crate) mod testpmd;
+pub(crate) mod vpp;
+
+use std::path::PathBuf;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use locus_lab::Process;
+use nix::sys::signal::Signal;
+
+use crate::bench::Bench;
+use crate::scenario::Scenario;
+
+const WARM_UP: Duration = Duration::from_millis(100);
+pub(crate) const TURN: Duration = Duration::from_millis(400);
+const SINK: &str = "net_null0,no-rx=1";
+
+/// A file that is replayed from memory without end, on each of some queues.
+#[derive(Clone)]
+pub(crate) struct Replay {
+    file: PathBuf,
+    packets: usize,
+    pub(crate) queues: usize,
+}
+
+impl Replay {
+    pub(crate) fn of(bench: &Bench, scenario: &Scenario) -> Result<Self> {
+        let file = bench.node()?.folder.join("in.pcap");
+        scenario.write(&file, usize::MAX);
+        Ok(Self { file, packets: scenario.packets.len(), queues: 1 })
+    }
+
+    fn device(&self) -> String {
+        let queue = format!(",rx_pcap={}", self.file.display());
+        format!("net_pcap0{},infinite_rx=1", queue.repeat(self.queues))
+    }
+
+    /// The device keeps the file in buffers of the program's pool.
+    fn mbufs(&self) -> usize {
+        32_767.max(self.queues * self.packets + 16_383)
+    }
+}
+
+/// Reads how many packets a program has forwarded.
+type Count = Box<dyn Fn(&Process) -> Result<u64>>;
+/// Passes the time of a turn.
+type Pastime<'a> = Box<dyn Fn(&Process) -> Result<()> + 'a>;
+
+pub(crate) struct Contender<'a> {
+    process: Process,
+    count: Count,
+    pub(crate) meanwhile: Pastime<'a>,
+}
+
+impl Contender<'_> {
+    /// Takes a program that is forwarding, and stops it until its turn.
+    fn new(process: Process, count: impl Fn(&Process) -> Result<u64> + 'static) -> Result<Self> {
+        process.signal(Signal::SIGSTOP)?;
+        let meanwhile = Box::new(|_: &Process| {
+            sleep(TURN);
+            Ok(())
+        });
+        Ok(Self { process, count: Box::new(count), meanwhile })
+    }
+
+    /// Its packets a second.
+    fn take_turn(&self) -> Result<f64> {
+        let sample = || anyhow::Ok((Instant::now(), (self.count)(&self.process)?));
+        self.process.signal(Signal::SIGCONT)?;
+        sleep(WARM_UP);
+        let first = sample()?;
+        (self.meanwhile)(&self.process)?;
+        let last = sample()?;
+        self.process.signal(Signal::SIGSTOP)?;
+        Ok((last.1 - first.1) as f64 / (last.0 - first.0).as_secs_f64())
+    }
+}
+
+/// For each contender, its rate in each round.
+pub(crate) fn race(rounds: usize, contenders: &[Contender<'_>]) -> Result<Vec<Vec<f64>>> {
+    let mut rates = vec![Vec::new(); contenders.len()];
+    for _ in 0..rounds {
+        for (contender, rates) in contenders.iter().zip(&mut rates) {
+            rates.push(contender.take_turn()?);
+        }
+    }
+    Ok(rates)
+}

@@ -1,0 +1,47 @@
+//! What mappings take to load and to keep.
+
+use std::fs;
+
+use anyhow::{Context, Result};
+use locus_lab::{Process, wait_for};
+
+use crate::bench::Bench;
+use crate::contenders::locus;
+use crate::report::{Report, Spread};
+use crate::scenario::{Remote, Role, V4};
+
+const ROUNDS: usize = 3;
+
+pub(crate) fn run(bench: &Bench, report: &mut Report) -> Result<()> {
+    for (what, instances, each) in
+        [("1,000,000 mappings", 1, 1_000_000), ("4,096 instances of 10 mappings", 4096, 10)]
+    {
+        let (mappings, mut sizes, mut times) =
+            (Remote::many(V4, instances * each), Vec::new(), Vec::new());
+        for _ in 0..ROUNDS {
+            let config = Role::Itr.config(locus::SILENT, "net_null0,no-rx=1");
+            let router = locus::start(bench, &bench.node()?, &config, 1, "")?;
+            let entries = mappings.iter().zip(0..).map(|(mapping, n)| mapping.to_json(n / each));
+            let empty = resident(&router)?;
+            times.push(locus::load(bench, &router, entries)?.as_secs_f64());
+            let saved = router.node.folder.join("state/map-cache.json");
+            wait_for("the first save", || Ok(saved.exists().then_some(())))?;
+            // With hugepages the mbufs are not in it, and otherwise they are in the empty router too.
+            sizes.push(resident(&router)? - if bench.hugepages { 0.0 } else { empty });
+            drop(router);
+            fs::remove_file(saved)?;
+        }
+        report.add(format!("Memory of the whole router with {what}"), "MiB", Spread::of(sizes));
+        report.add("Loading them", "s", Spread::of(times));
+    }
+    Ok(())
+}
+
+/// In MiB.
+fn resident(router: &Process) -> Result<f64> {
+    let status = fs::read_to_string(format!("/proc/{}/status", router.id()))?;
+    let kibibytes = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmRSS:")?.split_whitespace().next()?.parse().ok());
+    kibibytes.map(|size: f64| size / 1024.0).context("the kernel does not say")
+}

@@ -1,0 +1,94 @@
+//! Forwarding while something else goes on, against the same router when nothing does.
+
+use std::cell::RefCell;
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use locus_lab::Process;
+
+use crate::bench::Bench;
+use crate::contenders::{Replay, TURN, locus, race, testpmd};
+use crate::report::{Report, Spread};
+use crate::scenario::{self, Remote, Role, V4};
+
+/// 100,000 updates a second come in such batches, with a scrape after every tenth.
+const BATCH: usize = 1000;
+const BATCH_TIME: Duration = Duration::from_millis(10);
+
+/// The updates move the very mappings that the traffic uses to other RLOCs, and back.
+pub(crate) fn updates(bench: &Bench, report: &mut Report) -> Result<()> {
+    let scenario = scenario::spread(V4, 10_000, 16_384);
+    let moved = scenario
+        .mappings
+        .iter()
+        .zip(&scenario.mappings[1..])
+        .map(|(it, next)| Remote { rloc: next.rloc, ..*it });
+    let entries =
+        Vec::from_iter(moved.chain(scenario.mappings.iter().copied()).map(|it| it.to_json(0)));
+    let requests = Vec::from_iter(
+        entries.chunks_exact(BATCH).map(|batch| format!("{{\"add\":[{}]}}\n", batch.join(","))),
+    );
+    let (requests, achieved) = (RefCell::new(requests.iter().cycle()), RefCell::new(Vec::new()));
+    let replay = Replay::of(bench, &scenario)?;
+    let mut busy = locus::contender(bench, &scenario, &replay)?;
+    busy.meanwhile = Box::new(|router: &Process| {
+        let (started, batches) = (Instant::now(), TURN.div_duration_f64(BATCH_TIME) as u32);
+        for (request, number) in requests.borrow_mut().by_ref().zip(1..=batches) {
+            let (mut socket, mut answer) = (UnixStream::connect(router.socket())?, String::new());
+            socket
+                .write_all(request.as_bytes())
+                .and_then(|()| socket.read_to_string(&mut answer))?;
+            ensure!(answer.contains("done"), "{answer}");
+            (number % 10 == 0).then(|| router.metrics()).transpose()?;
+            sleep((started + BATCH_TIME * number).saturating_duration_since(Instant::now()));
+        }
+        achieved
+            .borrow_mut()
+            .push(f64::from(batches) * BATCH as f64 / started.elapsed().as_secs_f64());
+        Ok(())
+    });
+    let rates = race(bench.rounds, &[busy, locus::contender(bench, &scenario, &replay)?])?;
+    report.add(
+        "Forwarding during updates and 10 scrapes a second",
+        "of the quiet rate",
+        Spread::of_ratios(&rates[0], &rates[1]),
+    );
+    report.add("Those updates", "a second", Spread::of(achieved.take()));
+    Ok(())
+}
+
+pub(crate) fn misses(bench: &Bench, report: &mut Report) -> Result<()> {
+    let quiet = || scenario::spread(V4, 1, 16_384);
+    let contender = |scenario| locus::contender(bench, &scenario, &Replay::of(bench, &scenario)?);
+    let rates = race(bench.rounds, &[contender(quiet().with_misses())?, contender(quiet())?])?;
+    report.add(
+        "Hits while a tenth of all packets miss",
+        "of the quiet rate",
+        Spread::of_ratios(&rates[0], &rates[1]),
+    );
+    Ok(())
+}
+
+pub(crate) fn two_workers(bench: &Bench, report: &mut Report) -> Result<()> {
+    let scenario = Role::Itr.scenario();
+    let one = Replay::of(bench, &scenario)?;
+    let mut two = one.clone();
+    two.queues = 2;
+    let contenders = [
+        locus::contender(bench, &scenario, &two)?,
+        locus::contender(bench, &scenario, &one)?,
+        testpmd::contender(bench, &two)?,
+        testpmd::contender(bench, &one)?,
+    ];
+    for (rates, name) in race(bench.rounds, &contenders)?.chunks(2).zip(["Locus", "testpmd"]) {
+        report.add(
+            format!("Two workers against one, {name}"),
+            "times",
+            Spread::of_ratios(&rates[0], &rates[1]),
+        );
+    }
+    Ok(())
+}
