@@ -13,6 +13,7 @@ use crate::scenario::{Remote, Role, V4};
 const ROUNDS: usize = 3;
 
 pub(crate) fn run(bench: &Bench, report: &mut Report) -> Result<()> {
+    let mut empties = Vec::new();
     for (what, instances, each) in
         [("1,000,000 mappings", 1, 1_000_000), ("4,096 instances of 10 mappings", 4096, 10)]
     {
@@ -26,14 +27,15 @@ pub(crate) fn run(bench: &Bench, report: &mut Report) -> Result<()> {
             times.push(locus::load(bench, &router, entries)?.as_secs_f64());
             let saved = router.node.folder.join("state/map-cache.json");
             wait_for("the first save", || Ok(saved.exists().then_some(())))?;
-            // With hugepages the mbufs are not in it, and otherwise they are in the empty router too.
-            sizes.push(resident(&router)? - if bench.hugepages { 0.0 } else { empty });
+            sizes.push(resident(&router)? - empty);
+            empties.push(empty);
             drop(router);
             fs::remove_file(saved)?;
         }
-        report.add(format!("Memory of the whole router with {what}"), "MiB", Spread::of(sizes));
+        report.add(format!("Memory for {what}"), "MiB", Spread::of(sizes));
         report.add("Loading them", "s", Spread::of(times));
     }
+    report.add("Memory without mappings, hugepages aside", "MiB", Spread::of(empties));
     Ok(())
 }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU16, AtomicU64};
 
 use locus_tables::{Guard, RcuCell, TableReader};
-use locus_wire::lisp::Source;
+use locus_wire::lisp::{Header, Source};
 use locus_wire::{EidPrefix, MapVersion};
 
 use crate::Senders;
@@ -47,6 +47,13 @@ impl DatabaseEntry {
         let expected = self.expected.load(Acquire);
         let version = MapVersion::new(expected & MapVersion::MAX).unwrap_or_default();
         (version, expected & ACCEPTS_OLDER != 0)
+    }
+
+    /// Whether a header with versions names the current one as its destination's.
+    #[inline(always)]
+    pub(crate) fn is_current(&self, header: Header) -> bool {
+        let (named, current) = (header.destination_version(), self.expected().0);
+        named == current && !named.is_null()
     }
 
     #[inline(always)]

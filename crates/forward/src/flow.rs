@@ -3,6 +3,11 @@
 use locus_wire::ip::{Plain, protocol};
 use locus_wire::{Family, lisp};
 
+use crate::word::Word;
+
+/// The protocols whose payload starts with two ports.
+pub(crate) const WITH_PORTS: [u8; 3] = [protocol::TCP, protocol::UDP, protocol::SCTP];
+
 /// Hashes flows under a seed.
 ///
 /// Routers along a path need different seeds. With the same one, an RTR would see only the flows
@@ -15,8 +20,8 @@ pub struct FlowHasher {
 impl FlowHasher {
     /// A hasher that is independent of those with other seeds.
     pub fn new(seed: u64) -> Self {
-        let first = mix(seed ^ GOLDEN, GOLDEN);
-        Self { keys: [first, mix(first, GOLDEN)] }
+        let first = fold(seed ^ GOLDEN, GOLDEN);
+        Self { keys: [first, fold(first, GOLDEN)] }
     }
 
     /// Hashes the 5-tuple, or just the addresses of a fragment or a protocol without ports.
@@ -30,30 +35,19 @@ impl FlowHasher {
         payload: &[u8],
     ) -> Flow {
         /// A table, because a branch on the protocol could not be predicted.
-        static HAS_PORTS: [u64; 256] = {
-            let mut masks = [0; 256];
-            masks[protocol::TCP as usize] = u64::MAX;
-            masks[protocol::UDP as usize] = u64::MAX;
-            masks[protocol::SCTP as usize] = u64::MAX;
+        static HAS_PORTS: [u32; 256] = {
+            let ([a, b, c], mut masks) = (WITH_PORTS, [0; 256]);
+            [masks[a as usize], masks[b as usize], masks[c as usize]] = [u32::MAX; 3];
             masks
         };
         let transport = match payload.first_chunk() {
             Some(ports) if !is_fragment => {
-                let fields = u64::from(u32::from_ne_bytes(*ports)) << 8 | u64::from(protocol);
-                fields & HAS_PORTS[usize::from(protocol)]
+                (u32::from_ne_bytes(*ports) ^ u32::from(protocol))
+                    & HAS_PORTS[usize::from(protocol)]
             }
             _ => 0,
         };
-        let ((source_high, source), (destination_high, destination)) =
-            (source.halves(), destination.halves());
-        let addresses = match A::VERSION {
-            4 => destination << 32 | source,
-            _ => {
-                self.pair(source_high, source)
-                    ^ self.pair(destination, destination_high).rotate_left(1)
-            }
-        };
-        Flow(mix(self.pair(addresses, transport), GOLDEN))
+        Flow(self.combine(self.shorten(source), self.shorten(destination), transport))
     }
 
     #[inline(always)]
@@ -63,8 +57,17 @@ impl FlowHasher {
     }
 
     #[inline(always)]
-    fn pair(&self, a: u64, b: u64) -> u64 {
-        mix(a ^ self.keys[0], b ^ self.keys[1])
+    fn shorten<A: Family>(&self, address: A) -> u32 {
+        let (high, low) = address.halves();
+        (if A::VERSION == 4 { low } else { fold(high ^ self.keys[0], low ^ self.keys[1]) }) as u32
+    }
+
+    /// The hash of two addresses, and of the ports and protocol or zero.
+    #[inline(always)]
+    pub(crate) fn combine<W: Word>(&self, source: W, destination: W, transport: W) -> W {
+        let hash = stir(source ^ self.keys[0] as u32);
+        let hash = stir(hash ^ destination ^ self.keys[1] as u32);
+        stir(stir(hash ^ transport))
     }
 }
 
@@ -72,14 +75,21 @@ impl FlowHasher {
 const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
 
 #[inline(always)]
-fn mix(a: u64, b: u64) -> u64 {
+fn fold(a: u64, b: u64) -> u64 {
     let product = u128::from(a) * u128::from(b);
     product as u64 ^ (product >> 64) as u64
 }
 
-/// The hash of one flow. Each use takes its own bits, so that the choices are independent.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Flow(pub(crate) u64);
+/// Lets the low bits change the high ones, and then the high the low.
+#[inline(always)]
+fn stir<W: Word>(word: W) -> W {
+    let product = word.times((GOLDEN >> 32) as u32);
+    product ^ product >> 15
+}
+
+/// The hash of one flow. Each choice rests on other bits, so that they are independent.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Flow(pub(crate) u32);
 
 impl Flow {
     #[inline(always)]
@@ -90,23 +100,23 @@ impl Flow {
     /// Never zero, which would mean unlabelled (RFC 6437).
     #[inline(always)]
     pub(crate) fn label(self) -> u32 {
-        ((self.0 >> 16) as u32 & 0xf_ffff).max(1)
+        (self.0 & 0xf_ffff).max(1)
     }
 
     /// Where the flow falls when shares are laid out from 0 to 2^16.
     #[inline(always)]
     pub(crate) fn point(self) -> u16 {
-        (self.0 >> 48) as u16
+        (self.0 >> 16) as u16
     }
 
     /// One of some equal next hops, of which there is at least one.
     #[inline(always)]
     pub(crate) fn one_of<T>(self, all: &[T]) -> &T {
-        &all[(((self.0 >> 36) as usize & 0xfff) * all.len()) >> 12]
+        &all[((stir(self.0) >> 16) as usize * all.len()) >> 16]
     }
 
     /// An unrelated hash of the same flow.
     pub(crate) fn salted(self, salt: u64) -> Self {
-        Self(mix(mix(self.0 ^ salt, GOLDEN), GOLDEN))
+        Self(fold(fold(u64::from(self.0) << 32 ^ salt, GOLDEN), GOLDEN) as u32)
     }
 }

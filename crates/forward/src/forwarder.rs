@@ -10,8 +10,8 @@ use crate::notice::Notice;
 use crate::punt::Punt;
 use crate::{
     Buffer, CacheEntry, Choice, Counters, DatabaseEntry, Departure, DropReason, FlowHasher, Groups,
-    Interfaces, Link, Listen, OwnRloc, PortId, Proxy, Recursion, Roles, RouteEntry, Scope, Service,
-    Trust, express,
+    Instructions, Interfaces, Link, Listen, OwnRloc, PortId, Proxy, Recursion, Roles, RouteEntry,
+    Scope, Service, Trust, express,
 };
 
 /// The most frames that are handled together.
@@ -69,6 +69,8 @@ pub struct Forwarder {
     pub resolves: bool,
     /// Chooses locators and source ports.
     pub hasher: FlowHasher,
+    /// What the express path is compiled to.
+    pub instructions: Instructions,
     /// Where frames come from.
     pub interfaces: Arc<Interfaces>,
     /// The router's own RLOCs.
@@ -105,7 +107,8 @@ impl Forwarder {
         counters: &Counters,
         output: &mut impl Output<B>,
     ) {
-        let ready = express::prepare(self, port, burst, guard, counters);
+        let mut ready = express::prepare(self, port, burst, guard, counters);
+        ready.remove_misses(burst, |frame| self.receive_miss(port, frame, guard, counters, output));
         if let Some(departure) = ready.common(burst.len()) {
             return output.transmit_all(burst, departure);
         }

@@ -1,9 +1,6 @@
 //! Writing the headers of a packet that leaves. This is the only code that changes a frame.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
-
-use locus_wire::ip::{AddressSum, NewHeader, protocol};
-use locus_wire::{Family, MacAddr, ethernet, lisp, udp};
+use locus_wire::{Envelope, Family, MacAddr, Stamp, ethernet, lisp};
 
 use crate::express::reload;
 use crate::flow::Flow;
@@ -37,41 +34,36 @@ impl Leaving {
         link: &Link,
         mac: Option<MacAddr>,
     ) -> Option<()> {
-        self.reframe::<A, 0>(frame, link, mac, A::ETHER_TYPE).map(drop)
+        let packet = self.reframe(frame, link, mac, A::ETHER_TYPE, 0)?;
+        A::rewrite(packet, self.ttl, self.traffic_class);
+        Some(())
     }
 
-    /// The same, with the packet in a tunnel (RFC 9300 section 5.3).
+    /// The same, with the packet in a tunnel (RFC 9300 section 5.3). `outer` is asked for last, so that it
+    /// takes no registers until then.
     #[inline(always)]
     pub(crate) fn in_tunnel<A: Family>(
         &self,
         frame: &mut impl Buffer,
         path: &TunnelPath,
-        outer: &Outer,
+        outer: impl FnOnce() -> Outer,
         mac: Option<MacAddr>,
     ) -> Option<()> {
-        const OVER_V4: usize = Ipv4Addr::HEADER_LEN + lisp::OVERHEAD;
-        const OVER_V6: usize = Ipv6Addr::HEADER_LEN + lisp::OVERHEAD;
         let link = &path.next_hop.link;
         match &path.endpoints {
-            Endpoints::V4(source, destination, sum) => {
-                // A frame that waits for its next hop is copied, and the copy would lose the request.
+            // A frame that waits for its next hop is copied, and the copy would lose the request.
+            Endpoints::V4(envelope)
                 if link.offloads_checksum
                     && mac.is_some()
-                    && frame.offload_ipv4_checksum(link.header_len())
-                {
-                    let out = self.reframe::<A, OVER_V4>(frame, link, mac, ethernet::IPV4)?;
-                    self.emit(out, *source, *destination, outer, None);
-                } else {
-                    let out = self.reframe::<A, OVER_V4>(frame, link, mac, ethernet::IPV4)?;
-                    self.emit(out, *source, *destination, outer, Some(*sum));
-                }
+                    && frame.offload_ipv4_checksum(link.header_len()) =>
+            {
+                self.send::<A, _>(frame, (link, mac), envelope, outer, false)
             }
-            Endpoints::V6(source, destination) => {
-                let out = self.reframe::<A, OVER_V6>(frame, link, mac, ethernet::IPV6)?;
-                self.emit(out, *source, *destination, outer, None);
+            Endpoints::V4(envelope) => self.send::<A, _>(frame, (link, mac), envelope, outer, true),
+            Endpoints::V6(envelope) => {
+                self.send::<A, _>(frame, (link, mac), envelope, outer, false)
             }
         }
-        Some(())
     }
 
     /// Turns `frame` into just the packet in a tunnel, and returns what is then to leave.
@@ -83,66 +75,69 @@ impl Leaving {
     ) -> Option<Self> {
         let overhead = endpoints.overhead();
         let out = frame.reframe(self.at..self.at + self.len, overhead)?;
-        A::rewrite(&mut out[overhead..], self.ttl, self.traffic_class);
-        match endpoints {
-            Endpoints::V4(source, destination, sum) => {
-                self.emit(out, source, destination, outer, Some(sum))
-            }
-            Endpoints::V6(source, destination) => self.emit(out, source, destination, outer, None),
+        match &endpoints {
+            Endpoints::V4(envelope) => self.wrap::<A, _>(out, envelope, || *outer, true),
+            Endpoints::V6(envelope) => self.wrap::<A, _>(out, envelope, || *outer, false),
         }
         Some(Self { at: 0, len: overhead + self.len, ttl: outer.ttl, ..*self })
     }
 
     #[inline(always)]
-    fn emit<A: Family>(
+    fn send<A: Family, O: Family>(
         &self,
-        out: &mut [u8],
-        source: A,
-        destination: A,
-        outer: &Outer,
-        sum: Option<AddressSum>,
-    ) {
-        let (ttl, traffic_class, flow_label) = (outer.ttl, self.traffic_class, outer.flow.label());
-        let ip = NewHeader {
-            source,
-            destination,
-            protocol: protocol::UDP,
-            ttl,
-            traffic_class,
-            flow_label,
-        };
-        let len = lisp::OVERHEAD + self.len;
-        let udp = udp::Header {
-            source_port: outer.flow.source_port(),
-            destination_port: lisp::DATA_PORT,
-            len: len as u16,
-        };
-        udp.emit(&mut out[A::HEADER_LEN..]);
-        outer.header.emit(&mut out[A::HEADER_LEN + udp::HEADER_LEN..]);
-        A::emit(&ip, len, sum, out);
+        frame: &mut impl Buffer,
+        (link, mac): (&Link, Option<MacAddr>),
+        envelope: &Envelope<O>,
+        outer: impl FnOnce() -> Outer,
+        has_checksum: bool,
+    ) -> Option<()> {
+        let out = self.reframe(frame, link, mac, O::ETHER_TYPE, Envelope::<O>::LEN)?;
+        self.wrap::<A, O>(out, envelope, outer, has_checksum);
+        Some(())
     }
 
-    /// Makes the frame an Ethernet header, a gap of `GAP` bytes and the updated packet. Returns the gap.
+    /// `out` is a gap for the envelope, and then the packet.
     #[inline(always)]
-    fn reframe<'f, A: Family, const GAP: usize>(
+    fn wrap<A: Family, O: Family>(
+        &self,
+        out: &mut [u8],
+        envelope: &Envelope<O>,
+        outer: impl FnOnce() -> Outer,
+        has_checksum: bool,
+    ) {
+        let (gap, packet) = out.split_at_mut(Envelope::<O>::LEN);
+        A::rewrite(packet, self.ttl, self.traffic_class);
+        reload();
+        let outer = outer();
+        let stamp = Stamp {
+            inner_len: self.len,
+            ttl: outer.ttl,
+            traffic_class: self.traffic_class,
+            flow_label: outer.flow.label(),
+            source_port: outer.flow.source_port(),
+            has_checksum,
+        };
+        envelope.emit(&stamp, outer.header, gap);
+    }
+
+    /// Makes the frame an Ethernet header, a gap and the packet. Returns the last two.
+    #[inline(always)]
+    fn reframe<'f>(
         &self,
         frame: &'f mut impl Buffer,
         link: &Link,
         mac: Option<MacAddr>,
         ether_type: u16,
-    ) -> Option<&'f mut [u8; GAP]> {
+        gap: usize,
+    ) -> Option<&'f mut [u8]> {
         let ethernet = || link.header(mac.unwrap_or_default(), ether_type);
         // The two arms do the same, but each knows all its offsets.
-        let rest = match link.vlan {
-            None => self.prepend(frame, ethernet::HEADER_LEN, GAP, ethernet()),
+        match link.vlan {
+            None => self.prepend(frame, ethernet::HEADER_LEN, gap, ethernet()),
             Some(_) => {
-                self.prepend(frame, ethernet::HEADER_LEN + ethernet::TAG_LEN, GAP, ethernet())
+                self.prepend(frame, ethernet::HEADER_LEN + ethernet::TAG_LEN, gap, ethernet())
             }
-        }?;
-        let (gap, packet) = rest.split_first_chunk_mut()?;
-        A::rewrite(packet, self.ttl, self.traffic_class);
-        reload();
-        Some(gap)
+        }
     }
 
     #[inline(always)]

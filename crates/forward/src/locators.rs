@@ -112,6 +112,8 @@ pub struct Locators {
 }
 
 /// The usable locators of a mapping. Mappings with the same locators share one.
+// What most packets need comes first, in one cache line.
+#[repr(C, align(64))]
 pub struct LocatorSet {
     /// The tunnel for every packet, in the common case that there is no choice.
     only: Option<Arc<Tunnel>>,
@@ -194,14 +196,13 @@ impl LocatorSet {
     pub(crate) fn select<'g>(
         &'g self,
         in_transit: bool,
-        flow: Flow,
+        flow: &Flow,
         guard: &'g Guard,
     ) -> Option<&'g TunnelPath> {
-        let path = match &self.only {
-            Some(tunnel) => tunnel.path.get(guard)?,
-            None => self.choose(in_transit, flow, guard)?.1,
-        };
-        Some(path.for_flow(flow))
+        match &self.only {
+            Some(tunnel) => tunnel.path.get(guard),
+            None => Some(self.choose(in_transit, *flow, guard)?.1),
+        }
     }
 
     #[inline(never)]

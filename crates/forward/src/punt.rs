@@ -24,6 +24,9 @@ const DEPTH: usize = 256;
 pub const CAPACITY: usize = DEPTH * Class::COUNT;
 /// Quotas are renewed this often.
 const PERIOD: Duration = Duration::from_millis(100);
+/// How many misses a worker passes on in a period. Each costs it far more than a drop does, and the
+/// control thread could not ask about more.
+const MISSES: u16 = 10_000;
 /// Addresses are hashed to this many quotas.
 const QUOTAS: usize = 4096;
 
@@ -161,7 +164,10 @@ pub fn channel<B>() -> (Sender<B>, Receiver<B>) {
         Arc::new(Shared { queues, notices: notice::Queues::new(), period: AtomicU32::new(0) });
     let quotas = vec![Quota::default(); QUOTAS * Class::COUNT].into();
     let (hasher, given) = (DefaultHashBuilder::default(), notice::Given::new());
-    (Sender { shared: Arc::clone(&shared), quotas, hasher, given }, Receiver { shared })
+    (
+        Sender { shared: Arc::clone(&shared), quotas, misses: Quota::default(), hasher, given },
+        Receiver { shared },
+    )
 }
 
 #[derive(Clone, Copy, Default)]
@@ -170,10 +176,21 @@ struct Quota {
     used: u16,
 }
 
+impl Quota {
+    /// How much is used in this period.
+    fn used_in(&mut self, period: u32) -> &mut u16 {
+        if self.period != period {
+            *self = Self { period, used: 0 };
+        }
+        &mut self.used
+    }
+}
+
 /// The worker's end.
 pub struct Sender<B> {
     shared: Arc<Shared<B>>,
     quotas: Box<[Quota]>,
+    misses: Quota,
     /// Random, so that nobody can work out which addresses share a quota.
     hasher: DefaultHashBuilder,
     given: notice::Given,
@@ -183,17 +200,19 @@ impl<B> Sender<B> {
     /// Queues a punt, or frees it and says why.
     pub fn send(&mut self, punt: Punt<B>) -> Result<(), DropReason> {
         let (class, limit) = punt.cause.class();
-        let hash = self.hasher.hash_one((punt.peer, punt.cause.place()));
-        let quota = &mut self.quotas[class as usize * QUOTAS + hash as usize % QUOTAS];
-        let period = self.shared.period.load(Relaxed);
-        if quota.period != period {
-            *quota = Quota { period, used: 0 };
+        let (period, is_miss) = (self.shared.period.load(Relaxed), matches!(class, Class::Miss));
+        if is_miss && *self.misses.used_in(period) == MISSES {
+            return Err(DropReason::ControlBusy);
         }
-        if quota.used == limit {
+        let hash = self.hasher.hash_one((punt.peer, punt.cause.place()));
+        let used = self.quotas[class as usize * QUOTAS + hash as usize % QUOTAS].used_in(period);
+        if *used == limit {
             return Err(DropReason::Throttled);
         }
-        quota.used += 1;
-        self.shared.queues[class as usize].push(punt).map_err(|_| DropReason::ControlBusy)
+        *used += 1;
+        self.shared.queues[class as usize].push(punt).map_err(|_| DropReason::ControlBusy)?;
+        self.misses.used += u16::from(is_miss);
+        Ok(())
     }
 
     /// Queues a notice, unless it is a repetition or there is no room.
@@ -251,6 +270,24 @@ mod tests {
         assert!((1..101).filter(|&id| sender.send(elsewhere(id)).is_ok()).count() > 90);
         receiver.set_uptime(PERIOD);
         assert_eq!(sender.send(discovery(1)), Ok(()));
+    }
+
+    #[test]
+    fn a_scan_has_only_so_many_misses_passed_on_in_a_period() {
+        let (mut sender, receiver) = channel();
+        let arrival =
+            Arrival { interface: InterfaceId(0), scope: Scope::Underlay, at: 14, outer_at: None };
+        let cause = Cause::Miss {
+            arrival,
+            source: (InstanceId::DEFAULT, discovery(0).peer),
+            is_own: false,
+        };
+        let mut is_passed_on = |host| {
+            sender.send(Punt { cause, ..discovery(host) }).is_ok() && receiver.drain().count() == 1
+        };
+        assert_eq!((0..20_000).filter(|&host| is_passed_on(host)).count(), usize::from(MISSES));
+        receiver.set_uptime(PERIOD);
+        assert!(is_passed_on(0));
     }
 
     #[test]

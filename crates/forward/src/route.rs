@@ -71,7 +71,7 @@ impl Route {
 /// A neighbour. Every route and tunnel through it shares this, so a new address is one write.
 #[derive(Debug)]
 pub struct Adjacency {
-    /// The link-layer address in the low six bytes, and the two flags.
+    /// The link-layer address in the high six bytes, and the two flags.
     state: AtomicU64,
     /// The link that it is on.
     pub link: Link,
@@ -81,8 +81,10 @@ pub struct Adjacency {
     departures: [Departure; Operation::COUNT],
 }
 
-const RESOLVED: u64 = 1 << 63;
-const USED: u64 = 1 << 62;
+const RESOLVED: u64 = 1;
+/// Set only beside [`RESOLVED`].
+const USED: u64 = 2;
+const FLAG_BITS: u32 = 16;
 
 impl Adjacency {
     /// A neighbour whose link-layer address is not known.
@@ -101,24 +103,25 @@ impl Adjacency {
     pub fn mac_for_use(&self) -> Option<MacAddr> {
         let state = self.state.load(Relaxed);
         // Only the first packet after each `take_used` writes, so the line stays shared.
-        if state < RESOLVED | USED {
+        if state & USED == 0 {
             cold_path();
             if state & RESOLVED == 0 {
                 return None;
             }
-            self.state.fetch_or(USED, Relaxed);
+            let _ = self.state.compare_exchange(state, state | USED, Relaxed, Relaxed);
         }
-        Some(MacAddr::from_bits(state))
+        Some(MacAddr::from_bits(state >> FLAG_BITS))
     }
 
     /// The link-layer address, for showing.
     pub fn mac(&self) -> Option<MacAddr> {
-        Some(self.state.load(Relaxed)).filter(|state| state & RESOLVED != 0).map(MacAddr::from_bits)
+        let state = self.state.load(Relaxed);
+        (state & RESOLVED != 0).then(|| MacAddr::from_bits(state >> FLAG_BITS))
     }
 
     /// Publishes the link-layer address, or that there is none.
     pub fn set_mac(&self, mac: Option<MacAddr>) {
-        self.state.store(mac.map_or(0, |mac| RESOLVED | mac.to_bits()), Relaxed);
+        self.state.store(mac.map_or(0, |mac| RESOLVED | mac.to_bits() << FLAG_BITS), Relaxed);
     }
 
     /// Whether a packet was sent here since the last call.

@@ -4,8 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use locus_tables::RcuCell;
-use locus_wire::ip::AddressSum;
-use locus_wire::{Family, Rloc, lisp};
+use locus_wire::{Envelope, Rloc, lisp};
 
 use crate::flow::Flow;
 use crate::{Adjacency, OutgoingNonce};
@@ -19,18 +18,20 @@ pub struct Tunnel {
 }
 
 /// What the control thread has worked out about a [`Tunnel`].
+// All that a packet with versions needs over IPv4 is in the first cache line.
 #[derive(Clone, Debug)]
+#[repr(C, align(64))]
 pub struct TunnelPath {
     /// The first router on the way.
     pub next_hop: Arc<Adjacency>,
-    /// The outer addresses.
-    pub endpoints: Endpoints,
-    /// The longest inner packet that fits.
-    pub inner_mtu: u16,
-    /// What packets without versions carry.
-    pub nonce: Option<Arc<OutgoingNonce>>,
     /// If the route has several next hops, the path through each, this one's included.
     pub spread: Box<[TunnelPath]>,
+    /// The longest inner packet that fits.
+    pub inner_mtu: u16,
+    /// The outer addresses.
+    pub endpoints: Endpoints,
+    /// What packets without versions carry.
+    pub nonce: Option<Arc<OutgoingNonce>>,
 }
 
 impl TunnelPath {
@@ -50,9 +51,9 @@ impl TunnelPath {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Endpoints {
     /// Over IPv4.
-    V4(Ipv4Addr, Ipv4Addr, AddressSum),
+    V4(Envelope<Ipv4Addr>),
     /// Over IPv6.
-    V6(Ipv6Addr, Ipv6Addr),
+    V6(Envelope<Ipv6Addr>),
 }
 
 impl Endpoints {
@@ -60,26 +61,28 @@ impl Endpoints {
     pub fn new(source: IpAddr, destination: IpAddr) -> Option<Self> {
         match (source, destination) {
             (IpAddr::V4(source), IpAddr::V4(destination)) => {
-                Some(Self::V4(source, destination, AddressSum::new(source, destination)))
+                Some(Self::V4(Envelope::new(source, destination)))
             }
-            (IpAddr::V6(source), IpAddr::V6(destination)) => Some(Self::V6(source, destination)),
+            (IpAddr::V6(source), IpAddr::V6(destination)) => {
+                Some(Self::V6(Envelope::new(source, destination)))
+            }
             _ => None,
         }
     }
 
     /// The near end.
     pub fn source(&self) -> IpAddr {
-        match *self {
-            Self::V4(source, ..) => source.into(),
-            Self::V6(source, _) => source.into(),
+        match self {
+            Self::V4(envelope) => envelope.source().into(),
+            Self::V6(envelope) => envelope.source().into(),
         }
     }
 
     /// How much longer encapsulation makes a packet.
     pub fn overhead(&self) -> usize {
         match self {
-            Self::V4(..) => Ipv4Addr::HEADER_LEN + lisp::OVERHEAD,
-            Self::V6(..) => Ipv6Addr::HEADER_LEN + lisp::OVERHEAD,
+            Self::V4(..) => Envelope::<Ipv4Addr>::LEN,
+            Self::V6(..) => Envelope::<Ipv6Addr>::LEN,
         }
     }
 }

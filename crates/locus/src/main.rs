@@ -5,6 +5,7 @@ mod logging;
 mod machine;
 mod management;
 mod map_server;
+mod record;
 mod router;
 mod rows;
 mod signals;

@@ -280,7 +280,9 @@ impl Ip {
     pub fn parse(bytes: &[u8]) -> Self {
         if bytes[0] >> 4 == 4 {
             let (header, rest) = Ipv4Header::from_slice(bytes).unwrap();
-            assert_eq!(header.header_checksum, header.calc_header_checksum(), "bad IPv4 checksum");
+            let sum =
+                etherparse::checksum::Sum16BitWords::new().add_slice(&bytes[..header.header_len()]);
+            assert_eq!(sum.ones_complement(), 0, "bad IPv4 checksum");
             let payload = rest[..header.payload_len().unwrap().into()].to_vec();
             let place =
                 (header.identification, header.fragment_offset.value() * 8, header.more_fragments);

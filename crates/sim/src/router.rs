@@ -12,8 +12,8 @@ use locus_control::{
 use locus_forward::notice::Notice;
 use locus_forward::punt::{self, Punt};
 use locus_forward::{
-    BURST, Buffer, Burst, Counters, Departure, DropReason, HeapBuffer, InterfaceId, Link, Mismatch,
-    Operation, Output, Totals, total_len,
+    BURST, Buffer, Burst, Counters, Departure, DropReason, Forwarder, HeapBuffer, Instructions,
+    InterfaceId, Link, Mismatch, Operation, Output, Totals, total_len,
 };
 use locus_tables::Guard;
 use strum::VariantArray;
@@ -28,8 +28,8 @@ pub(crate) type Sent = (String, Frame);
 pub struct Router {
     /// Whether every neighbour answers at once, so that a test need not see ARP. It starts set.
     pub neighbors_answer: bool,
-    /// Whether frames may take the express path, as they do on a worker. It starts set.
-    pub uses_express_path: bool,
+    /// The instructions of the express path, which start as a worker's. Without, no frame takes it.
+    pub express: Option<Instructions>,
     /// What the ledger has warned of.
     pub warnings: Vec<String>,
     config: Config,
@@ -91,7 +91,7 @@ impl Router {
         let (sender, punts) = punt::channel();
         Self {
             neighbors_answer: true,
-            uses_express_path: true,
+            express: Some(Instructions::detect()),
             control: Control::new(now, &config, ledger.edition(epoch), &ports, seeds),
             ledger,
             epoch,
@@ -197,8 +197,14 @@ impl Router {
             let mut burst: Burst<_> =
                 frames.by_ref().take(BURST).map(|frame| HeapBuffer::new(&frame)).collect();
             let (forwarder, guard) = (self.control.forwarder(), Guard::pin());
-            if self.uses_express_path {
-                forwarder.receive(port, &mut burst, &guard, &self.counters, &mut self.worker);
+            if let Some(instructions) = self.express {
+                Forwarder { instructions, ..forwarder.clone() }.receive(
+                    port,
+                    &mut burst,
+                    &guard,
+                    &self.counters,
+                    &mut self.worker,
+                );
             } else {
                 self.counters.received(
                     forwarder.interfaces.main(port).link.interface,

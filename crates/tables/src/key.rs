@@ -17,6 +17,9 @@ pub(crate) const INSTANCE_BITS: u8 = 24;
 
 /// A string of bits, most significant first.
 pub trait Key: Copy + Send + Sync + 'static {
+    /// No bit is set.
+    const ZERO: Self;
+
     /// Byte number `index`, or any byte if the key is not that long.
     fn byte(&self, index: u8) -> u8;
 
@@ -49,6 +52,8 @@ static MASKS: [[u64; 256]; 3] = {
 };
 
 impl<const N: usize> Key for Words<N> {
+    const ZERO: Self = Self([[0; 8]; N]);
+
     #[inline(always)]
     fn byte(&self, index: u8) -> u8 {
         let (bytes, index) = (self.0.as_flattened(), usize::from(index));
@@ -74,6 +79,34 @@ impl<const N: usize> Key for Words<N> {
         (0..N).fold(0, |sum, index| {
             sum | (word(self, index) ^ word(other, index)) & word(mask, index)
         }) == 0
+    }
+}
+
+/// An address in an instance, in the form in which tables are searched.
+#[derive(Clone, Copy)]
+pub struct Query<A: Address>(pub(crate) A::Key);
+
+impl<A: Address> Query<A> {
+    /// The query for `address` in `instance`.
+    #[inline(always)]
+    pub fn new(instance: InstanceId, address: A) -> Self {
+        Self(address.key(instance))
+    }
+}
+
+impl Query<Ipv4Addr> {
+    /// For vector code: three bytes of the instance and four of the address, as on the wire, and a zero.
+    #[inline(always)]
+    pub fn from_bytes(bytes: [u8; 8]) -> Self {
+        Self(Words([bytes]))
+    }
+}
+
+/// The unspecified address in instance 0.
+impl<A: Address> Default for Query<A> {
+    #[inline(always)]
+    fn default() -> Self {
+        Self(Key::ZERO)
     }
 }
 

@@ -7,13 +7,15 @@
 mod by_source;
 mod key;
 mod map_cache;
+mod prefetch;
 mod prefix_map;
 mod rcu;
 mod table;
 mod trie;
 
-pub use key::Address;
-pub use map_cache::{Found, Lookup, Lookups, MapCache, MapCacheReader};
+pub use key::{Address, Query};
+pub use map_cache::{Found, Lookups, MapCache, MapCacheReader};
+pub use prefetch::prefetch;
 pub use prefix_map::PrefixMap;
 pub use rcu::{Guard, RcuCell, reclaim};
 pub use table::{Match, Table, TableReader, TableView};

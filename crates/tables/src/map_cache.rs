@@ -10,8 +10,8 @@ use hashbrown::HashMap;
 use ipnet::IpNet;
 use locus_wire::{EidPrefix, InstanceId, MappingKey};
 
-use crate::trie::{Batch, Walk};
-use crate::{Address, Guard, Match, Table, TableReader};
+use crate::trie::Batch;
+use crate::{Address, BATCH, Guard, Match, Query, Table, TableReader};
 
 /// The entries of one destination prefix.
 #[derive(Clone)]
@@ -143,7 +143,10 @@ impl<V> MapCacheReader<V> {
     /// Starts the lookups of a burst.
     #[inline(always)]
     pub fn batch<'g, A: Address>(&'g self, guard: &'g Guard) -> Lookups<'g, A, V> {
-        Lookups(Batch::new(self.destinations.view::<A>(guard).0))
+        Lookups {
+            walks: Batch::new(self.destinations.view::<A>(guard).0),
+            queries: [Query::default(); BATCH],
+        }
     }
 
     /// How many entries there are.
@@ -158,53 +161,32 @@ impl<V> MapCacheReader<V> {
     }
 }
 
-/// Up to [`BATCH`](crate::BATCH) destinations, which are looked up faster together than one by one.
-pub struct Lookups<'g, A: Address, V>(Batch<'g, A::Key, Destination<V>>);
-
-impl<'g, A: Address, V> Lookups<'g, A, V> {
-    /// Adds destinations.
-    #[inline(always)]
-    pub fn extend(&mut self, destinations: impl Iterator<Item = (InstanceId, A)>) {
-        self.0.extend(destinations.map(|(instance, address)| address.key(instance)));
-    }
-
-    /// How many there are.
-    #[inline(always)]
-    #[allow(clippy::len_without_is_empty)]
-    pub fn len(&self) -> usize {
-        self.0.walks().len()
-    }
-
-    /// Does the bulk of the work for all of them.
-    #[inline(always)]
-    pub fn descend(&mut self) {
-        self.0.descend();
-    }
-
-    /// Those from the one that was added at `first` on.
-    #[inline(always)]
-    pub fn from(&self, first: usize) -> impl Iterator<Item = Lookup<'_, 'g, A, V>> {
-        self.0.walks()[first..].iter().map(|walk| Lookup(self, walk))
-    }
+/// [`BATCH`] places for destinations, which are looked up faster together than one by one.
+pub struct Lookups<'g, A: Address, V> {
+    walks: Batch<'g, A::Key, Destination<V>>,
+    /// What to look up. It must not change after [`descend`](Self::descend).
+    pub queries: [Query<A>; BATCH],
 }
 
-/// One of the [`Lookups`].
-pub struct Lookup<'a, 'g, A: Address, V>(
-    &'a Lookups<'g, A, V>,
-    &'a Walk<'g, A::Key, Destination<V>>,
-);
-
-impl<'g, A: Address, V> Lookup<'_, 'g, A, V> {
-    /// Its result.
+impl<'g, A: Address, V> Lookups<'g, A, V> {
+    /// Does the bulk of the work for the first `len` places.
     #[inline(always)]
-    pub fn found(&self) -> Found<'g, V> {
-        self.0.0.longest(self.1).map_or(Found::Nothing, |leaf| Match::from(leaf).into())
+    pub fn descend(&mut self, len: usize) {
+        self.walks.descend(self.queries[..len].iter().map(|query| &query.0));
+    }
+
+    /// The result for a place.
+    #[inline(always)]
+    pub fn found(&self, index: usize) -> Found<'g, V> {
+        self.walks
+            .longest(index, &self.queries[index].0)
+            .map_or(Found::Nothing, |leaf| Match::from(leaf).into())
     }
 
     /// Its entry, if there is one for every source.
     #[inline(always)]
-    pub fn entry(&self) -> Option<&'g V> {
-        if let Found::Entry(found) = self.found() { Some(found.value) } else { None }
+    pub fn entry(&self, index: usize) -> Option<&'g V> {
+        if let Found::Entry(found) = self.found(index) { Some(found.value) } else { None }
     }
 }
 

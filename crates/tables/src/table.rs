@@ -6,7 +6,7 @@ use std::sync::Arc;
 use locus_wire::{EidPrefix, InstanceId};
 
 use crate::Guard;
-use crate::key::{Address, INSTANCE_BITS, Tries};
+use crate::key::{Address, INSTANCE_BITS, Query, Tries};
 use crate::trie::{Leaf, View};
 
 /// The result of a lookup.
@@ -95,7 +95,7 @@ impl<V> TableReader<V> {
         address: A,
         guard: &'g Guard,
     ) -> Option<Match<'g, V>> {
-        self.view(guard).lookup(instance, address)
+        self.view(guard).find(&Query::new(instance, address))
     }
 
     /// Prepares for the lookups of one burst.
@@ -142,9 +142,15 @@ impl<V> TableReader<V> {
 pub struct TableView<'g, A: Address, V>(pub(crate) View<'g, A::Key, V>);
 
 impl<'g, A: Address, V> TableView<'g, A, V> {
-    /// The longest prefix of `address` in `instance`.
+    /// The longest prefix of an address.
     #[inline(always)]
-    pub fn lookup(&self, instance: InstanceId, address: A) -> Option<Match<'g, V>> {
-        self.0.longest(address.key(instance)).map(Match::from)
+    pub fn find(&self, query: &Query<A>) -> Option<Match<'g, V>> {
+        if self.0.may_cover(&query.0) { self.find_likely(query) } else { None }
+    }
+
+    /// The same, but quicker if there is one and slower if not.
+    #[inline(always)]
+    pub fn find_likely(&self, query: &Query<A>) -> Option<Match<'g, V>> {
+        self.0.longest(&query.0).map(Match::from)
     }
 }

@@ -7,7 +7,7 @@ use std::sync::{Arc, Barrier};
 use std::thread;
 
 use ipnet::Ipv4Net;
-use locus_tables::{Found, Guard, MapCache, MapCacheReader, reclaim};
+use locus_tables::{Found, Guard, MapCache, MapCacheReader, Query, reclaim};
 use locus_wire::{EidPrefix, InstanceId};
 
 const INSTANCE: InstanceId = InstanceId::DEFAULT;
@@ -58,12 +58,9 @@ fn read(
     start.wait();
     for address in randoms(seed).map(address).take_while(|_| !done.load(Relaxed)) {
         let mut batch = reader.batch(&guard);
-        batch.extend([(INSTANCE, address)].into_iter());
-        batch.descend();
-        let Found::Entry(batched) = batch.from(0).next().unwrap().found() else {
-            panic!("a stable prefix covers it")
-        };
-        drop(batch);
+        batch.queries[0] = Query::new(INSTANCE, address);
+        batch.descend(1);
+        let Found::Entry(batched) = batch.found(0) else { panic!("a stable prefix covers it") };
         let single =
             reader.lookup(INSTANCE, address, address, &guard).expect("a stable prefix covers it");
         let floor = stable.iter().rfind(|stable| stable.contains(&address)).unwrap();

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
-use locus_tables::{Address, Found, Guard, MapCache, PrefixMap};
+use locus_tables::{Address, Found, Guard, MapCache, PrefixMap, Query};
 use locus_wire::{EidPrefix, InstanceId};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -63,9 +63,10 @@ fn lookup_both_ways<A: Address>(
     let (reader, guard) = (cache.reader(), Guard::pin());
     let single = reader.lookup(instance, from, to, &guard);
     let mut batch = reader.batch(&guard);
-    batch.extend([from, to, from].into_iter().map(|address| (instance, address)));
-    batch.descend();
-    match batch.from(1).next().unwrap().found() {
+    batch.queries[..3]
+        .copy_from_slice(&[from, to, from].map(|address| Query::new(instance, address)));
+    batch.descend(3);
+    match batch.found(1) {
         Found::Entry(found) => assert_eq!(Some(found), single),
         Found::Nothing => assert_eq!(None, single),
         Found::DependsOnSource => {}

@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use std::net::IpAddr;
 
 use crate::checksum::Sum;
-use crate::{be16, ipv4, udp};
+use crate::{Stamp, be16, ipv4, udp};
 
 /// Protocol numbers.
 #[allow(missing_docs)]
@@ -80,14 +80,15 @@ pub trait Family: Copy + Eq + Debug + Into<IpAddr> + 'static {
     fn looks_plain(first: u8) -> bool;
 
     /// The length that `header` gives its packet, if it has the usual shape: no options or extension
-    /// headers. Its checksum is checked unless it `is_verified` already. It must be long enough.
-    fn plain_len(header: &[u8], is_verified: bool) -> Option<usize>;
+    /// headers. Its checksum is checked, which costs no more than asking the device. It must be
+    /// long enough.
+    fn plain_len(header: &[u8]) -> Option<usize>;
 
     /// Accepts a packet of the usual shape, with few instructions, if it has at least a UDP header's
     /// worth of payload. Returns `None` for all others, valid or not.
     #[inline(always)]
-    fn plain(packet: &[u8], is_verified: bool) -> Option<Plain<'_, Self>> {
-        let len = Self::plain_len(packet.get(..Self::SHORTEST_PLAIN)?, is_verified)?;
+    fn plain(packet: &[u8]) -> Option<Plain<'_, Self>> {
+        let len = Self::plain_len(packet.get(..Self::SHORTEST_PLAIN)?)?;
         if len < Self::SHORTEST_PLAIN {
             return None;
         }
@@ -98,8 +99,10 @@ pub trait Family: Copy + Eq + Debug + Into<IpAddr> + 'static {
     fn rewrite(packet: &mut [u8], ttl: u8, traffic_class: u8);
 
     /// Writes a header of [`HEADER_LEN`](Self::HEADER_LEN) bytes that forbids fragmentation.
-    /// The checksum of an IPv4 header is left zero unless the `sum` of its addresses is given.
-    fn emit(header: &NewHeader<Self>, payload_len: usize, sum: Option<AddressSum>, out: &mut [u8]);
+    fn emit(header: &NewHeader<Self>, payload_len: usize, out: &mut [u8]);
+
+    /// Completes `out`, which is a copy of the header of an [`Envelope`](crate::Envelope) that has this `sum`.
+    fn stamp(sum: u16, stamp: &Stamp, out: &mut [u8]);
 
     /// Length of the headers of each fragment of a packet.
     fn fragment_header_len(header: &Header<Self>) -> usize;
@@ -130,9 +133,9 @@ pub struct Plain<'a, A>(&'a [u8], PhantomData<A>);
 impl<'a, A: Family> Plain<'a, A> {
     /// The same as [`Family::plain`], for a packet that must be `len` bytes long.
     #[inline(always)]
-    pub fn of_len(packet: &'a [u8], len: usize, is_verified: bool) -> Option<Self> {
+    pub fn of_len(packet: &'a [u8], len: usize) -> Option<Self> {
         let packet = packet.get(..len).filter(|_| len >= A::SHORTEST_PLAIN)?;
-        (A::plain_len(packet, is_verified)? == len).then_some(Self(packet, PhantomData))
+        (A::plain_len(packet)? == len).then_some(Self(packet, PhantomData))
     }
 
     /// Whether both its addresses let it leave its link.
@@ -261,34 +264,21 @@ pub struct NewHeader<A> {
     pub ttl: u8,
     /// DSCP and ECN.
     pub traffic_class: u8,
-    /// 20 bits, which IPv4 leaves out.
-    pub flow_label: u32,
 }
 
 impl<A: Family> NewHeader<A> {
     /// A best-effort header with the default TTL.
     pub fn new(source: A, destination: A, protocol: u8) -> Self {
-        Self { source, destination, protocol, ttl: DEFAULT_TTL, traffic_class: 0, flow_label: 0 }
+        Self { source, destination, protocol, ttl: DEFAULT_TTL, traffic_class: 0 }
     }
 
     /// A whole packet with this header.
     pub fn packet(&self, payload: &[u8]) -> Vec<u8> {
         let mut packet = vec![0; A::HEADER_LEN];
-        let sum = AddressSum::new(self.source, self.destination);
-        A::emit(self, payload.len(), Some(sum), &mut packet);
+
+        A::emit(self, payload.len(), &mut packet);
         packet.extend_from_slice(payload);
         packet
-    }
-}
-
-/// What a header's two addresses add to its checksum. A tunnel works it out once.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct AddressSum(pub(crate) u16);
-
-impl AddressSum {
-    /// The sum for these addresses.
-    pub fn new<A: Family>(source: A, destination: A) -> Self {
-        Self((!destination.add_to(source.add_to(Sum::default())).finish()).swap_bytes())
     }
 }
 

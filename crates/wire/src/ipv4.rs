@@ -7,8 +7,8 @@ use std::hint::cold_path;
 use std::net::{IpAddr, Ipv4Addr};
 
 use crate::checksum::{self, Sum};
-use crate::ip::{AddressSum, Family, Fields, Fragment, Header, Malformed, NewHeader, protocol};
-use crate::{array, be16, ethernet, put};
+use crate::ip::{Family, Fields, Fragment, Header, Malformed, NewHeader, protocol};
+use crate::{Stamp, array, be16, ethernet, lisp, put};
 
 const LEN: usize = 20;
 /// The first byte of a header without options.
@@ -20,7 +20,7 @@ const ID: usize = 4;
 const FLAGS: usize = 6;
 const TTL: usize = 8;
 const PROTOCOL: usize = 9;
-const CHECKSUM: usize = 10;
+pub(crate) const CHECKSUM: usize = 10;
 const SOURCE: usize = 12;
 const DESTINATION: usize = 16;
 
@@ -111,11 +111,11 @@ impl Family for Ipv4Addr {
     }
 
     #[inline(always)]
-    fn plain_len(header: &[u8], is_verified: bool) -> Option<usize> {
+    fn plain_len(header: &[u8]) -> Option<usize> {
         let bytes = &header[..LEN];
         let wide = |at| u64::from_ne_bytes(array(bytes, at));
-        let words = || [wide(0), wide(8), u32::from_ne_bytes(array(bytes, 16)).into()];
-        if !Self::looks_plain(bytes[0]) || !(is_verified || checksum::is_valid(words())) {
+        let words = [wide(0), wide(8), u32::from_ne_bytes(array(bytes, 16)).into()];
+        if !Self::looks_plain(bytes[0]) || !checksum::is_valid(words) {
             return None;
         }
         Some(be16(bytes, TOTAL_LEN).into())
@@ -136,23 +136,26 @@ impl Family for Ipv4Addr {
         put(bytes, CHECKSUM, checksum::finish(sum).to_le_bytes());
     }
 
-    #[inline(always)]
-    fn emit(header: &NewHeader<Self>, payload_len: usize, sum: Option<AddressSum>, out: &mut [u8]) {
+    fn emit(header: &NewHeader<Self>, payload_len: usize, out: &mut [u8]) {
         let out = &mut out[..LEN];
+        put(out, 0, [PLAIN, header.traffic_class]);
+        put(out, TOTAL_LEN, ((LEN + payload_len) as u16).to_be_bytes());
         // With DF set the identification means nothing (RFC 6864).
-        let first = u32::from(PLAIN)
-            | u32::from(header.traffic_class) << 8
-            | ((LEN + payload_len) as u32).swap_bytes();
-        let second = u32::from(DONT_FRAGMENT).swap_bytes();
-        let third = u32::from(header.ttl) | u32::from(header.protocol) << 8;
-        let own = (first & 0xffff) + (first >> 16) + (second >> 16) + third;
-        put(out, 0, first.to_le_bytes());
-        put(out, ID, second.to_le_bytes());
-        put(out, TTL, (third as u16).to_le_bytes());
-        let checksum = sum.map_or(0, |AddressSum(sum)| checksum::finish(own + u32::from(sum)));
-        put(out, CHECKSUM, checksum.to_le_bytes());
+        put(out, ID, u32::from(DONT_FRAGMENT).to_be_bytes());
+        put(out, TTL, [header.ttl, header.protocol, 0, 0]);
         put(out, SOURCE, header.source.octets());
         put(out, DESTINATION, header.destination.octets());
+        put(out, CHECKSUM, Sum::default().bytes(out).finish().to_be_bytes());
+    }
+
+    #[inline(always)]
+    fn stamp(sum: u16, stamp: &Stamp, out: &mut [u8]) {
+        (out[TRAFFIC_CLASS], out[TTL]) = (stamp.traffic_class, stamp.ttl);
+        put(out, TOTAL_LEN, ((LEN + lisp::OVERHEAD + stamp.inner_len) as u16).to_be_bytes());
+        let added =
+            stamp.inner_len as u32 + u32::from(stamp.traffic_class) + (u32::from(stamp.ttl) << 8);
+        let checksum = checksum::finish(u32::from(sum) + added);
+        put(out, CHECKSUM, if stamp.has_checksum { checksum.to_be_bytes() } else { [0; 2] });
     }
 
     fn fragment_header_len(header: &Header<Self>) -> usize {

@@ -4,8 +4,8 @@ use std::hint::cold_path;
 use std::net::{IpAddr, Ipv6Addr};
 
 use crate::checksum::Sum;
-use crate::ip::{AddressSum, Family, Fields, Fragment, Header, Malformed, NewHeader, protocol};
-use crate::{array, be16, be32, ethernet, put};
+use crate::ip::{Family, Fields, Fragment, Header, Malformed, NewHeader, protocol};
+use crate::{Stamp, array, be16, be32, ethernet, lisp, put};
 
 const LEN: usize = 40;
 
@@ -99,7 +99,7 @@ impl Family for Ipv6Addr {
     }
 
     #[inline(always)]
-    fn plain_len(header: &[u8], _: bool) -> Option<usize> {
+    fn plain_len(header: &[u8]) -> Option<usize> {
         let bytes = &header[..LEN];
         if !Self::looks_plain(bytes[0]) || is_extension(bytes[NEXT_HEADER]) {
             return None;
@@ -115,15 +115,22 @@ impl Family for Ipv6Addr {
         bytes[HOP_LIMIT] = ttl;
     }
 
-    #[inline(always)]
-    fn emit(header: &NewHeader<Self>, payload_len: usize, _: Option<AddressSum>, out: &mut [u8]) {
+    fn emit(header: &NewHeader<Self>, payload_len: usize, out: &mut [u8]) {
         let out = &mut out[..LEN];
-        let first = 6 << 28 | u32::from(header.traffic_class) << 20 | header.flow_label & 0xf_ffff;
+        let first = 6 << 28 | u32::from(header.traffic_class) << 20;
         put(out, 0, first.to_be_bytes());
         put(out, PAYLOAD_LEN, (payload_len as u16).to_be_bytes());
         put(out, NEXT_HEADER, [header.protocol, header.ttl]);
         put(out, SOURCE, header.source.octets());
         put(out, DESTINATION, header.destination.octets());
+    }
+
+    #[inline(always)]
+    fn stamp(_: u16, stamp: &Stamp, out: &mut [u8]) {
+        let first = 6 << 28 | u32::from(stamp.traffic_class) << 20 | stamp.flow_label & 0xf_ffff;
+        put(out, 0, first.to_be_bytes());
+        put(out, PAYLOAD_LEN, ((lisp::OVERHEAD + stamp.inner_len) as u16).to_be_bytes());
+        out[HOP_LIMIT] = stamp.ttl;
     }
 
     fn fragment_header_len(_: &Header<Self>) -> usize {
@@ -198,7 +205,10 @@ mod tests {
     fn packet(next_header: u8, payload: &[u8]) -> Vec<u8> {
         let (source, destination) = (Ipv6Addr::from_bits(0xa), Ipv6Addr::from_bits(0xb));
         let header = NewHeader::new(source, destination, next_header);
-        NewHeader { traffic_class: 0xb9, flow_label: 0x12345, ..header }.packet(payload)
+        let mut packet = NewHeader { traffic_class: 0xb9, ..header }.packet(payload);
+        // A flow label.
+        put(&mut packet, 1, [0x91, 0x23, 0x45]);
+        packet
     }
 
     #[test]

@@ -7,6 +7,7 @@ pub mod arp;
 pub mod checksum;
 pub mod control;
 pub mod ecn;
+mod envelope;
 pub mod ethernet;
 pub mod fragment;
 pub mod icmp;
@@ -20,6 +21,7 @@ pub mod ndp;
 pub mod udp;
 mod version;
 
+pub use envelope::{Envelope, Stamp};
 pub use ethernet::MacAddr;
 pub use ip::Family;
 pub use mapping::{

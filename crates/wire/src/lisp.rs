@@ -20,6 +20,11 @@ pub const HEADER_LEN: usize = 8;
 /// What encapsulation adds besides the outer IP header.
 pub const OVERHEAD: usize = udp::HEADER_LEN + HEADER_LEN;
 
+/// The bit of the first byte that says that there is an Instance ID.
+pub const INSTANCE_BIT: u8 = 0x08;
+/// The bits of the first byte that say that the inner packet is encrypted.
+pub const KEY_BITS: u8 = 0x03;
+
 // A header is kept as it lies in memory, so its fields are written here as on the wire and swapped.
 const fn field(mask: u64) -> u64 {
     mask.to_be()
@@ -28,13 +33,12 @@ const NONCE: u64 = field(0x80 << 56);
 const STATUS: u64 = field(0x40 << 56);
 const ECHO: u64 = field(0x20 << 56);
 const VERSIONS: u64 = field(0x10 << 56);
-const INSTANCE: u64 = field(0x08 << 56);
-const KEY_ID: u64 = field(0x03 << 56);
+const INSTANCE: u64 = field((INSTANCE_BIT as u64) << 56);
+const KEY_ID: u64 = field((KEY_BITS as u64) << 56);
 const DESTINATION_VERSION: u64 = field(0xfff << 32);
-const INSTANCE_ID: u64 = field(0xffff_ff00);
 
 /// A LISP data header. Reserved bits, and fields whose flag is clear, are never looked at.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Header(u64);
 
 /// Whether a payload of this protocol is a datagram to the data port.
@@ -163,23 +167,35 @@ impl Header {
     /// The instance of the inner packet.
     #[inline(always)]
     pub fn instance(self) -> InstanceId {
-        let id = self.0 & if self.0 & INSTANCE == 0 { 0 } else { INSTANCE_ID };
-        InstanceId::from_low_bits(u64::from_be(id) as u32 >> 8)
+        let word = u32::from_be_bytes(array(&self.0.to_ne_bytes(), 4));
+        InstanceId::from_low_bits(if self.0 & INSTANCE == 0 { 0 } else { word >> 8 })
     }
 
     /// The 24 bits after the flags, and the flags above them.
     #[inline(always)]
     fn first_word(self) -> u32 {
-        (u64::from_be(self.0) >> 32) as u32
+        u32::from_be_bytes(array(&self.0.to_ne_bytes(), 0))
     }
 
     /// The versions, if it has any. With both N and V set, the field is a nonce.
     #[inline(always)]
     pub fn versions(self) -> Option<Versions> {
         (self.0 & (NONCE | VERSIONS) == VERSIONS).then(|| Versions {
-            source: MapVersion::from_low_bits(self.first_word() >> 12),
-            destination: MapVersion::from_low_bits(self.first_word()),
+            source: self.source_version(),
+            destination: self.destination_version(),
         })
+    }
+
+    /// The first of them, for a header that has them.
+    #[inline(always)]
+    pub fn source_version(self) -> MapVersion {
+        MapVersion::from_low_bits(self.first_word() >> 12)
+    }
+
+    /// The second.
+    #[inline(always)]
+    pub fn destination_version(self) -> MapVersion {
+        MapVersion::from_low_bits(self.first_word())
     }
 
     /// Whether both have the same destination version, or are alike in having none.

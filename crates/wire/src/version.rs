@@ -15,6 +15,7 @@ impl MapVersion {
     pub const HALF: u16 = 0x800;
 
     /// The version with this number, if it fits in 12 bits.
+    #[inline]
     pub fn new(number: u16) -> Option<Self> {
         (number <= Self::MAX).then_some(Self(number))
     }

@@ -20,12 +20,6 @@ void shim_pktmbuf_free(struct rte_mbuf *mbuf)
 	rte_pktmbuf_free(mbuf);
 }
 
-void shim_pktmbuf_offload_ipv4_checksum(struct rte_mbuf *mbuf, uint8_t l2_len)
-{
-	mbuf->ol_flags |= RTE_MBUF_F_TX_IPV4 | RTE_MBUF_F_TX_IP_CKSUM;
-	mbuf->tx_offload = rte_mbuf_tx_offload(l2_len, 20, 0, 0, 0, 0, 0);
-}
-
 uint16_t shim_eth_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t room)
 {
 	return rte_eth_rx_burst(port, queue, mbufs, room);

@@ -17,7 +17,6 @@ int shim_errno(void);
 uint64_t shim_rdtsc(void);
 struct rte_mbuf *shim_pktmbuf_alloc(struct rte_mempool *pool);
 void shim_pktmbuf_free(struct rte_mbuf *mbuf);
-void shim_pktmbuf_offload_ipv4_checksum(struct rte_mbuf *mbuf, uint8_t l2_len);
 uint16_t shim_eth_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t room);
 uint16_t shim_eth_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
 /* 1 if up, 0 if down, or a negative errno. */
@@ -34,12 +33,16 @@ MBUF_FIELD(DATA_LEN, data_len, uint16_t);
 MBUF_FIELD(PKT_LEN, pkt_len, uint32_t);
 MBUF_FIELD(NB_SEGS, nb_segs, uint16_t);
 MBUF_FIELD(OL_FLAGS, ol_flags, uint64_t);
+MBUF_FIELD(TX_OFFLOAD, tx_offload, uint64_t);
 MBUF_FIELD(POOL, pool, struct rte_mempool *);
 
 static const size_t SHIM_MBUF_SIZE = sizeof(struct rte_mbuf);
 static const uint16_t SHIM_PKTMBUF_HEADROOM = RTE_PKTMBUF_HEADROOM;
 static const uint16_t SHIM_MAX_ETHPORTS = RTE_MAX_ETHPORTS;
 
+static const uint32_t SHIM_MBUF_L2_LEN_SHIFT = RTE_MBUF_L2_LEN_OFS;
+static const uint32_t SHIM_MBUF_L3_LEN_SHIFT = RTE_MBUF_L3_LEN_OFS;
+static const uint64_t SHIM_MBUF_TX_IPV4_CKSUM = RTE_MBUF_F_TX_IPV4 | RTE_MBUF_F_TX_IP_CKSUM;
 static const uint64_t SHIM_MBUF_RX_IP_CKSUM_MASK = RTE_MBUF_F_RX_IP_CKSUM_MASK;
 static const uint64_t SHIM_MBUF_RX_IP_CKSUM_GOOD = RTE_MBUF_F_RX_IP_CKSUM_GOOD;
 static const uint64_t SHIM_ETH_RX_OFFLOAD_IPV4_CKSUM = RTE_ETH_RX_OFFLOAD_IPV4_CKSUM;

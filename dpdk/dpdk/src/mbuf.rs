@@ -30,6 +30,7 @@ const DATA_LEN: Field<u16> = Field(sys::SHIM_MBUF_DATA_LEN, PhantomData);
 const PKT_LEN: Field<u32> = Field(sys::SHIM_MBUF_PKT_LEN, PhantomData);
 const NB_SEGS: Field<u16> = Field(sys::SHIM_MBUF_NB_SEGS, PhantomData);
 const OL_FLAGS: Field<u64> = Field(sys::SHIM_MBUF_OL_FLAGS, PhantomData);
+const TX_OFFLOAD: Field<u64> = Field(sys::SHIM_MBUF_TX_OFFLOAD, PhantomData);
 const POOL: Field<NonNull<sys::rte_mempool>> = Field(sys::SHIM_MBUF_POOL, PhantomData);
 
 impl<'eal> Mbuf<'eal> {
@@ -124,10 +125,13 @@ impl<'eal> Mbuf<'eal> {
 
     /// Asks for the checksum of the option-less IPv4 header at `at`, which must be zero, to be filled
     /// in. Only for ports that [offload it](crate::Port::offloads_checksum).
-    #[inline]
+    #[inline(always)]
     pub fn offload_ipv4_checksum(&mut self, at: u8) {
-        // SAFETY: sets fields of a valid mbuf.
-        unsafe { sys::shim_pktmbuf_offload_ipv4_checksum(self.0.as_ptr(), at) }
+        self.set(OL_FLAGS, self.get(OL_FLAGS) | sys::SHIM_MBUF_TX_IPV4_CKSUM);
+        self.set(
+            TX_OFFLOAD,
+            u64::from(at) << sys::SHIM_MBUF_L2_LEN_SHIFT | 20 << sys::SHIM_MBUF_L3_LEN_SHIFT,
+        );
     }
 }
 

@@ -7,9 +7,10 @@ use anyhow::{Result, ensure};
 use locus_lab::{Metrics, Node, Process, wait_for};
 use locus_sim::{Frame, pcap};
 use locus_wire::control;
+use nix::unistd::Pid;
 
 use super::{Contender, Replay, SINK};
-use crate::bench::Bench;
+use crate::bench::{Bench, pin};
 use crate::scenario::Scenario;
 
 /// How many packets are checked on their way out.
@@ -40,9 +41,12 @@ pub(crate) fn load(
 ) -> Result<Duration> {
     let file = router.node.folder.join("entries.jsonl");
     fs::write(&file, entries.map(|line| line + "\n").collect::<String>())?;
+    // The command has the cores that a shell would give it.
+    pin(Pid::from_raw(0), &[bench.control_core, bench.worker_core])?;
     let started = Instant::now();
     router.tell(&bench.locus, &["map-cache", "load", &file.to_string_lossy()])?;
     let time = started.elapsed();
+    pin(Pid::from_raw(0), &[bench.control_core])?;
     Ok(fs::remove_file(file).map(|()| time)?)
 }
 

@@ -88,7 +88,10 @@ impl<'a> Section<'a> {
     }
 
     pub(crate) fn get(self, key: &str) -> Option<Node<'a>> {
-        self.0.0.get(key).filter(|value| !value.is_null()).map(Node)
+        // A section has few keys, so this is quicker than hashing.
+        let (_, value) =
+            self.0.0.as_mapping()?.iter().find(|(name, _)| name.as_str() == Some(key))?;
+        (!value.is_null()).then_some(Node(value))
     }
 
     /// The value of a key that has no default. `example` shows the user what to add.

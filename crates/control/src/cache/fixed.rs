@@ -35,7 +35,8 @@ impl Cache {
         // Status bits count in the order in which the mapping's ETR would state it.
         mapping.sort_locators();
         let key @ (eid, source) = mapping.key();
-        let (old, was_learned) = (self.stored_mut(key).cloned(), self.fixed(key).is_none());
+        let old = self.stored_mut(key).cloned();
+        let was_learned = old.as_ref().is_some_and(|old| !old.origin.is_fixed());
         let stored = self.publish(now, (&mapping, None), origin, old.as_ref(), tunnel_to);
         let bundle = self.statics.entry(eid).or_default();
         let replaced = bundle.take(source);
@@ -45,7 +46,7 @@ impl Cache {
             self.remove(eid);
             self.purged.push(eid);
             self.purge(now);
-        } else if was_learned && old.is_some() {
+        } else if was_learned {
             self.forget(eid);
         }
         self.note_change(eid);

@@ -27,6 +27,7 @@ use locus_tables::{Guard, MapCache, MapCacheReader, Match, PrefixMap};
 use locus_timing::{Deadlines, KeyedRateLimit, RateLimit};
 use locus_wire::control::MAX_COUNT;
 use locus_wire::{EidPrefix, Locator, Mapping, MappingKey, NegativeAction, Rloc};
+use thin_vec::ThinVec;
 
 pub(crate) use self::compile::Compiled;
 use self::compile::{Compiler, TunnelTo};
@@ -66,7 +67,7 @@ pub(crate) enum Action {
 #[derive(Default)]
 struct Bundle {
     general: Option<Stored>,
-    by_source: Vec<(IpNet, Stored)>,
+    by_source: ThinVec<(IpNet, Stored)>,
 }
 
 impl Bundle {
@@ -86,10 +87,8 @@ impl Bundle {
 
     fn take(&mut self, source: Option<IpNet>) -> Option<Stored> {
         let Some(source) = source else { return self.general.take() };
-        self.by_source
-            .extract_if(.., |(other, _)| *other == source)
-            .last()
-            .map(|(_, stored)| stored)
+        let at = self.by_source.iter().position(|(other, _)| *other == source)?;
+        Some(self.by_source.remove(at).1)
     }
 
     fn add(&mut self, source: Option<IpNet>, stored: Stored) {

@@ -25,8 +25,8 @@ use locus_config::Config;
 use locus_forward::notice::Notice;
 use locus_forward::punt::{Arrival, Cause, Punt};
 use locus_forward::{
-    Buffer, Counters, Departure, DropReason, FlowHasher, Forwarder, Groups, HeapBuffer, Interface,
-    PortId, Scope,
+    Buffer, Counters, Departure, DropReason, FlowHasher, Forwarder, Groups, HeapBuffer,
+    Instructions, Interface, PortId, Scope,
 };
 use locus_timing::RateLimit;
 use locus_wire::{EidPrefix, Rloc, icmp, ip};
@@ -140,6 +140,7 @@ impl Control {
         let mut control = Self {
             counters: Arc::new(Counters::new(interfaces.all().len())),
             forwarder: Forwarder {
+                instructions: Instructions::detect(),
                 roles: settings::roles(config),
                 trust: settings::trust(config),
                 resolves: !system.resolvers.is_empty(),

@@ -2,32 +2,37 @@
 //!
 //! It takes a packet only if all is well: plain headers, TTL to spare, a mapping, versions that
 //! agree, a known next hop. It need not know what is wrong with the others. It leaves them untouched
-//! for the general path, so its loops have one exit and keep their state in registers. A property test
-//! holds the two paths to the same output.
+//! for the general path, so its loops have one exit. A property test holds the two paths to the same
+//! output.
 //!
-//! A short first pass cuts the burst into runs of like frames, and picks from each frame, unchecked,
-//! the address that the Map-Cache will be asked for. Those are looked up together. Then one loop for
-//! each role checks and rewrites a run.
+//! The work is cut into stages, each a loop that is short enough to keep its state in registers and to
+//! let the cache misses of several packets overlap:
+//!
+//! 1. Cut the burst into runs of like frames, check their headers, and note a job for each.
+//! 2. Look all of them up in the Map-Cache together.
+//! 3. For each run, find every packet's way out.
+//! 4. Rewrite its frames.
 
+mod check;
+mod decapsulate;
 mod encapsulate;
-mod from_site;
-mod from_tunnel;
+mod jobs;
+mod ready;
 mod recognise;
+#[cfg(target_arch = "x86_64")]
+mod wide;
 
-use std::hint::cold_path;
 use std::net::{Ipv4Addr, Ipv6Addr};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::compiler_fence;
 
 use arrayvec::ArrayVec;
-use locus_tables::{Address, Guard, Lookup, Lookups, TableView};
+use locus_tables::{Address, Guard};
 
-use self::recognise::{Kind, Run, TAGGED, UNTAGGED};
-use crate::{
-    BURST, Buffer, CacheEntry, Counters, DatabaseEntry, Departure, FlowHasher, Forwarder, OwnRloc,
-    PortId, RouteEntry, total_len,
-};
+use self::jobs::Jobs;
+pub(crate) use self::ready::Ready;
+use self::recognise::{Kind, Run};
+use crate::{BURST, Buffer, Counters, Forwarder, PortId};
 
 /// Rewrites the frames that it can, and counts all as received.
 #[inline(always)]
@@ -38,123 +43,99 @@ pub(crate) fn prepare(
     guard: &Guard,
     counters: &Counters,
 ) -> Ready {
-    let mut express =
-        Express { router, v4: Lane::new(router, guard), v6: Lane::new(router, guard) };
+    let mut express = Express { router, guard, v4: None, v6: None };
     let (mut runs, mut start) = (ArrayVec::<Run, BURST>::new(), 0);
     while start < burst.len() {
         let (interface, run) = express.recognise(port, burst, start);
-        let len = run.as_ref().map_or(1, |run| run.frames.len());
-        counters.received(interface, len, total_len(&burst[start..start + len]));
+        let (len, bytes) = match run {
+            Some(run) => (run.places(burst).len(), run.bytes),
+            None => (1, burst[start].bytes().len()),
+        };
+        counters.received(interface, len, bytes);
         runs.extend(run);
         start += len;
     }
-    express.v4.lookups.descend();
-    express.v6.lookups.descend();
-
-    let mut ready = Ready([Departure::default(); BURST]);
-    for run in &runs {
-        match run.is_ipv6 {
-            false => express.v4.finish(run, burst, &mut ready),
-            true => express.v6.finish(run, burst, &mut ready),
-        }
+    let mut ready = Ready::default();
+    if let Some(jobs) = &mut express.v4 {
+        jobs.finish(router, guard, &runs, burst, &mut ready);
+    }
+    if let Some(jobs) = &mut express.v6 {
+        jobs.finish(router, guard, &runs, burst, &mut ready);
     }
     ready
 }
 
-/// Where each frame of a burst leaves. One without an operation is not ready.
-pub(crate) struct Ready([Departure; BURST]);
-
-impl Ready {
-    #[inline(always)]
-    pub(crate) fn get(&self, index: usize) -> Option<Departure> {
-        Some(self.0[index % BURST]).filter(|departure| departure.operation.is_some())
-    }
-
-    /// The departure of the first `len` frames, if all are ready and have the same.
-    #[inline(always)]
-    pub(crate) fn common(&self, len: usize) -> Option<Departure> {
-        let first = self.get(0)?;
-        let differences = self.0[..len]
-            .iter()
-            .fold(0, |differences, other| differences | other.bits() ^ first.bits());
-        (differences == 0).then_some(first)
-    }
-}
-
+/// A family's jobs are set up when its first run is found.
 struct Express<'g> {
     router: &'g Forwarder,
-    v4: Lane<'g, Ipv4Addr>,
-    v6: Lane<'g, Ipv6Addr>,
-}
-
-/// The tables of one family, and the burst's lookups in its Map-Cache.
-struct Lane<'g, A: Address> {
-    router: &'g Forwarder,
     guard: &'g Guard,
-    hasher: FlowHasher,
-    rlocs: TableView<'g, A, OwnRloc>,
-    sites: TableView<'g, A, RouteEntry>,
-    database: TableView<'g, A, Arc<DatabaseEntry>>,
-    lookups: Lookups<'g, A, CacheEntry>,
+    v4: Option<Jobs<'g, Ipv4Addr>>,
+    v6: Option<Jobs<'g, Ipv6Addr>>,
 }
 
-impl<'g, A: Address> Lane<'g, A> {
+impl<'g> Express<'g> {
     #[inline(always)]
-    fn new(router: &'g Forwarder, guard: &'g Guard) -> Self {
-        Self {
-            router,
-            guard,
-            hasher: router.hasher,
-            rlocs: router.rlocs.view(guard),
-            sites: router.sites.view(guard),
-            database: router.database.view(guard),
-            lookups: router.map_cache.batch(guard),
+    fn v4(&mut self) -> &mut Jobs<'g, Ipv4Addr> {
+        self.v4.get_or_insert_with(|| Jobs::new(self.router, self.guard))
+    }
+
+    #[inline(always)]
+    fn v6(&mut self) -> &mut Jobs<'g, Ipv6Addr> {
+        self.v6.get_or_insert_with(|| Jobs::new(self.router, self.guard))
+    }
+}
+
+impl<'g, A: Address> Jobs<'g, A> {
+    /// Takes the runs of its family through the other stages.
+    #[inline(always)]
+    fn finish(
+        &mut self,
+        router: &'g Forwarder,
+        guard: &'g Guard,
+        runs: &[Run],
+        burst: &mut [impl Buffer],
+        ready: &mut Ready,
+    ) {
+        let len = burst.len();
+        router.instructions.run(
+            &mut self.mappings,
+            #[inline(always)]
+            move |mappings| mappings.descend(len),
+        );
+        for &run in runs.iter().filter(|run| run.is_ipv6 == (A::VERSION == 6)) {
+            match (run.kind, router.roles.etr) {
+                (Kind::Site, _) => self.start(router, guard, run, burst),
+                (Kind::OverIpv4, false) => self.relay::<Ipv4Addr>(router, guard, run, burst),
+                (Kind::OverIpv6, false) => self.relay::<Ipv6Addr>(router, guard, run, burst),
+                (Kind::OverIpv4, true) => self.admit::<Ipv4Addr>(router, guard, run, burst),
+                (Kind::OverIpv6, true) => self.admit::<Ipv6Addr>(router, guard, run, burst),
+            }
+            if let Kind::Site = run.kind {
+                self.encapsulate::<false>(router, run, burst, ready);
+                ready.missed |= self.missed;
+                continue;
+            }
+            if router.roles.etr {
+                self.decapsulate(router, run, burst, ready);
+            }
+            if router.roles.rtr {
+                self.encapsulate::<true>(router, run, burst, ready);
+            }
         }
+    }
+}
+
+impl Forwarder {
+    /// Whether the router is an ITR whose sites send nothing but packets for one tunnel.
+    #[inline(always)]
+    fn starts_plainly(&self) -> bool {
+        self.roles.itr && !self.recursion.is_used && self.services.is_empty()
     }
 
     /// Whether the router is an RTR whose packets all go straight on.
     #[inline(always)]
     fn relays_plainly(&self) -> bool {
-        self.router.roles.rtr && !self.router.roles.petr && self.router.services.is_empty()
-    }
-
-    #[inline(always)]
-    fn finish(&self, run: &Run, burst: &mut [impl Buffer], ready: &mut Ready) {
-        match run.at {
-            UNTAGGED => self.finish_at::<UNTAGGED>(run, burst, ready),
-            _ => self.finish_at::<TAGGED>(run, burst, ready),
-        }
-    }
-
-    #[inline(always)]
-    fn finish_at<const AT: usize>(&self, run: &Run, burst: &mut [impl Buffer], ready: &mut Ready) {
-        match (run.kind, self.router.roles.etr) {
-            (Kind::Site(instance), _) => self.itr::<AT>(run, burst, ready, instance),
-            (Kind::OverIpv4, true) => self.etr::<Ipv4Addr, AT>(run, burst, ready),
-            (Kind::OverIpv6, true) => self.etr::<Ipv6Addr, AT>(run, burst, ready),
-            (Kind::OverIpv4, false) => self.rtr::<Ipv4Addr, AT>(run, burst, ready),
-            (Kind::OverIpv6, false) => self.rtr::<Ipv6Addr, AT>(run, burst, ready),
-        }
-    }
-
-    /// Does `step` for each frame of a run, with that frame's lookup.
-    #[inline(always)]
-    fn each<B: Buffer>(
-        &self,
-        run: &Run,
-        burst: &mut [B],
-        ready: &mut Ready,
-        step: impl Fn(&mut B, Lookup<'_, 'g, A, CacheEntry>) -> Option<&'g Departure>,
-    ) {
-        let (frames, departures) =
-            (&mut burst[run.frames.clone()], &mut ready.0[run.frames.clone()]);
-        let lookups = self.lookups.from(run.first_lookup);
-        for ((frame, departure), lookup) in frames.iter_mut().zip(departures).zip(lookups) {
-            match step(frame, lookup) {
-                Some(found) => *departure = *found,
-                None => cold_path(),
-            }
-        }
+        self.roles.rtr && !self.roles.petr && self.services.is_empty()
     }
 }
 

@@ -1,47 +1,67 @@
-//! The first pass: runs of frames that begin alike, so that the interface and the families are settled
-//! once for each run.
+//! The first stage: runs of frames that begin alike, so that the interface and the families are settled
+//! once for each run. A frame that fails a check ends its run.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::ops::Range;
 
 use locus_tables::Address;
-use locus_wire::{Family, InstanceId, ethernet, lisp, udp};
+use locus_wire::{Envelope, Family, ethernet};
 
-use super::{Express, Lane};
-use crate::{Buffer, InterfaceId, OwnRloc, PortId, Scope};
+use super::Express;
+use super::check::{self, Expecting, Opened};
+use super::jobs::{Job, Jobs};
+use crate::{BURST, Buffer, Forwarder, InterfaceId, OwnRloc, PortId, Scope};
 
-pub(super) const UNTAGGED: usize = ethernet::HEADER_LEN;
-pub(super) const TAGGED: usize = ethernet::HEADER_LEN + ethernet::TAG_LEN;
+const UNTAGGED: usize = ethernet::HEADER_LEN;
+const TAGGED: usize = ethernet::HEADER_LEN + ethernet::TAG_LEN;
 
-/// Whole frames to this station, each long enough for the headers that their kind has.
+/// Whole frames to this station, each of which has a job.
+#[derive(Clone, Copy)]
 pub(super) struct Run {
-    /// Their places in the burst.
-    pub(super) frames: Range<usize>,
-    /// The place of the first one's lookup in its lane.
-    pub(super) first_lookup: usize,
+    start: usize,
+    end: usize,
+    /// The sum of their lengths.
+    pub(super) bytes: usize,
     /// Where their first IP header starts.
-    pub(super) at: usize,
+    first_at: u8,
+    /// Where their last one does.
+    last_at: u8,
     pub(super) kind: Kind,
-    /// The family of their last IP header.
+    /// The family of the last.
     pub(super) is_ipv6: bool,
 }
 
 #[derive(Clone, Copy)]
 pub(super) enum Kind {
-    /// From hosts of this instance.
-    Site(InstanceId),
-    /// To one of the router's RLOCs, and perhaps LISP data.
+    Site,
     OverIpv4,
-    /// The same.
     OverIpv6,
 }
 
+impl Run {
+    /// Their places in `burst`. The bounds spare a loop all checks of its index.
+    #[inline(always)]
+    pub(super) fn places<B>(&self, burst: &[B]) -> Range<usize> {
+        self.start..self.end.min(burst.len()).min(BURST)
+    }
+
+    #[inline(always)]
+    pub(super) fn at(&self) -> usize {
+        self.last_at.into()
+    }
+
+    /// One of its frames, from the first IP header on.
+    #[inline(always)]
+    pub(super) fn outer<'f>(&self, frame: &'f impl Buffer) -> &'f [u8] {
+        &frame.bytes()[self.first_at.into()..]
+    }
+}
+
 /// The frames from `start` on, of which the first has `header`. That is `AT` bytes long.
-#[derive(Clone, Copy)]
-struct Rest<'a, B, const AT: usize> {
-    burst: &'a [B],
-    start: usize,
-    header: ethernet::Header,
+pub(super) struct Rest<'a, B, const AT: usize> {
+    pub(super) burst: &'a [B],
+    pub(super) start: usize,
+    pub(super) header: ethernet::Header,
 }
 
 impl<'g> Express<'g> {
@@ -61,107 +81,142 @@ impl<'g> Express<'g> {
         };
         let header = ethernet::Header { destination: interface.link.mac, ..header };
         let run = match at {
-            UNTAGGED => self.run(&Rest::<B, UNTAGGED> { burst, start, header }, interface.scope),
-            _ => self.run(&Rest::<B, TAGGED> { burst, start, header }, interface.scope),
+            UNTAGGED => self.run(Rest::<B, UNTAGGED> { burst, start, header }, interface.scope),
+            _ => self.run(Rest::<B, TAGGED> { burst, start, header }, interface.scope),
         };
-        (interface.link.interface, run.filter(|run| !run.frames.is_empty()))
+        (interface.link.interface, run.filter(|run| run.start < run.end))
     }
 
     #[inline(always)]
     fn run<const AT: usize>(
         &mut self,
-        rest: &Rest<'_, impl Buffer, AT>,
+        rest: Rest<'_, impl Buffer, AT>,
         scope: Scope,
     ) -> Option<Run> {
+        let router = self.router;
         match (scope, rest.header.ether_type) {
-            (Scope::Site(_), _) if !self.starts_plainly() => None,
-            (Scope::Site(instance), ethernet::IPV4) => Some(self.v4.take_from_site(rest, instance)),
-            (Scope::Site(instance), ethernet::IPV6) => Some(self.v6.take_from_site(rest, instance)),
-            (Scope::Underlay, ethernet::IPV4) => self.tunnelled(rest, |express| &express.v4),
-            (Scope::Underlay, ethernet::IPV6) => self.tunnelled(rest, |express| &express.v6),
+            (Scope::Site(_), _) if !router.starts_plainly() => None,
+            (Scope::Site(instance), ethernet::IPV4) => {
+                Some(rest.take_ipv4(router, self.v4(), Expecting::Site(instance)))
+            }
+            (Scope::Site(instance), ethernet::IPV6) => {
+                Some(rest.take::<Ipv6Addr, _>(router, self.v6(), Expecting::Site(instance)))
+            }
+            (Scope::Underlay, ethernet::IPV4) => Some(match self.tunnel(&rest)? {
+                (expecting, false) => rest.take_ipv4(router, self.v4(), expecting),
+                (expecting, true) => rest.take(router, self.v6(), expecting),
+            }),
+            (Scope::Underlay, ethernet::IPV6) => {
+                Some(match self.tunnel::<Ipv6Addr, AT>(&rest)? {
+                    (expecting, false) => rest.take(router, self.v4(), expecting),
+                    (expecting, true) => rest.take(router, self.v6(), expecting),
+                })
+            }
             _ => None,
         }
     }
 
-    /// Whether the router is an ITR whose sites send nothing but packets for one tunnel.
+    /// A run from the underlay is for one RLOC, and has one family inside. Says whether that is IPv6.
     #[inline(always)]
-    fn starts_plainly(&self) -> bool {
-        self.router.roles.itr && !self.router.recursion.is_used && self.router.services.is_empty()
-    }
-
-    /// A run from the underlay is for one RLOC, and has one family inside.
-    #[inline(always)]
-    fn tunnelled<O: Address, const AT: usize>(
-        &mut self,
+    fn tunnel<O: Address, const AT: usize>(
+        &self,
         rest: &Rest<'_, impl Buffer, AT>,
-        lane: impl Fn(&Self) -> &Lane<'g, O>,
-    ) -> Option<Run> {
-        let (packet, roles) = (&rest.burst[rest.start].bytes()[AT..], self.router.roles);
-        let &first = packet
-            .get(O::HEADER_LEN + lisp::OVERHEAD)
-            .filter(|_| roles.etr || self.v4.relays_plainly())?;
+    ) -> Option<(Expecting<O>, bool)> {
+        let (router, packet) = (self.router, &rest.burst[rest.start].bytes()[AT..]);
+        let is_ipv6 = Ipv6Addr::looks_plain(*packet.get(Envelope::<O>::LEN)?);
         let own = O::destination_of(packet);
-        match lane(self).rlocs.lookup(Scope::Underlay.instance(), own)?.value {
-            OwnRloc::Active if Ipv4Addr::looks_plain(first) => {
-                Some(self.v4.take_from_tunnel(rest, own))
-            }
-            OwnRloc::Active if Ipv6Addr::looks_plain(first) => {
-                Some(self.v6.take_from_tunnel(rest, own))
-            }
+        match router.rlocs.lookup(Scope::Underlay.instance(), own, self.guard)?.value {
+            OwnRloc::Active if router.roles.etr => Some((Expecting::Delivery(own), is_ipv6)),
+            OwnRloc::Active if router.relays_plainly() => Some((Expecting::Relay(own), is_ipv6)),
             _ => None,
         }
     }
 }
 
-impl<A: Address> Lane<'_, A> {
-    #[inline(never)]
-    fn take_from_site<const AT: usize>(
-        &mut self,
-        rest: &Rest<'_, impl Buffer, AT>,
-        instance: InstanceId,
-    ) -> Run {
-        self.take::<A, AT>(rest, Kind::Site(instance), 0, |packet| {
-            Some((instance, A::destination_of(packet)))
-        })
-    }
-
-    /// An ETR wants the mapping of the inner source, and an RTR that of the inner destination.
-    #[inline(never)]
-    fn take_from_tunnel<O: Address, const AT: usize>(
-        &mut self,
-        rest: &Rest<'_, impl Buffer, AT>,
-        own: O,
-    ) -> Run {
-        let kind = if O::VERSION == 4 { Kind::OverIpv4 } else { Kind::OverIpv6 };
-        let is_etr = self.router.roles.etr;
-        self.take::<O, AT>(rest, kind, O::HEADER_LEN + lisp::OVERHEAD, |packet| {
-            let (header, inner) = lisp::Header::parse(&packet[O::HEADER_LEN + udp::HEADER_LEN..])?;
-            let wanted = if is_etr { A::source_of(inner) } else { A::destination_of(inner) };
-            (O::destination_of(packet) == own && A::looks_plain(inner[0]))
-                .then(|| (header.instance(), wanted))
-        })
-    }
-
-    /// Takes frames of family `F` that have room for a packet after `overhead` bytes, for as long as
-    /// `key` finds something to look up in them.
+impl<B: Buffer, const AT: usize> Rest<'_, B, AT> {
+    /// Takes eight at a time for as long as it can, and then one at a time.
     #[inline(always)]
-    fn take<F: Address, const AT: usize>(
-        &mut self,
-        &Rest { burst, start, header }: &Rest<'_, impl Buffer, AT>,
-        kind: Kind,
-        overhead: usize,
-        key: impl Fn(&[u8]) -> Option<(InstanceId, A)>,
+    fn take_ipv4(
+        self,
+        router: &Forwarder,
+        jobs: &mut Jobs<'_, Ipv4Addr>,
+        expecting: Expecting<Ipv4Addr>,
     ) -> Run {
-        let header = ethernet::Header { ether_type: F::ETHER_TYPE, ..header };
-        let first_lookup = self.lookups.len();
-        self.lookups.extend(burst[start..].iter().map_while(|frame| {
-            let bytes = frame.bytes();
-            let is_alike = bytes.len() >= AT + overhead + A::SHORTEST_PLAIN
-                && header.leads::<AT>(bytes)
-                && frame.is_whole();
-            if is_alike { key(&bytes[AT..]) } else { None }
-        }));
-        let frames = start..start + self.lookups.len() - first_lookup;
-        Run { frames, first_lookup, at: AT, kind, is_ipv6: A::VERSION == 6 }
+        #[cfg(target_arch = "x86_64")]
+        if let Some(avx2) = router.instructions.avx2 {
+            let (end, bytes) = self.check_wide(avx2, jobs, expecting, router.hasher);
+            let run = Self { start: end, ..self }.take(router, jobs, expecting);
+            return Run { start: self.start, bytes: bytes + run.bytes, ..run };
+        }
+        self.take(router, jobs, expecting)
+    }
+
+    /// The first header is of family `O`, and the last of family `A`.
+    #[inline(always)]
+    fn take<O: Address, A: Address>(
+        self,
+        router: &Forwarder,
+        jobs: &mut Jobs<'_, A>,
+        expecting: Expecting<O>,
+    ) -> Run {
+        let (start, hasher) = (self.start, router.hasher);
+        let (end, bytes) = match expecting {
+            _ if start == self.burst.len() => (start, 0),
+            Expecting::Site(instance) => self.each::<O, A>(
+                router,
+                jobs,
+                #[inline(always)]
+                move |bytes| check::from_site(bytes, instance, &hasher),
+            ),
+            Expecting::Delivery(own) => self.each::<O, A>(
+                router,
+                jobs,
+                #[inline(always)]
+                move |bytes| Opened::new(bytes, own)?.to_deliver(),
+            ),
+            Expecting::Relay(own) => self.each::<O, A>(
+                router,
+                jobs,
+                #[inline(always)]
+                move |bytes| Opened::new(bytes, own)?.to_relay(&hasher),
+            ),
+        };
+        let (kind, overhead) = match expecting {
+            Expecting::Site(_) => (Kind::Site, 0),
+            _ if O::VERSION == 4 => (Kind::OverIpv4, Envelope::<O>::LEN),
+            _ => (Kind::OverIpv6, Envelope::<O>::LEN),
+        };
+        let (first_at, last_at) = (AT as u8, (AT + overhead) as u8);
+        Run { start, end, bytes, first_at, last_at, kind, is_ipv6: A::VERSION == 6 }
+    }
+
+    /// Notes jobs for as long as `check` finds them. Returns where it stops, and the bytes up to there.
+    #[inline(always)]
+    fn each<O: Address, A: Address>(
+        self,
+        router: &Forwarder,
+        jobs: &mut Jobs<'_, A>,
+        check: impl Fn(&[u8]) -> Option<Job<A>>,
+    ) -> (usize, usize) {
+        router.instructions.run(
+            jobs,
+            #[inline(always)]
+            move |jobs| {
+                let header = ethernet::Header { ether_type: O::ETHER_TYPE, ..self.header };
+                let (mut index, mut total) = (self.start, 0);
+                while index < self.burst.len().min(BURST)
+                    && let frame = &self.burst[index]
+                    && let bytes = frame.bytes()
+                    && bytes.len() >= AT + A::SHORTEST_PLAIN
+                    && header.leads::<AT>(bytes)
+                    && frame.is_whole()
+                    && let Some(job) = check(&bytes[AT..])
+                {
+                    jobs.set(index, job);
+                    (index, total) = (index + 1, total + bytes.len());
+                }
+                (index, total)
+            },
+        )
     }
 }

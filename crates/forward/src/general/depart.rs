@@ -100,12 +100,12 @@ fn wrap<A: Family>(frame: &mut impl Buffer, packet: &Packet<A>, egress: Egress<'
     let leaving = packet.leaving();
     let wrapped = match egress {
         Egress::Link(..) | Egress::Group(_) => leaving.on_link::<A>(frame, link, mac),
-        Egress::Tunnel(path, outer) => leaving.in_tunnel::<A>(frame, path, &outer, mac),
+        Egress::Tunnel(path, outer) => leaving.in_tunnel::<A>(frame, path, || outer, mac),
         Egress::Nested(path, outer, ends, header) => leaving
             .nested::<A>(frame, ends, &Outer { header, ..outer })
             .and_then(|middle| match ends {
-                Endpoints::V4(..) => middle.in_tunnel::<Ipv4Addr>(frame, path, &outer, mac),
-                Endpoints::V6(..) => middle.in_tunnel::<Ipv6Addr>(frame, path, &outer, mac),
+                Endpoints::V4(..) => middle.in_tunnel::<Ipv4Addr>(frame, path, || outer, mac),
+                Endpoints::V6(..) => middle.in_tunnel::<Ipv6Addr>(frame, path, || outer, mac),
             }),
     };
     wrapped.ok_or(DropReason::NoHeadroom)?;

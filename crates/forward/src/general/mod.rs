@@ -15,13 +15,16 @@ mod steer;
 mod transit;
 mod versions;
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use locus_tables::{Address, Guard};
+use locus_wire::{ethernet, ip};
 
 use self::packet::Packet;
 use crate::punt::{Arrival, Cause, Punt};
-use crate::{Buffer, Counters, Departure, DropReason, Event, Forwarder, Output, PortId, Scope};
+use crate::{
+    Buffer, Counters, Departure, DropReason, Event, Forwarder, Interface, Output, PortId, Scope,
+};
 
 impl Forwarder {
     /// Handles one frame that has been counted as received.
@@ -37,6 +40,28 @@ impl Forwarder {
         let mut pass = Pass { router: self, guard, counters, output };
         let outcome = pass.classify(&mut frame, port);
         pass.conclude(frame, outcome, true);
+    }
+
+    /// The same, in few steps, for a packet from a site that is known to lack only a mapping.
+    #[inline(never)]
+    pub(crate) fn receive_miss<B: Buffer>(
+        &self,
+        port: PortId,
+        frame: B,
+        guard: &Guard,
+        counters: &Counters,
+        output: &mut dyn Output<B>,
+    ) {
+        let (bytes, mut pass) = (frame.bytes(), Pass { router: self, guard, counters, output });
+        let Interface { link, scope, .. } = *self.interfaces.of_frame(port, bytes);
+        let at = ethernet::Header::parse(bytes).map_or(0, |(_, at)| at);
+        let (source, destination) = match &bytes[at..] {
+            packet if ip::version(packet) == Some(4) => addresses::<Ipv4Addr>(packet),
+            packet => addresses::<Ipv6Addr>(packet),
+        };
+        let arrival = Arrival { interface: link.interface, scope, at: at as u16, outer_at: None };
+        let miss = pass.miss_at(arrival, false, (scope.instance(), source), destination);
+        pass.conclude(frame, Err(miss), true);
     }
 
     /// Sends a packet that the router made, from a buffer that holds nothing else.
@@ -67,6 +92,10 @@ impl Forwarder {
         let outcome = pass.classify_ip::<A>(&mut buffer, arrival, true);
         pass.conclude(buffer, outcome, true);
     }
+}
+
+fn addresses<A: Address>(packet: &[u8]) -> (IpAddr, IpAddr) {
+    (A::source_of(packet).into(), A::destination_of(packet).into())
 }
 
 /// The frame is rewritten and can leave, or something else is to happen to it.

@@ -80,8 +80,14 @@ impl<'a, B: Buffer> Pass<'a, B> {
             .and_then(|etr| self.middle_ends(packet, path, etr))
             .ok_or_else(no_locator)?;
         let (mapping, etr) = match ends {
-            Endpoints::V4(from, to, _) => (self.mapping_of_rlocs(from, to), to.into()),
-            Endpoints::V6(from, to) => (self.mapping_of_rlocs(from, to), to.into()),
+            Endpoints::V4(ends) => (
+                self.mapping_of_rlocs(ends.source(), ends.destination()),
+                ends.destination().into(),
+            ),
+            Endpoints::V6(ends) => (
+                self.mapping_of_rlocs(ends.source(), ends.destination()),
+                ends.destination().into(),
+            ),
         };
         let (path, header) = match mapping.map(|found| (found.len, found.value.use_for_packet())) {
             _ if first != Some(Rloc(etr)) => {
@@ -89,7 +95,10 @@ impl<'a, B: Buffer> Pass<'a, B> {
             }
             // A default mapping and PETRs are for hosts.
             Some((1.., Handling::Tunnelled { locators, header })) if !locators.stands_in => (
-                locators.select(false, outer.flow.salted(0), self.guard).ok_or_else(no_locator)?,
+                locators
+                    .select(false, &outer.flow.salted(0), self.guard)
+                    .ok_or_else(no_locator)?
+                    .for_flow(outer.flow.salted(0)),
                 *header,
             ),
             None | Some((_, Handling::Negative(NegativeAction::SendRequest)))

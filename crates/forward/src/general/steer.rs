@@ -11,7 +11,7 @@ use super::depart::Egress;
 use super::packet::Packet;
 use super::{Exception, Outcome, Pass};
 use crate::headers::Outer;
-use crate::punt::Cause;
+use crate::punt::{Arrival, Cause};
 use crate::{Buffer, CacheEntry, DropReason, Event, Handling, Route, RouteEntry, Scope};
 
 /// Which tunnel a packet is about to enter.
@@ -173,11 +173,21 @@ impl<'a, B: Buffer> Pass<'a, B> {
         source: IpAddr,
         wanted: IpAddr,
     ) -> Exception {
+        self.miss_at(packet.arrival, packet.is_own, (instance, source), wanted)
+    }
+
+    #[inline]
+    pub(super) fn miss_at(
+        &self,
+        arrival: Arrival,
+        is_own: bool,
+        source: (InstanceId, IpAddr),
+        wanted: IpAddr,
+    ) -> Exception {
         self.counters.missed();
         if !self.router.resolves {
             return DropReason::MapCacheMiss.into();
         }
-        let (arrival, source, is_own) = (packet.arrival, (instance, source), packet.is_own);
         Exception::Punt(Cause::Miss { arrival, source, is_own }, wanted)
     }
 

@@ -7,12 +7,15 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{ArgGroup, Args, Subcommand};
-use indicatif::{ProgressBar, ProgressIterator, ProgressStyle};
+use indicatif::{ParallelProgressIterator, ProgressBar, ProgressStyle};
+use locus_wire::EidPrefix;
+use rayon::prelude::*;
 use serde_json::json;
 use serde_json::value::{RawValue, to_raw_value};
 
 use super::client::Client;
 use crate::management::protocol::{Clearing, Key, MAX_REQUEST_BYTES, Request};
+use crate::record::HexRecord;
 
 /// How much of a file goes into one request.
 const BATCH_BYTES: usize = MAX_REQUEST_BYTES / 4;
@@ -100,33 +103,44 @@ fn load(client: &Client, file: &Path) -> Result<u64> {
     let text = text.with_context(|| format!("cannot read {name}"))?;
     let lines = text.trim_start_matches('\u{feff}').lines().map(str::trim).zip(1..);
     let lines: Vec<_> = lines.filter(|(line, _)| !line.is_empty()).collect();
-    for (line, number) in lines.iter().progress_with(bar("Checking", lines.len())?) {
-        ensure!(
-            line.len() <= BATCH_BYTES,
-            "{name}:{number}: the line is longer than {BATCH_BYTES} bytes"
-        );
-        let mut json = serde_json::Deserializer::from_str(line);
-        let checked = locus_config::read_mapping(&mut json)
-            .and_then(|_| json.end().map_err(|it| it.to_string()));
-        checked.map_err(|error| anyhow!("{name}:{number}: {error}"))?;
-    }
+    let checked = lines.par_iter().progress_with(bar("Checking", lines.len())?);
+    let checked: Vec<_> = checked
+        .map(|(line, number)| check(line).with_context(|| format!("{name}:{number}")))
+        .collect();
+    let mut entries: Vec<_> = checked.into_iter().collect::<Result<_>>()?;
+    // The router takes them much faster in order. Of two for one key, the later still wins.
+    entries.par_sort_by_key(|&(eid, _)| eid);
 
-    let (progress, mut rest) = (bar("Loading", lines.len())?, &lines[..]);
-    while let Some(&(_, first)) = rest.first() {
+    let (progress, mut records) =
+        (bar("Loading", lines.len())?, entries.into_iter().map(|(_, record)| record).peekable());
+    while records.peek().is_some() {
         let mut size = 0;
-        let fits = |(line, _): &&(&str, _)| {
-            size += line.len();
-            size <= BATCH_BYTES
-        };
-        let batch =
-            rest.iter().take_while(fits).map(|(line, _)| RawValue::from_string((*line).into()));
-        let batch: Vec<_> = batch.collect::<Result<_, _>>()?;
-        rest = &rest[batch.len()..];
-        let added = count(client, &Request::Add(batch));
-        progress.inc(added.with_context(|| format!("{name} is loaded up to line {first}"))?);
+        let batch = std::iter::from_fn(|| {
+            records.next_if(|record| {
+                size += record.get().len();
+                size <= BATCH_BYTES
+            })
+        });
+        let added = count(client, &Request::AddRecords(batch.collect()));
+        progress.inc(added.with_context(|| {
+            format!(
+                "{name} is loaded in part, with {} of its {} entries",
+                progress.position(),
+                lines.len()
+            )
+        })?);
     }
     progress.finish_and_clear();
     Ok(lines.len() as u64)
+}
+
+fn check(line: &str) -> Result<(EidPrefix, Box<RawValue>)> {
+    let mut json = serde_json::Deserializer::from_str(line);
+    let mapping = locus_config::read_mapping(&mut json).map_err(|error| anyhow!(error))?;
+    json.end()?;
+    let (eid, record) = (mapping.eid, to_raw_value(&HexRecord(mapping))?);
+    ensure!(record.get().len() <= BATCH_BYTES, "the entry has too many hops");
+    Ok((eid, record))
 }
 
 /// It is drawn only on a terminal.

@@ -29,6 +29,8 @@ pub(crate) enum Request {
     Drain(IpAddr),
     Undrain(IpAddr),
     Add(Vec<Box<RawValue>>),
+    /// Each is a [`HexRecord`](crate::record::HexRecord).
+    AddRecords(Vec<Box<RawValue>>),
     Remove(Key),
     Clear(Clearing),
 }

@@ -9,19 +9,20 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use locus_control::{CachedMapping, Control, Origin};
 use locus_wire::Mapping;
-use locus_wire::control::Record;
 use serde::ser::{Error, SerializeSeq};
 use serde::{Deserialize, Serialize, Serializer};
 
 use super::remote::Remote;
+use crate::record::HexRecord;
 use crate::state::{StateFile, unix_time};
 
 const FILE: &str = "map-cache.json";
 const INTERVAL: Duration = Duration::from_mins(1);
 /// Saving takes at most one part in so many of the time.
 const SHARE: u32 = 20;
-/// Changes that come together are saved together.
+/// Changes are saved once none has come for this long, or the first has waited for [`LONGEST_WAIT`].
 const LULL: Duration = Duration::from_millis(200);
+const LONGEST_WAIT: Duration = Duration::from_secs(10);
 
 #[derive(Default, Serialize, Deserialize)]
 struct Saved<Entries> {
@@ -31,26 +32,9 @@ struct Saved<Entries> {
 
 #[derive(Serialize, Deserialize)]
 struct Entry {
-    /// A mapping record of RFC 9301.
-    #[serde(with = "record")]
-    record: Mapping,
+    record: HexRecord,
     /// An entry that was added has none.
     ttl_millis: Option<u64>,
-}
-
-mod record {
-    use serde::de::{Deserializer, Error};
-
-    use super::{Mapping, Record, Serializer};
-
-    pub(super) fn serialize<S: Serializer>(mapping: &Mapping, out: S) -> Result<S::Ok, S::Error> {
-        hex::serialize(Record { mapping: mapping.clone(), authoritative: false }.to_bytes(), out)
-    }
-
-    pub(super) fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Mapping, D::Error> {
-        let bytes: Vec<u8> = hex::deserialize(input)?;
-        Record::parse(&bytes).map(|record| record.mapping).map_err(D::Error::custom)
-    }
 }
 
 /// What the last run has left.
@@ -68,7 +52,7 @@ impl Inheritance {
     fn at(now: Duration, Saved { saved_at_millis, entries }: Saved<Vec<Entry>>) -> Self {
         let downtime = now.saturating_sub(Duration::from_millis(saved_at_millis));
         let (mut added, mut learned) = (Vec::new(), Vec::new());
-        for Entry { record, ttl_millis } in entries {
+        for Entry { record: HexRecord(record), ttl_millis } in entries {
             match ttl_millis.map(Duration::from_millis) {
                 None => added.push(record),
                 Some(ttl) => learned.push(Mapping { ttl: ttl.saturating_sub(downtime), ..record }),
@@ -101,7 +85,7 @@ impl<I: Iterator<Item = Result<CachedMapping>>> Serialize for Streamed<I> {
                 entry.map_err(S::Error::custom)?;
             if !matches!(origin, Origin::Static | Origin::Gleaned) && !is_partial {
                 let ttl_millis = (!origin.is_fixed()).then_some(mapping.ttl.as_millis() as u64);
-                list.serialize_element(&Entry { record: mapping, ttl_millis })?;
+                list.serialize_element(&Entry { record: HexRecord(mapping), ttl_millis })?;
             }
         }
         list.end()
@@ -125,12 +109,15 @@ pub(super) fn spawn(
     let (file, (sender, cues)) = (StateFile::new(folder, FILE), mpsc::channel());
     let keep = move || {
         let (mut rested, mut changed, mut is_stopping) = (Instant::now(), None, false);
-        let mut routine = Instant::now() + INTERVAL;
+        let (mut routine, mut latest) = (Instant::now() + INTERVAL, Instant::now());
         while !is_stopping {
-            let due = changed.map_or(routine, |at: Instant| routine.min(at + LULL)).max(rested);
+            let wanted =
+                changed.map(|first: Instant| (first + LONGEST_WAIT).min(first.max(latest) + LULL));
+            let due = wanted.map_or(routine, |wanted| routine.min(wanted)).max(rested);
             match cues.recv_timeout(due.saturating_duration_since(Instant::now())) {
                 Ok(Cue::Changed) => {
-                    changed.get_or_insert_with(Instant::now);
+                    latest = Instant::now();
+                    changed.get_or_insert(latest);
                     continue;
                 }
                 Ok(Cue::Stop) => is_stopping = true,

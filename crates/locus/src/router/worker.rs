@@ -45,13 +45,15 @@ impl Worker<'_> {
         nix::sys::prctl::set_timerslack(1000)?;
         let _registration = ThreadRegistration::new(self.pool)?;
         let mut guard = Guard::pin();
+        let mut began = dpdk::cycles();
         while !stop.load(Relaxed) {
-            let began = dpdk::cycles();
             let was_busy = self.poll(&mut guard);
-            if was_busy {
-                self.status.busy_cycles.add(dpdk::cycles().saturating_sub(began) as usize);
-            }
             self.backoff.pace(was_busy);
+            let now = dpdk::cycles();
+            if was_busy {
+                self.status.busy_cycles.add(now.saturating_sub(began) as usize);
+            }
+            began = now;
         }
         Ok(())
     }

@@ -1,7 +1,8 @@
-//! The express path must do exactly what the general path does.
+//! The express path must do exactly what the general path does, with vector instructions and without.
 
-use locus_forward::Mismatch;
+use locus_forward::{Instructions, Mismatch};
 use locus_sim::{Frame, Ip, Router};
+use locus_wire::checksum::Sum;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use strum::VariantArray;
@@ -108,6 +109,58 @@ fn arrival() -> impl Strategy<Value = (&'static str, Ip)> {
     prop_oneof![(select(&["site", "red"][..]), packet()), (Just("core"), tunnelled)]
 }
 
+/// How many like frames follow each other, since vector code takes eight, and which one any damage hits.
+fn train() -> impl Strategy<Value = (usize, Index)> {
+    (prop_oneof![Just(1), 8..20usize], any::<Index>())
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Damage {
+    Cut,
+    Set(u8),
+    /// The same, with the checksums of IPv4 headers put right.
+    Forge(u8),
+}
+
+fn damage() -> impl Strategy<Value = (Index, Damage)> {
+    let byte = || prop_oneof![any::<u8>(), select(&[0, 1, 127, 169, 224, 240, 255][..])];
+    (
+        any::<Index>(),
+        prop_oneof![1 => Just(Damage::Cut), 1 => byte().prop_map(Damage::Set), 4 => byte().prop_map(Damage::Forge)],
+    )
+}
+
+/// Where a frame seems to have them: untagged or tagged, and in a tunnel or not.
+fn ipv4_headers(frame: &[u8]) -> Vec<usize> {
+    [14, 18, 50, 54]
+        .into_iter()
+        .filter(|&start| frame.len() > start + 20 && frame[start] == 0x45)
+        .collect()
+}
+
+fn damaged(mut frame: Vec<u8>, (at, damage): (Index, Damage)) -> Vec<u8> {
+    let at = at.index(frame.len().min(120));
+    let headers = ipv4_headers(&frame);
+    match damage {
+        Damage::Cut => frame.truncate(at),
+        Damage::Set(byte) | Damage::Forge(byte) => frame[at] = byte,
+    }
+    for start in headers.into_iter().filter(|_| matches!(damage, Damage::Forge(_))) {
+        frame[start + 10..start + 12].fill(0);
+        let checksum = Sum::default().bytes(&frame[start..start + 20]).finish();
+        frame[start + 10..start + 12].copy_from_slice(&checksum.to_be_bytes());
+    }
+    frame
+}
+
+/// Changes the source port of IPv4, so that a mix-up between neighbours in a train would show.
+fn other_flow(mut frame: Vec<u8>, number: usize) -> Vec<u8> {
+    if let Some(start) = ipv4_headers(&frame).pop() {
+        frame[start + 20] ^= number as u8;
+    }
+    frame
+}
+
 /// Sorted, because the control thread's frames may fall differently between the workers'.
 fn outcome(router: &mut Router, frames: &[Vec<u8>]) -> impl PartialEq + std::fmt::Debug + use<> {
     let mut sent: Vec<_> = router
@@ -125,26 +178,29 @@ proptest! {
     #![proptest_config(ProptestConfig::with_cases(1000))]
 
     #[test]
-    fn both_paths_send_the_same_frames_and_count_the_same_drops(
+    fn all_paths_send_the_same_frames_and_count_the_same_drops(
         roles in select(&["[itr, etr, rtr]", "[itr, etr]", "[etr]", "[rtr]", "[itr]", "[itr, etr, pitr, petr]", "[rtr, petr]"][..]),
         policy in select(&["", "", "traffic_engineering: {previous_hop: strict}", "traffic_engineering: {recursive: true}", "traffic_engineering: {max_headers: 1}", "multicast: {}"][..]),
-        arrivals in prop::collection::vec((arrival(), prop::option::weighted(0.3, any::<(Index, u8, bool)>())), 1..64),
+        trains in prop::collection::vec((arrival(), prop::option::weighted(0.3, damage()), train()), 1..24),
     ) {
-        let [mut express, mut general] = [(); 2].map(|()| router(&format!("{}{policy}\n", TRUNK.replace("ROLES", roles)), MAPPINGS));
-        general.uses_express_path = false;
-        let damaged = arrivals.into_iter().map(|((interface, packet), damage)| {
-            let mut frame = express.frame(interface, &packet).to_bytes();
-            match damage.map(|(at, byte, cuts)| (at.index(frame.len().min(120)), byte, cuts)) {
-                Some((at, _, true)) => frame.truncate(at),
-                Some((at, byte, false)) => frame[at] = byte,
-                None => {}
-            }
-            frame
+        let mut routers = [None, Some(Instructions::PORTABLE), Some(Instructions::detect())].map(|express| {
+            let mut router = router(&format!("{}{policy}\n", TRUNK.replace("ROLES", roles)), MAPPINGS);
+            router.express = express;
+            router
         });
-        let frames: Vec<_> = damaged.collect();
+        let mut frames = Vec::new();
+        for ((interface, packet), damage, (len, victim)) in trains {
+            let whole = routers[0].frame(interface, &packet).to_bytes();
+            frames.extend((0..len).map(|at| match damage {
+                Some(damage) if at == victim.index(len) => damaged(whole.clone(), damage),
+                _ => other_flow(whole.clone(), at),
+            }));
+        }
         // The first round finds the neighbours, without which nothing is express.
         for _ in 0..2 {
-            prop_assert_eq!(outcome(&mut express, &frames), outcome(&mut general, &frames));
+            let [general, portable, fastest] = routers.each_mut().map(|router| outcome(router, &frames));
+            prop_assert_eq!(&portable, &general);
+            prop_assert_eq!(&fastest, &general);
         }
     }
 }

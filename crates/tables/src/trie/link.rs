@@ -128,6 +128,11 @@ impl<'g, K, V> Pointer<'g, K, V> {
     }
 
     #[inline(always)]
+    pub(super) fn as_leaf(self) -> Option<&'g Leaf<K, V>> {
+        if let Some(Element::Leaf(leaf)) = self.get() { Some(leaf) } else { None }
+    }
+
+    #[inline(always)]
     pub(super) fn is_node(self) -> bool {
         self.0.addr() & NODE != 0
     }
@@ -137,30 +142,25 @@ impl<'g, K, V> Pointer<'g, K, V> {
         (self.0.addr() & DEPTH) as u8
     }
 
-    /// From a node, what is in the slot of `key`; from anything else, itself. It takes no branch, so
-    /// it always loads a link: `spare`, if it needs none.
+    /// Moves from a node to what is in the slot of `key`, and leaves anything else as it is. It takes no
+    /// branch, so it always loads a pointer: itself, if it needs none.
     #[inline(always)]
-    pub(super) fn step(self, key: &K, spare: &'g Link<K, V>) -> Self
+    pub(super) fn step(&mut self, key: &K)
     where
         K: Key,
     {
         let byte = key.byte(self.depth());
         let slots = self.untagged().wrapping_byte_add(offset_of!(Node<K, V>, slots));
-        let slot = slots.cast::<Link<K, V>>().cast_const().wrapping_add(byte.into());
-        // SAFETY: `slot` is read only if this is a node, which lives for `'g` and has 256 slots.
-        let link = unsafe { &*select_unpredictable(self.is_node(), slot, spare) };
-        Self(select_unpredictable(self.is_node(), link.target.load(Acquire), self.0), PhantomData)
+        let slot = slots.cast::<*mut Head<K, V>>().wrapping_add(byte.into());
+        let source = select_unpredictable(self.is_node(), slot, &raw mut self.0);
+        // SAFETY: `slot` is read only if this is a node, which lives for `'g` and has 256 slots. A
+        // `Link` is just an atomic pointer. Nobody else can reach `self`.
+        self.0 = unsafe { AtomicPtr::from_ptr(source) }.load(Acquire);
     }
 
-    /// Starts loading the element, without waiting for it.
     #[inline(always)]
     pub(super) fn prefetch(self) {
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch has no effect but on the cache, and every x86-64 processor has it.
-        unsafe {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            _mm_prefetch::<_MM_HINT_T0>(self.0.cast());
-        }
+        crate::prefetch(self.0);
     }
 
     #[inline(always)]
@@ -189,7 +189,24 @@ impl<'g, K, V> Pointer<'g, K, V> {
     }
 }
 
+/// The tags of several pointers, all together.
+#[derive(Default)]
+pub(super) struct Tags(usize);
+
+impl Tags {
+    #[inline(always)]
+    pub(super) fn add<K, V>(&mut self, pointer: Pointer<'_, K, V>) {
+        self.0 |= pointer.0.addr();
+    }
+
+    #[inline(always)]
+    pub(super) fn has_node(&self) -> bool {
+        self.0 & NODE != 0
+    }
+}
+
 /// An atomic pointer to a leaf, to a node, or to nothing.
+#[repr(transparent)]
 pub(super) struct Link<K, V> {
     target: AtomicPtr<Head<K, V>>,
     /// Values are read and dropped on several threads, like the contents of an `Arc`.

@@ -25,7 +25,7 @@ mod view;
 pub(crate) use self::link::Leaf;
 use self::link::{Element, Link};
 pub use self::view::BATCH;
-pub(crate) use self::view::{Batch, View, Walk};
+pub(crate) use self::view::{Batch, View};
 use crate::Guard;
 use crate::key::Key;
 

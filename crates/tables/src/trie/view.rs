@@ -6,9 +6,7 @@
 
 use std::hint::cold_path;
 
-use arrayvec::ArrayVec;
-
-use super::link::{Element, Pointer};
+use super::link::{Pointer, Tags};
 use super::{Leaf, Trie};
 use crate::Guard;
 use crate::key::Key;
@@ -35,18 +33,21 @@ impl<'g, K: Key, V> View<'g, K, V> {
         let (prefix, len) = root
             .get()
             .map_or((K::mask(u8::MAX), u8::MAX), |root| (root.head().key, root.head().len));
-        let only = if let Some(Element::Leaf(only)) = root.get() { Some(only) } else { None };
-        Self { trie, guard, root, only, prefix, mask: K::mask(len) }
+
+        Self { trie, guard, root, only: root.as_leaf(), prefix, mask: K::mask(len) }
+    }
+
+    /// Whether `key` has the prefix that everything shares, without which it matches nothing.
+    #[inline(always)]
+    pub(crate) fn may_cover(&self, key: &K) -> bool {
+        self.prefix.agrees(key, &self.mask)
     }
 
     /// The longest prefix of `key`.
     #[inline(always)]
-    pub(crate) fn longest(&self, key: K) -> Option<&'g Leaf<K, V>> {
-        if !self.prefix.agrees(&key, &self.mask) {
-            return None;
-        }
+    pub(crate) fn longest(&self, key: &K) -> Option<&'g Leaf<K, V>> {
         if self.only.is_some() {
-            return self.only;
+            return self.only.filter(|_| self.may_cover(key));
         }
         let mut end = self.root;
         while let Some((node, depth)) = end.as_node() {
@@ -56,14 +57,14 @@ impl<'g, K: Key, V> View<'g, K, V> {
     }
 
     #[inline(always)]
-    fn verify(&self, key: K, end: Pointer<'g, K, V>) -> Option<&'g Leaf<K, V>> {
-        if let Some(Element::Leaf(leaf)) = end.get()
-            && leaf.head.covers(&key)
+    fn verify(&self, key: &K, end: Pointer<'g, K, V>) -> Option<&'g Leaf<K, V>> {
+        if let Some(leaf) = end.as_leaf()
+            && leaf.head.covers(key)
         {
             return Some(leaf);
         }
         cold_path();
-        search(self.trie, key, self.guard)
+        search(self.trie, *key, self.guard)
     }
 }
 
@@ -76,50 +77,38 @@ fn search<'g, K: Key, V>(trie: &'g Trie<K, V>, key: K, guard: &'g Guard) -> Opti
 /// overlap.
 pub(crate) struct Batch<'g, K, V> {
     view: View<'g, K, V>,
-    walks: ArrayVec<Walk<'g, K, V>, BATCH>,
+    /// How far each walk has come.
+    ends: [Pointer<'g, K, V>; BATCH],
 }
-
-/// A key, and how far its walk has come.
-pub(crate) struct Walk<'g, K, V>(K, Pointer<'g, K, V>);
 
 impl<'g, K: Key, V> Batch<'g, K, V> {
     #[inline(always)]
     pub(crate) fn new(view: View<'g, K, V>) -> Self {
-        Self { view, walks: ArrayVec::new() }
+        Self { view, ends: [Pointer::NULL; BATCH] }
+    }
+
+    /// The longest prefix of `key`, which must be the one that this walk has descended with.
+    #[inline(always)]
+    pub(crate) fn longest(&self, index: usize, key: &K) -> Option<&'g Leaf<K, V>> {
+        self.view.verify(key, self.ends[index])
     }
 
     #[inline(always)]
-    pub(crate) fn extend(&mut self, keys: impl Iterator<Item = K>) {
-        let root = self.view.root;
-        self.walks.extend(keys.map(|key| Walk(key, root)));
-    }
-
-    pub(crate) fn walks(&self) -> &[Walk<'g, K, V>] {
-        &self.walks
-    }
-
-    /// The longest prefix of a walk's key. It is quick once the walks have descended.
-    #[inline(always)]
-    pub(crate) fn longest(&self, &Walk(key, end): &Walk<'g, K, V>) -> Option<&'g Leaf<K, V>> {
-        self.view.verify(key, end)
-    }
-
-    #[inline(always)]
-    pub(crate) fn descend(&mut self) {
-        if self.view.root.is_node() && !self.walks.is_empty() {
-            self.step_to_leaves();
+    pub(crate) fn descend<'k>(&mut self, keys: impl Iterator<Item = &'k K> + Clone) {
+        let Some((root, depth)) = self.view.root.as_node() else {
+            return self.ends.fill(self.view.root);
+        };
+        let mut tags = Tags::default();
+        for (end, key) in self.ends.iter_mut().zip(keys.clone()) {
+            *end = root.slot(key.byte(depth)).pointer(self.view.guard);
+            tags.add(*end);
         }
-    }
-
-    #[inline(never)]
-    fn step_to_leaves(&mut self) {
-        let mut has_nodes = true;
-        while std::mem::take(&mut has_nodes) {
-            for Walk(key, pointer) in &mut self.walks {
-                *pointer = pointer.step(key, &self.view.trie.root);
-                has_nodes |= pointer.is_node();
+        while std::mem::take(&mut tags).has_node() {
+            for (end, key) in self.ends.iter_mut().zip(keys.clone()) {
+                end.step(key);
+                tags.add(*end);
             }
         }
-        self.walks.iter().for_each(|Walk(_, leaf)| leaf.prefetch());
+        self.ends.iter().zip(keys).for_each(|(end, _)| end.prefetch());
     }
 }

@@ -140,7 +140,10 @@ impl Steward {
             }
             &Request::Drain(rloc) => self.change(Change::Drain(Rloc(rloc))),
             &Request::Undrain(rloc) => self.change(Change::Undrain(Rloc(rloc))),
-            Request::Add(entries) => self.provision(|it| it.add(entries)),
+            Request::Add(entries) => self.provision(|it| it.add(entries, provision::read_entry)),
+            Request::AddRecords(records) => {
+                self.provision(|it| it.add(records, provision::read_record))
+            }
             Request::Remove(key) => self.provision(|it| it.remove(key)),
             Request::Clear(clearing) => self.provision(|it| it.clear(clearing)),
             Request::Show(_) | Request::Explain(_) | Request::Capture(_) => {

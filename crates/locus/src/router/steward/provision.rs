@@ -9,7 +9,17 @@ use serde_json::value::RawValue;
 use super::Steward;
 use crate::management::Page;
 use crate::management::protocol::{self, Clearing, Key};
+use crate::record::HexRecord;
 use crate::router::keeper::Cue;
+
+pub(super) fn read_entry(entry: &RawValue) -> Result<Mapping> {
+    locus_config::read_mapping(&mut serde_json::Deserializer::from_str(entry.get()))
+        .map_err(|error| anyhow!(error))
+}
+
+pub(super) fn read_record(record: &RawValue) -> Result<Mapping> {
+    Ok(serde_json::from_str::<HexRecord>(record.get())?.0)
+}
 
 impl Steward {
     /// Makes a change that says how many entries it has touched, and has the result saved.
@@ -20,11 +30,16 @@ impl Steward {
     }
 
     /// Adds all of them, or none.
-    pub(super) fn add(&self, entries: &[Box<RawValue>]) -> Result<usize> {
-        let read = |(entry, number): (&RawValue, usize)| match self.read(entry) {
-            outcome if entries.len() == 1 => outcome,
-            outcome => outcome.with_context(|| format!("entry {number}")),
-        };
+    pub(super) fn add(
+        &self,
+        entries: &[Box<RawValue>],
+        read: fn(&RawValue) -> Result<Mapping>,
+    ) -> Result<usize> {
+        let read =
+            |(entry, number): (&RawValue, usize)| match read(entry).and_then(|it| self.check(it)) {
+                outcome if entries.len() == 1 => outcome,
+                outcome => outcome.with_context(|| format!("entry {number}")),
+            };
         let mappings: Vec<_> =
             entries.iter().map(|it| &**it).zip(1..).map(read).collect::<Result<_>>()?;
         let keys: Vec<_> = mappings.iter().map(Mapping::key).collect();
@@ -39,9 +54,7 @@ impl Steward {
         Ok(entries.len())
     }
 
-    fn read(&self, entry: &RawValue) -> Result<Mapping> {
-        let mut json = serde_json::Deserializer::from_str(entry.get());
-        let mapping = locus_config::read_mapping(&mut json).map_err(|error| anyhow!(error))?;
+    fn check(&self, mapping: Mapping) -> Result<Mapping> {
         ensure!(
             mapping.version.is_null() || self.running.trusted_underlay,
             "{} has a version, and `trusted_underlay` is false\n  fix: leave the version out",
