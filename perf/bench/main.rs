@@ -4,13 +4,16 @@ mod bench;
 mod changes;
 mod chart;
 mod contenders;
+mod floods;
 mod latency;
+mod limits;
 mod map_server;
 mod memory;
 mod pktgen;
 mod report;
 mod rig;
 mod scenario;
+mod soak;
 mod strain;
 mod telemetry;
 
@@ -27,7 +30,8 @@ use crate::report::{Report, Share, Spread};
 use crate::scenario::Scenario;
 
 /// Measures forwarding on one core as a share of what dpdk-testpmd reaches on the same replay file, and
-/// then updates, misses, workers, memory, latency, the map-server, changes and pktgen.
+/// then updates, misses, workers, memory, latency, the map-server, changes and pktgen. Three more run only when they
+/// are named: floods, limits and soak.
 #[derive(Parser)]
 #[command(name = "perf/run")]
 struct Options {
@@ -67,6 +71,9 @@ const OTHERS: [(&str, Measure); 6] = [
     ("map-server", map_server::run),
 ];
 
+const ON_REQUEST: [(&str, Measure); 3] =
+    [("floods", floods::run), ("limits", limits::run), ("soak", soak::run)];
+
 fn main() -> Result<()> {
     let options = Options::parse();
     if options.pcaps {
@@ -99,10 +106,14 @@ fn main() -> Result<()> {
     if is_wanted("pktgen") {
         pktgen::run(&bench, &options.pktgen, &mut report)?;
     }
+    // The labs of the rest spread several programs over all cores.
+    bench::pin(Pid::from_raw(0), &cores)?;
     if is_wanted("changes") {
-        // Its lab spreads four routers over all cores.
-        bench::pin(Pid::from_raw(0), &cores)?;
         changes::run(&bench.locus, &mut report)?;
+    }
+    for (_, measure) in ON_REQUEST.into_iter().filter(|(name, _)| only.iter().any(|it| it == name))
+    {
+        measure(&bench, &mut report)?;
     }
     report.write(&options.output)
 }

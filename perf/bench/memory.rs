@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use anyhow::{Context, Result};
-use locus_lab::{Process, wait_for};
+use anyhow::Result;
+use locus_lab::wait_for;
 
 use crate::bench::Bench;
 use crate::contenders::locus;
@@ -23,11 +23,11 @@ pub(crate) fn run(bench: &Bench, report: &mut Report) -> Result<()> {
             let config = Role::Itr.config(locus::SILENT, "net_null0,no-rx=1");
             let router = locus::start(bench, &bench.node()?, &config, 1, "")?;
             let entries = mappings.iter().zip(0..).map(|(mapping, n)| mapping.to_json(n / each));
-            let empty = resident(&router)?;
+            let empty = router.memory("VmRSS")?;
             times.push(locus::load(bench, &router, entries)?.as_secs_f64());
             let saved = router.node.folder.join("state/map-cache.json");
             wait_for("the first save", || Ok(saved.exists().then_some(())))?;
-            sizes.push(resident(&router)? - empty);
+            sizes.push(router.memory("VmRSS")? - empty);
             empties.push(empty);
             drop(router);
             fs::remove_file(saved)?;
@@ -37,13 +37,4 @@ pub(crate) fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     }
     report.add("Memory without mappings, hugepages aside", "MiB", Spread::of(empties));
     Ok(())
-}
-
-/// In MiB.
-fn resident(router: &Process) -> Result<f64> {
-    let status = fs::read_to_string(format!("/proc/{}/status", router.id()))?;
-    let kibibytes = status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmRSS:")?.split_whitespace().next()?.parse().ok());
-    kibibytes.map(|size: f64| size / 1024.0).context("the kernel does not say")
 }

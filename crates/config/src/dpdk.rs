@@ -1,6 +1,6 @@
 //! The `dpdk` section.
 
-use crate::yaml::{Node, Result, Section};
+use crate::yaml::{Node, Problem, Result, Section};
 
 /// One less than the size of Linux's default CPU set.
 const MAX_CORE: usize = 1023;
@@ -44,14 +44,25 @@ pub enum Idle {
     Poll,
 }
 
-pub(crate) fn read(root: Section<'_>) -> Result<'_, Dpdk> {
+pub(crate) fn read<'a>(root: Section<'a>, warnings: &mut Vec<Problem<'a>>) -> Result<'a, Dpdk> {
     let dpdk = root.section(
         "dpdk",
         &["control_core", "worker_cores", "hugepages", "mbufs", "idle", "eal_args"],
     )?;
+    let control_core = dpdk.or("control_core", 0, |core| core.number(0..=MAX_CORE))?;
+    let worker_cores = dpdk.or("worker_cores", vec![1], worker_cores)?;
+    if worker_cores.contains(&control_core) {
+        let cause = format!(
+            "core {control_core} runs both a worker and the control thread, which suits only a lab"
+        );
+        let blamed = dpdk.get("control_core").or(dpdk.get("worker_cores"));
+        warnings.extend(
+            blamed.map(|node| node.problem(cause, "give `control_core` a core of its own")),
+        );
+    }
     Ok(Dpdk {
-        control_core: dpdk.or("control_core", 0, |core| core.number(0..=MAX_CORE))?,
-        worker_cores: dpdk.or("worker_cores", vec![1], worker_cores)?,
+        control_core,
+        worker_cores,
         hugepages: dpdk.or("hugepages", Hugepages::Auto, hugepages)?,
         mbufs: dpdk.optional("mbufs", |count| count.number(1023..=(1 << 24) - 1))?,
         idle: dpdk.or("idle", Idle::Adaptive, |idle| {

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use hashbrown::HashSet;
+use hashbrown::{HashMap, HashSet};
 use ipnet::IpNet;
 use locus_wire::ethernet::VlanId;
 use locus_wire::{Family, InstanceId, MacAddr};
@@ -30,6 +30,16 @@ pub struct Device {
 impl Device {
     pub(crate) fn is_af_packet(&self) -> bool {
         self.name.contains("_af_packet")
+    }
+
+    /// Whether its driver is `net_af_xdp`.
+    pub fn is_af_xdp(&self) -> bool {
+        self.name.contains("_af_xdp")
+    }
+
+    /// The kernel's interface, for a driver that takes one.
+    fn kernel_interface(&self) -> Option<&str> {
+        self.arguments.split(',').find_map(|pair| pair.strip_prefix("iface="))
     }
 }
 
@@ -64,13 +74,17 @@ pub struct Interface {
 }
 
 impl Interface {
+    /// The subnets that its neighbours are in.
+    pub(crate) fn subnets(&self) -> impl Iterator<Item = IpNet> {
+        let link_local = IpNet::new_assert(Ipv6Addr::from_bits(0xfe80 << 112).into(), 10);
+        let has_ipv6 = self.addresses.iter().any(|own| own.addr().is_ipv6());
+        self.addresses.iter().map(IpNet::trunc).chain(has_ipv6.then_some(link_local))
+    }
+
     /// Whether another station on the link can have `address`.
     pub(crate) fn is_on_link(&self, address: IpAddr) -> bool {
-        let is_link_local =
-            matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
-        let covers =
-            |own: &IpNet| own.contains(&address) || (is_link_local && own.addr().is_ipv6());
-        self.addresses.iter().any(covers) && self.addresses.iter().all(|own| own.addr() != address)
+        self.subnets().any(|subnet| subnet.contains(&address))
+            && self.addresses.iter().all(|own| own.addr() != address)
     }
 }
 
@@ -106,6 +120,16 @@ pub(crate) fn read<'a>(
         warnings.push(
             list.problem(cause, "use another kind of device for tenants that must be kept apart"),
         );
+    }
+    let mut users = HashMap::new();
+    for (interface, node) in interfaces.iter().zip(list.items()) {
+        if let Some(name) = seen.devices[interface.device].kernel_interface()
+            && *users.entry(name.to_owned()).or_insert(interface.device) != interface.device
+        {
+            let cause = format!("an earlier device also uses {name}, so both get its frames");
+            warnings
+                .push(node.problem(cause, "use another `iface`, or share one device with `vlan`"));
+        }
     }
     Ok((seen.devices, interfaces))
 }
@@ -176,7 +200,7 @@ impl Seen {
     /// Interfaces that share a device may leave its arguments to the first.
     fn device<'a>(&mut self, node: Node<'a>) -> Result<'a, usize> {
         let text = node.text()?;
-        let (name, arguments) = text.split_once(',').unwrap_or((&text, ""));
+        let (name, arguments) = text.split_once(',').unwrap_or((text, ""));
         let pci = pci_address(name);
         if pci.is_none()
             && !["net_", "eth_", "virtio_user"].iter().any(|prefix| name.starts_with(prefix))
@@ -199,9 +223,7 @@ impl Seen {
                 "there are too many devices",
                 format!("keep to {MAX_DEVICES}, and share them with `vlan`"),
             ),
-            None if device.is_af_packet()
-                && !arguments.split(',').any(|pair| pair.starts_with("iface=")) =>
-            {
+            None if device.is_af_packet() && device.kernel_interface().is_none() => {
                 node.fail(format!("{name} names no interface"), format!("write {name},iface=eth1"))
             }
             None => {

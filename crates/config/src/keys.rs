@@ -2,9 +2,10 @@
 
 use std::path::Path;
 
+use encoding_rs::Encoding;
 use locus_wire::control::{Algorithm, Key};
 
-use crate::yaml::{Node, Result, Section};
+use crate::yaml::{Node, Result, Section, decode};
 
 /// The keys of a section that holds a secret.
 pub(crate) const KEYS: [&str; 4] = ["key", "key_file", "key_id", "algorithm"];
@@ -35,19 +36,23 @@ pub(crate) fn read<'a>(section: Section<'a>, file: &Path) -> Result<'a, Key> {
     Ok(Key { id, algorithm, is_truncated, secret: secret[..].into() })
 }
 
-/// The file's bytes, without the line ending that an editor adds.
+/// The file's bytes, without the byte-order mark and the line ending that an editor adds.
 fn from_file<'a>(node: Node<'a>, file: &Path) -> Result<'a, Vec<u8>> {
     use std::io::Read;
 
     let (path, mut bytes) = (node.path(file)?, Vec::new());
     std::fs::File::open(&path)
-        .and_then(|file| file.take(MAX_LEN + 3).read_to_end(&mut bytes))
+        .and_then(|file| file.take(4 * MAX_LEN).read_to_end(&mut bytes))
         .map_err(|error| {
             node.problem(
                 format!("cannot read {}: {error}", path.display()),
                 "check the path and its permissions",
             )
         })?;
+    // A binary key may start like a byte-order mark, but hardly goes on as plain text.
+    let text =
+        Encoding::for_bom(&bytes).map(|_| decode(bytes.clone())).filter(|text| text.is_ascii());
+    let bytes = text.map_or(bytes, String::into_bytes);
     let line = bytes.strip_suffix(b"\n").map(|line| line.strip_suffix(b"\r").unwrap_or(line));
     Ok(line.unwrap_or(&bytes).to_vec())
 }

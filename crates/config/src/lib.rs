@@ -29,7 +29,7 @@ pub use interfaces::{Device, Interface, Side};
 pub use management::{DEFAULT_SOCKET, Management};
 pub use map_server::{ServerConfig, Site, SitePrefix, Subscriber};
 pub use mapping_system::{MappingSystem, Probing, RFC_REQUEST_INTERVAL, Server};
-pub use mappings::read_one as read_mapping;
+pub use mappings::{MAX_FIXED_PREFIXES, MAX_SOURCES, read_one as read_mapping};
 pub use multicast::{Multicast, Receiver};
 pub use proxy::Proxy;
 pub use router::{Config, Role};
@@ -38,6 +38,7 @@ pub use running::{Difference, Verb};
 pub use services::Service;
 pub use traffic_engineering::{PreviousHop, TrafficEngineering};
 pub use versioning::{Hints, Versioning};
+pub use yaml::decode;
 
 /// Checks a file that is a router's or a Map-Server's, and returns the warnings.
 pub fn check(file: &std::path::Path) -> Result<Vec<Diagnostic>, Diagnostic> {

@@ -12,6 +12,10 @@ use crate::yaml::{self, Node, Result, Section};
 
 /// A mapping record counts its locators in one byte.
 const MAX_LOCATORS: usize = 255;
+/// The most prefixes that an operator can put in a Map-Cache.
+pub const MAX_FIXED_PREFIXES: usize = 4_000_000;
+/// The most sources that one prefix has entries for. They are searched one by one when they change.
+pub const MAX_SOURCES: usize = 10_000;
 const DEFAULT_TTL: Duration = Duration::from_hours(24);
 
 /// Whose mappings a list holds.
@@ -60,7 +64,7 @@ pub(crate) fn read<'a>(
     owner: Owner,
     mut inspect: impl FnMut(&Mapping, Node<'a>) -> Result<'a, ()>,
 ) -> Result<'a, Vec<Mapping>> {
-    let mut seen = HashSet::new();
+    let (mut seen, mut sources) = (HashSet::new(), HashMap::<_, usize>::new());
     let read = |node: Node<'a>| {
         let mapping = mapping(node, owner)?;
         if !seen.insert((mapping.eid, mapping.source)) {
@@ -68,6 +72,13 @@ pub(crate) fn read<'a>(
                 format!("{} is already mapped", mapping.eid),
                 "put all its locators in one entry",
             );
+        }
+        if let Some(count) = mapping.source.map(|_| sources.entry(mapping.eid).or_default()) {
+            *count += 1;
+            if *count > MAX_SOURCES {
+                let cause = format!("{} has entries for over {MAX_SOURCES} sources", mapping.eid);
+                return node.fail(cause, "join some into shorter prefixes");
+            }
         }
         inspect(&mapping, node)?;
         Ok(mapping)

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use hashbrown::HashSet;
 use ipnet::IpNet;
 use locus_wire::{InstanceId, Locator, Mapping, NegativeAction};
 
@@ -126,9 +127,10 @@ pub(crate) fn read<'a>(
         _ => Ok(()),
     };
 
+    let sides: HashSet<_> = interfaces.iter().map(|interface| interface.side).collect();
     let mut database = mappings::read(root.list("database"), Owner::Local, |mapping, node| {
         let instance = mapping.eid.instance;
-        if !interfaces.iter().any(|interface| interface.side == Side::Site(instance)) {
+        if !sides.contains(&Side::Site(instance)) {
             let remedy = format!("add one with `side: site` and `instance: {instance}`");
             warnings.push(node.problem(format!("no interface leads to {}", mapping.eid), remedy));
         }
@@ -145,14 +147,13 @@ pub(crate) fn read<'a>(
         .filter(|interface| interface.side == Side::Core)
         .flat_map(|core| &core.addresses);
     let rlocs: Vec<_> = rlocs.map(IpNet::addr).collect();
+    let families: HashSet<_> = rlocs.iter().map(|own| own.is_ipv4()).collect();
+    let routed = routes.iter().map(|route| (route.side, route.prefix)).collect();
     let map_cache = root.section("map_cache", &["static", "capacity"])?;
     let static_mappings =
         mappings::read(map_cache.list("static"), Owner::Remote, |mapping, node| {
             let is_reachable = |locator: &Locator| {
-                locator
-                    .target
-                    .hops()
-                    .any(|hop| rlocs.iter().any(|own| own.is_ipv4() == hop.rloc.0.is_ipv4()))
+                locator.target.hops().any(|hop| families.contains(&hop.rloc.0.is_ipv4()))
             };
             if !mapping.locators.is_empty() && !mapping.locators.iter().any(is_reachable) {
                 warnings.push(node.problem(
@@ -161,7 +162,7 @@ pub(crate) fn read<'a>(
                 ));
             }
             check_version(mapping, node)?;
-            check_native(mapping, node, &routes)
+            check_native(mapping, node, &routed)
         })?;
     let mapping_system = mapping_system::read(root, file, &rlocs)?;
     if let Some(section) = root
@@ -185,7 +186,7 @@ pub(crate) fn read<'a>(
     let probing = mapping_system::read_probing(reachability, trusted_underlay, warnings)?;
     let has_resolvers = !mapping_system.resolvers.is_empty();
     Ok(Config {
-        dpdk: dpdk::read(root)?,
+        dpdk: dpdk::read(root, warnings)?,
         neighbors: routes::read_neighbors(root, &interfaces)?,
         map_cache_capacity: map_cache
             .or("capacity", 1_000_000, |count| count.number(1..=100_000_000))?,
@@ -225,14 +226,16 @@ fn roles(list: Node<'_>) -> Result<'_, Vec<Role>> {
 }
 
 /// Only instance 0 shares its addresses with the underlay. Others forward natively inside the site.
-fn check_native<'a>(mapping: &Mapping, node: Node<'a>, routes: &[Route]) -> Result<'a, ()> {
+fn check_native<'a>(
+    mapping: &Mapping,
+    node: Node<'a>,
+    routed: &HashSet<(Side, IpNet)>,
+) -> Result<'a, ()> {
     let eid = mapping.eid;
-    let leads_out = |route: &Route| {
-        route.side == Side::Site(eid.instance) && route.prefix.contains(&eid.prefix)
-    };
+    let mut covers = std::iter::successors(Some(eid.prefix), IpNet::supernet);
     if mapping.action == NegativeAction::Native
         && eid.instance != InstanceId::DEFAULT
-        && !routes.iter().any(leads_out)
+        && !covers.any(|cover| routed.contains(&(Side::Site(eid.instance), cover)))
     {
         let cause = format!(
             "instance {} has no route that covers {}, and may not use the underlay's",

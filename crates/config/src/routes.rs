@@ -1,8 +1,9 @@
 //! The `routes` and `neighbors` sections.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use hashbrown::HashSet;
+use hashbrown::{HashMap, HashSet};
 use ipnet::IpNet;
 use locus_wire::{MacAddr, ip};
 
@@ -43,10 +44,43 @@ pub struct Neighbor {
     pub mac: MacAddr,
 }
 
+/// The interfaces, arranged so that no route has to go through them all.
+struct Links<'i> {
+    all: &'i [Interface],
+    by_name: HashMap<&'i str, usize>,
+    by_subnet: HashMap<(Side, IpNet), Vec<usize>>,
+}
+
+impl<'i> Links<'i> {
+    fn new(all: &'i [Interface]) -> Self {
+        let mut by_subnet = HashMap::<_, Vec<_>>::new();
+        for (index, interface) in all.iter().enumerate() {
+            for subnet in interface.subnets().collect::<HashSet<_>>() {
+                by_subnet.entry((interface.side, subnet)).or_default().push(index);
+            }
+        }
+        Self { all, by_name: all.iter().map(|it| &*it.name).zip(0..).collect(), by_subnet }
+    }
+
+    fn named<'a>(&self, node: Node<'a>) -> Result<'a, usize> {
+        self.by_name.get(node.text()?).map_or_else(|| named(node, self.all), |&index| Ok(index))
+    }
+
+    /// Those of a side that have `address` in a subnet, in order.
+    fn around(&self, side: Side, address: IpAddr) -> BTreeSet<usize> {
+        let subnets = std::iter::successors(Some(IpNet::from(address)), IpNet::supernet);
+        subnets
+            .filter_map(|subnet| self.by_subnet.get(&(side, subnet)))
+            .flatten()
+            .copied()
+            .collect()
+    }
+}
+
 pub(crate) fn read<'a>(root: Section<'a>, interfaces: &[Interface]) -> Result<'a, Vec<Route>> {
-    let mut seen = HashSet::new();
+    let (mut seen, links) = (HashSet::new(), Links::new(interfaces));
     let read = |node: Node<'a>| {
-        let route = route(node, interfaces)?;
+        let route = route(node, &links)?;
         if !seen.insert((route.side, route.prefix)) {
             return node.fail(
                 format!("there is already a route to {}", route.prefix),
@@ -58,17 +92,17 @@ pub(crate) fn read<'a>(root: Section<'a>, interfaces: &[Interface]) -> Result<'a
     root.list("routes").map(read).collect()
 }
 
-fn route<'a>(node: Node<'a>, interfaces: &[Interface]) -> Result<'a, Route> {
+fn route<'a>(node: Node<'a>, links: &Links<'_>) -> Result<'a, Route> {
     let section = node.section(&["prefix", "via", "instance", "interface"])?;
     let prefix = section.required("prefix", "0.0.0.0/0")?.prefix()?;
     let side = section.optional("instance", Node::instance)?.map_or(Side::Core, Side::Site);
-    let named = section.optional("interface", |name| named(name, interfaces))?;
+    let named = section.optional("interface", |name| links.named(name))?;
     let via = section.required("via", "192.0.2.254")?;
     if !(1..=MAX_GATEWAYS).contains(&via.items().len()) {
         return via
             .fail(format!("a route has 1 to {MAX_GATEWAYS} gateways"), "list their addresses");
     }
-    let gateways = via.items().map(|node| gateway(node, (side, prefix), named, interfaces));
+    let gateways = via.items().map(|node| gateway(node, (side, prefix), named, links));
     Ok(Route { side, prefix, gateways: gateways.collect::<Result<_>>()? })
 }
 
@@ -76,7 +110,7 @@ fn gateway<'a>(
     via_node: Node<'a>,
     (side, prefix): (Side, IpNet),
     named: Option<usize>,
-    interfaces: &[Interface],
+    links: &Links<'_>,
 ) -> Result<'a, Gateway> {
     let via = via_node.address()?;
     if via.is_ipv4() != prefix.addr().is_ipv4() {
@@ -86,12 +120,10 @@ fn gateway<'a>(
         );
     }
 
-    let mut candidates = (0..interfaces.len()).filter(|&index| {
-        let interface = &interfaces[index];
-        interface.side == side
-            && interface.is_on_link(via)
-            && named.is_none_or(|named| named == index)
-    });
+    let nearby = named.map_or_else(|| links.around(side, via), |named| [named].into());
+    let mut candidates = nearby
+        .into_iter()
+        .filter(|&it| links.all[it].side == side && links.all[it].is_on_link(via));
     let Some(interface) = candidates.next() else {
         let place = match side {
             Side::Core => "any core interface".into(),
@@ -111,10 +143,10 @@ pub(crate) fn read_neighbors<'a>(
     root: Section<'a>,
     interfaces: &[Interface],
 ) -> Result<'a, Vec<Neighbor>> {
-    let mut seen = HashSet::new();
+    let (mut seen, links) = (HashSet::new(), Links::new(interfaces));
     let read = |node: Node<'a>| {
         let section = node.section(&["interface", "address", "mac"])?;
-        let interface = named(section.required("interface", "core")?, interfaces)?;
+        let interface = links.named(section.required("interface", "core")?)?;
         let address_node = section.required("address", "192.0.2.2")?;
         let address = address_node.address()?;
         if !interfaces[interface].is_on_link(address) {

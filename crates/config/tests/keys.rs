@@ -22,6 +22,29 @@ fn a_key_from_a_file_equals_the_same_key_inline() {
 }
 
 #[test]
+fn a_key_file_may_have_a_byte_order_mark_or_be_binary() {
+    let folder = tempfile::tempdir().unwrap();
+    let from_file = |bytes: &[u8]| {
+        fs::write(folder.path().join("key"), bytes).unwrap();
+        site("key_file: key", folder.path()).unwrap()
+    };
+    for saved in [&b"\xef\xbb\xbfab\n"[..], b"\xff\xfea\0b\0\r\0\n\0"] {
+        assert_eq!(from_file(saved), from_file(b"ab"));
+    }
+    assert_ne!(from_file(b"\xff\xfe\x01\xd8"), from_file(b"\xff\xfe\x02\xd8"));
+}
+
+#[test]
+fn a_key_that_looks_like_a_number_counts_as_it_is_spelt() {
+    let long = "1234567890".repeat(5);
+    for key in ["123456", "007", "0x1F", "1.50", "1e3", "+5", ".inf", "True", &long[..25], &long] {
+        let [bare, quoted] =
+            ["", "'"].map(|it| site(&format!("key_id: 0x7, key: {it}{key}{it}"), "/".as_ref()));
+        assert_eq!(bare.unwrap(), quoted.unwrap(), "{key}");
+    }
+}
+
+#[test]
 fn no_output_shows_a_key() {
     let shown = format!("{:?}", site("key: hunter2", "/".as_ref()).unwrap());
     assert!(!shown.contains("hunter2") && !shown.contains("104, 117"), "{shown}");

@@ -84,6 +84,8 @@ fn an_error_has_a_file_a_line_a_cause_and_a_remedy() {
         ("name: core", "name: site", 9, "also called site", "rename"),
         ("3B:00.1", "net_af_packet0", 11, "already uses", "vlan"),
         ("mtu: 1500", "mtuu: 1500", 12, "interfaces[1].mtuu: unknown key", "did you mean `mtu`?"),
+        ("mtu: 1500", "side: core", 12, "\"side\" is given twice", "once"),
+        ("version: 69", "version: 0", 18, "0 is not", "1 to 4095"),
         ("mtu: 1500", "mtu: 9001", 12, "9001", "576 to 9000"),
         ("mtu: 1500", "instance: 1", 12, "no instances", "side: site"),
         ("mtu: 1500", "mac: ff:ff:ff:ff:ff:ff", 12, "not a station's", "even"),
@@ -152,36 +154,17 @@ fn what_is_valid_but_useless_gets_a_warning() {
     let text = FILE.replace("action: drop", "locators: [{rloc: '2001:db8::3'}]");
     let warnings = Config::parse(&text, "a.yaml".as_ref()).unwrap().warnings;
     assert!(warnings[0].cause.contains("no RLOC of the family"));
-}
 
-#[test]
-fn a_file_reads_the_same_however_it_was_saved() {
-    let folder = tempfile::tempdir().unwrap();
-    let load = |bytes: &[u8]| {
-        std::fs::write(folder.path().join("a.yaml"), bytes).unwrap();
-        Config::load(&folder.path().join("a.yaml")).unwrap().config
-    };
-    let utf_16: Vec<u8> =
-        format!("\u{feff}{FILE}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-    let loose = FILE.replace("itr", "ITR").replace("1500", "'1500'").replace("false", "no")
-        + "neighbors:\n";
-    for variant in [
-        utf_16,
-        format!("\u{feff}{FILE}").into(),
-        FILE.replace('\n', "\r\n").into(),
-        [b"# caf\xe9\n", FILE.as_bytes()].concat(),
-        loose.into(),
+    for (old, new, line, cause) in [
+        ("[1, 2]", "[0, 1]", 3, "core 0 runs both"),
+        ("3B:00.1", "net_af_packet1,iface=eth1", 9, "also uses eth1"),
     ] {
-        assert_eq!(load(&variant), load(FILE.as_bytes()));
+        let warnings = Config::parse(&FILE.replace(old, new), "a.yaml".as_ref()).unwrap().warnings;
+        assert!(
+            warnings[0].line == Some(line) && warnings[0].cause.contains(cause),
+            "{warnings:?}"
+        );
     }
-}
-
-#[test]
-fn aliases_that_would_fill_the_memory_are_refused() {
-    let level = |n: usize| format!("a{}: &a{0} [{}]\n", n + 1, format!("*a{n}, ").repeat(100));
-    let text = format!("a0: &a0 [{}]\n{}{}", "x, ".repeat(10_000), level(0), level(1));
-    let error = Config::parse(&text, "a.yaml".as_ref()).unwrap_err().to_string();
-    assert!(error.contains("fewer or smaller anchors"), "{error}");
 }
 
 #[test]

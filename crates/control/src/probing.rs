@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
 use locus_config::{Probing, RFC_REQUEST_INTERVAL};
+use locus_tables::{Table, TableReader};
 use locus_timing::Deadlines;
-use locus_wire::{EidPrefix, Rloc};
+use locus_wire::{EidPrefix, InstanceId, Rloc};
 
 use crate::nonces::Nonces;
 use crate::paths::Paths;
@@ -67,6 +68,8 @@ struct Target {
 pub(crate) struct Prober {
     config: Probing,
     targets: BTreeMap<Rloc, Target>,
+    /// The same RLOCs, for the workers.
+    peers: Table<()>,
     by_nonce: HashMap<u64, Rloc>,
     deadlines: Deadlines<Rloc>,
     down: usize,
@@ -78,6 +81,7 @@ impl Prober {
         Self {
             config,
             targets: BTreeMap::new(),
+            peers: Table::default(),
             by_nonce: HashMap::new(),
             deadlines: Deadlines::default(),
             down: 0,
@@ -97,6 +101,10 @@ impl Prober {
         }
     }
 
+    pub(crate) fn peers(&self) -> TableReader<()> {
+        self.peers.reader().clone()
+    }
+
     pub(crate) fn requires_authority(&self) -> bool {
         self.config.requires_authority
     }
@@ -110,6 +118,7 @@ impl Prober {
                 + (self.config.interval - earliest)
                     .mul_f64(nonces.random() as f64 / u64::MAX as f64);
             self.deadlines.set(rloc, next_probe);
+            self.peers.set(EidPrefix::host(InstanceId::DEFAULT, rloc.0), Some(()));
             Target {
                 status: LocatorStatus {
                     rloc,
@@ -150,6 +159,7 @@ impl Prober {
             self.actions.push_back(Action::SetAlive(rloc, true));
         }
         self.deadlines.cancel(rloc);
+        self.peers.set(EidPrefix::host(InstanceId::DEFAULT, rloc.0), None);
         self.targets.remove(&rloc);
     }
 

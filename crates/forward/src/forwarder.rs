@@ -85,6 +85,8 @@ pub struct Forwarder {
     pub map_cache: MapCacheReader<CacheEntry>,
     /// The remote RLOCs whose packets may show whether ours get through.
     pub listening: TableReader<Listen>,
+    /// The remote RLOCs that it probes.
+    pub peers: TableReader<()>,
     /// Whom it is a proxy for.
     pub proxy: Proxy,
     /// How it nests tunnels.

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::IpNet;
 use locus_wire::ethernet::{self, VlanId};
-use locus_wire::{InstanceId, MacAddr, ndp};
+use locus_wire::{Family, InstanceId, MacAddr, ndp};
 
 use strum::EnumCount;
 
@@ -133,10 +133,13 @@ impl Interface {
 
     /// Whether Neighbor Discovery for this interface is sent to `group`.
     pub(crate) fn has_joined(&self, group: Ipv6Addr) -> bool {
-        self.addresses.iter().any(|own| match own {
-            IpNet::V4(_) => false,
-            IpNet::V6(own) => group == ndp::ALL_NODES || group == ndp::solicited_node(own.addr()),
-        })
+        self.groups().any(|joined| joined == group)
+    }
+
+    /// The groups that Neighbor Discovery reaches it by.
+    pub fn groups(&self) -> impl Iterator<Item = Ipv6Addr> {
+        let own = self.addresses.iter().filter_map(|own| Ipv6Addr::of(own.addr()));
+        own.flat_map(|own| [ndp::ALL_NODES, ndp::solicited_node(own)])
     }
 }
 

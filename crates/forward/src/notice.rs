@@ -7,7 +7,7 @@ use std::hash::{BuildHasher, Hash};
 use std::mem::discriminant;
 
 use crossbeam::queue::ArrayQueue;
-use hashbrown::DefaultHashBuilder;
+use foldhash::quality::FixedState;
 use locus_wire::lisp::{StatusBits, Versions};
 use locus_wire::{EidPrefix, MapVersion, Rloc};
 use strum::EnumCount;
@@ -81,8 +81,8 @@ enum Class {
 
 impl Notice {
     /// Its queue, and a hash of what makes it the same as another.
-    fn identify(&self, hasher: &DefaultHashBuilder) -> (Class, u64) {
-        fn hash(notice: &Notice, hasher: &DefaultHashBuilder, key: impl Hash) -> u64 {
+    fn identify(&self, hasher: &FixedState) -> (Class, u64) {
+        fn hash(notice: &Notice, hasher: &FixedState, key: impl Hash) -> u64 {
             hasher.hash_one((discriminant(notice), key))
         }
         match *self {
@@ -116,12 +116,12 @@ impl Queues {
 /// The notices that a worker has given. Two that share a place are repeated, not lost.
 pub(crate) struct Given {
     marks: Box<[u32]>,
-    hasher: DefaultHashBuilder,
+    hasher: FixedState,
 }
 
 impl Given {
-    pub(crate) fn new() -> Self {
-        Self { marks: vec![0; REMEMBERED].into(), hasher: DefaultHashBuilder::default() }
+    pub(crate) fn new(seed: u64) -> Self {
+        Self { marks: vec![0; REMEMBERED].into(), hasher: FixedState::with_seed(seed) }
     }
 
     /// Queues a notice, unless it has been queued in this period.
@@ -140,7 +140,7 @@ mod tests {
 
     #[test]
     fn a_notice_is_given_once_a_period_and_a_flood_leaves_room_for_other_kinds() {
-        let (mut given, queues) = (Given::new(), Queues::new());
+        let (mut given, queues) = (Given::new(1), Queues::new());
         let rloc = |bits| Rloc(std::net::Ipv4Addr::from_bits(bits).into());
         for period in [0, 0, 0, 1, 1] {
             given.give(Notice::Echo(rloc(1)), period, &queues);

@@ -1,7 +1,9 @@
 //! Packets that a worker hands to the control thread, and the bounded queues that carry them.
 //!
 //! Each kind of packet has a queue of its own, so a flood of one kind cannot delay another. Within a
-//! kind each address has a quota, so a flood for one address cannot crowd out the others.
+//! kind each address has a quota, so a flood for one address cannot crowd out the others. A flood from
+//! forged addresses does fill its queue, so what established traffic depends on is set apart: the answers
+//! that the router waits for, the probes of its peers, and the ARP of neighbours that know it.
 
 use std::hash::BuildHasher;
 use std::net::IpAddr;
@@ -11,7 +13,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crossbeam::queue::ArrayQueue;
-use hashbrown::DefaultHashBuilder;
+use foldhash::quality::FixedState;
+use locus_wire::control::Purpose;
 use locus_wire::{InstanceId, icmp};
 use strum::EnumCount;
 
@@ -27,6 +30,8 @@ const PERIOD: Duration = Duration::from_millis(100);
 /// How many misses a worker passes on in a period. Each costs it far more than a drop does, and the
 /// control thread could not ask about more.
 const MISSES: u16 = 10_000;
+/// How much ARP and Neighbor Discovery of each kind it passes on from one link, which leaves room for others.
+const DISCOVERIES: u16 = 1000;
 /// Addresses are hashed to this many quotas.
 const QUOTAS: usize = 4096;
 
@@ -58,7 +63,12 @@ pub struct Arrival {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
     /// It is ARP or Neighbor Discovery.
-    Discovery(InterfaceId),
+    Discovery {
+        /// Where it came in.
+        interface: InterfaceId,
+        /// Whether it is to the router alone, as between neighbours that know each other.
+        is_unicast: bool,
+    },
     /// It is for the host, if anyone.
     ForHost(InterfaceId),
     /// It is IGMP or MLD.
@@ -69,8 +79,10 @@ pub enum Cause {
     Control {
         /// Where the packet is.
         arrival: Arrival,
-        /// Whether it claims to be an RLOC probe or the answer to one.
-        is_probe: bool,
+        /// What it claims to be.
+        purpose: Purpose,
+        /// Whether it comes from an RLOC that the router probes.
+        is_from_peer: bool,
     },
     /// The Map-Cache has nothing for the punt's `peer`, which is usually its destination.
     Miss {
@@ -100,11 +112,14 @@ pub enum Cause {
 #[derive(Clone, Copy, EnumCount)]
 enum Class {
     Discovery,
+    UnicastDiscovery,
     ForHost,
     Membership,
     Local,
-    Control,
+    Request,
+    Answer,
     Probe,
+    PeersProbe,
     Miss,
     Fragment,
     Rejected,
@@ -120,14 +135,17 @@ impl Cause {
     /// Its queue, and how many such punts one address may cause in a [`PERIOD`].
     fn class(&self) -> (Class, u16) {
         match self {
-            Self::Discovery(_) => (Class::Discovery, 20),
+            Self::Discovery { is_unicast: false, .. } => (Class::Discovery, 20),
+            Self::Discovery { is_unicast: true, .. } => (Class::UnicastDiscovery, 20),
             Self::ForHost(_) => (Class::ForHost, 100),
             Self::Membership(_) => (Class::Membership, 100),
             Self::Local(_) => (Class::Local, 1000),
             Self::Fragment(_) => (Class::Fragment, 20_000),
             Self::Rejected(..) | Self::NoLocator(_) => (Class::Rejected, 20),
-            Self::Control { is_probe: false, .. } => (Class::Control, 10_000),
-            Self::Control { is_probe: true, .. } => (Class::Probe, 200),
+            Self::Control { purpose: Purpose::Request, .. } => (Class::Request, 10_000),
+            Self::Control { purpose: Purpose::Answer, .. } => (Class::Answer, 10_000),
+            Self::Control { is_from_peer: false, .. } => (Class::Probe, 200),
+            Self::Control { is_from_peer: true, .. } => (Class::PeersProbe, 200),
             Self::Miss { .. } => (Class::Miss, 256),
             Self::Unresolved { .. } => (Class::Unresolved, 64),
         }
@@ -136,7 +154,7 @@ impl Cause {
     /// Tells apart the places where one address can mean different stations.
     fn place(&self) -> (InterfaceId, Option<Scope>) {
         match *self {
-            Self::Discovery(interface)
+            Self::Discovery { interface, .. }
             | Self::ForHost(interface)
             | Self::Unresolved { departure: Departure { interface, .. }, .. } => (interface, None),
             Self::Local(arrival)
@@ -157,15 +175,23 @@ struct Shared<B> {
     period: AtomicU32,
 }
 
-/// The queues between one worker and the control thread.
-pub fn channel<B>() -> (Sender<B>, Receiver<B>) {
+/// The queues between one worker and the control thread. `seed` decides which addresses share a quota,
+/// and so is a secret.
+pub fn channel<B>(seed: u64) -> (Sender<B>, Receiver<B>) {
     let queues = std::array::from_fn(|_| ArrayQueue::new(DEPTH));
     let shared =
         Arc::new(Shared { queues, notices: notice::Queues::new(), period: AtomicU32::new(0) });
     let quotas = vec![Quota::default(); QUOTAS * Class::COUNT].into();
-    let (hasher, given) = (DefaultHashBuilder::default(), notice::Given::new());
+    let (hasher, given) = (FixedState::with_seed(seed), notice::Given::new(seed));
     (
-        Sender { shared: Arc::clone(&shared), quotas, misses: Quota::default(), hasher, given },
+        Sender {
+            shared: Arc::clone(&shared),
+            quotas,
+            misses: Quota::default(),
+            links: vec![Quota::default(); 2 * QUOTAS].into(),
+            hasher,
+            given,
+        },
         Receiver { shared },
     )
 }
@@ -191,8 +217,9 @@ pub struct Sender<B> {
     shared: Arc<Shared<B>>,
     quotas: Box<[Quota]>,
     misses: Quota,
-    /// Random, so that nobody can work out which addresses share a quota.
-    hasher: DefaultHashBuilder,
+    /// For discoveries, by the number of their interface and their kind.
+    links: Box<[Quota]>,
+    hasher: FixedState,
     given: notice::Given,
 }
 
@@ -200,8 +227,17 @@ impl<B> Sender<B> {
     /// Queues a punt, or frees it and says why.
     pub fn send(&mut self, punt: Punt<B>) -> Result<(), DropReason> {
         let (class, limit) = punt.cause.class();
-        let (period, is_miss) = (self.shared.period.load(Relaxed), matches!(class, Class::Miss));
-        if is_miss && *self.misses.used_in(period) == MISSES {
+        let period = self.shared.period.load(Relaxed);
+        let overall = match punt.cause {
+            Cause::Miss { .. } => Some((self.misses.used_in(period), MISSES)),
+            Cause::Discovery { interface, is_unicast } => {
+                let link =
+                    &mut self.links[interface.index() % QUOTAS * 2 + usize::from(is_unicast)];
+                Some((link.used_in(period), DISCOVERIES))
+            }
+            _ => None,
+        };
+        if overall.as_ref().is_some_and(|(used, most)| **used == *most) {
             return Err(DropReason::ControlBusy);
         }
         let hash = self.hasher.hash_one((punt.peer, punt.cause.place()));
@@ -211,7 +247,7 @@ impl<B> Sender<B> {
         }
         *used += 1;
         self.shared.queues[class as usize].push(punt).map_err(|_| DropReason::ControlBusy)?;
-        self.misses.used += u16::from(is_miss);
+        overall.into_iter().for_each(|(used, _)| *used += 1);
         Ok(())
     }
 
@@ -253,20 +289,24 @@ impl<B> Receiver<B> {
 mod tests {
     use super::*;
 
+    fn question(interface: u16) -> Cause {
+        Cause::Discovery { interface: InterfaceId(interface), is_unicast: false }
+    }
+
     fn discovery(host: u32) -> Punt<()> {
         let peer = std::net::Ipv4Addr::from_bits(host).into();
-        Punt { frame: (), cause: Cause::Discovery(InterfaceId(0)), peer }
+        Punt { frame: (), cause: question(0), peer }
     }
 
     #[test]
     fn a_flood_from_one_address_leaves_room_for_others() {
-        let (mut sender, receiver) = channel();
+        let (mut sender, receiver) = channel(1);
         let accepted = (0..10_000).filter(|_| sender.send(discovery(1)).is_ok()).count();
         assert_eq!(accepted, 20);
         assert_eq!(sender.send(discovery(1)), Err(DropReason::Throttled));
         // Now and then two share a quota.
         assert!((2..102).filter(|&host| sender.send(discovery(host)).is_ok()).count() > 90);
-        let elsewhere = |id| Punt { cause: Cause::Discovery(InterfaceId(id)), ..discovery(1) };
+        let elsewhere = |id| Punt { cause: question(id), ..discovery(1) };
         assert!((1..101).filter(|&id| sender.send(elsewhere(id)).is_ok()).count() > 90);
         receiver.set_uptime(PERIOD);
         assert_eq!(sender.send(discovery(1)), Ok(()));
@@ -274,7 +314,7 @@ mod tests {
 
     #[test]
     fn a_scan_has_only_so_many_misses_passed_on_in_a_period() {
-        let (mut sender, receiver) = channel();
+        let (mut sender, receiver) = channel(1);
         let arrival =
             Arrival { interface: InterfaceId(0), scope: Scope::Underlay, at: 14, outer_at: None };
         let cause = Cause::Miss {
@@ -291,8 +331,22 @@ mod tests {
     }
 
     #[test]
+    fn arp_from_a_whole_subnet_leaves_room_for_other_links_and_for_known_neighbors() {
+        let (mut sender, receiver) = channel(1);
+        let mut is_passed_on = |cause, host| {
+            sender.send(Punt { cause, ..discovery(host) }).is_ok() && receiver.drain().count() == 1
+        };
+        assert_eq!(
+            (0..20_000).filter(|&host| is_passed_on(question(0), host)).count(),
+            usize::from(DISCOVERIES)
+        );
+        assert!(is_passed_on(question(1), 1));
+        assert!(is_passed_on(Cause::Discovery { interface: InterfaceId(0), is_unicast: true }, 1));
+    }
+
+    #[test]
     fn a_flood_of_one_kind_leaves_room_for_others() {
-        let (mut sender, receiver) = channel();
+        let (mut sender, receiver) = channel(1);
         let arrival =
             Arrival { interface: InterfaceId(0), scope: Scope::Underlay, at: 14, outer_at: None };
         let local = |host| Punt { cause: Cause::Local(arrival), ..discovery(host) };

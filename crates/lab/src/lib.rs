@@ -8,6 +8,7 @@ mod metrics;
 mod node;
 mod packet_socket;
 mod process;
+mod siege;
 mod stream;
 mod traffic;
 
@@ -17,5 +18,6 @@ pub use metrics::Metrics;
 pub use node::Node;
 pub use packet_socket::PacketSocket;
 pub use process::{Process, dpdk_section, usable_cores, wait_for};
+pub use siege::Siege;
 pub use stream::Stream;
 pub use traffic::{Ping, Transfer};

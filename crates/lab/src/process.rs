@@ -65,17 +65,34 @@ impl Process {
 
     /// Starts `locus SUBCOMMAND` with this configuration, and waits until it is healthy.
     pub fn locus(node: &Node, program: &Path, subcommand: &str, config: &str) -> Result<Self> {
+        Self::locus_as(node, node.command(program).arg(subcommand), config)
+    }
+
+    /// The same with a command that lacks only its `--config`.
+    pub fn locus_as(node: &Node, command: &mut Command, config: &str) -> Result<Self> {
         let file = node.folder.join("locus.yaml");
         let own_files = "control_socket: locus.sock\nstate_dir: state\n";
         fs::write(&file, format!("{}\n{own_files}", config.trim()))?;
-        let mut process =
-            Self::spawn(node, node.command(program).args([subcommand, "--config"]).arg(file))?;
+        Self::spawn(node, command.arg("--config").arg(file))?.once_healthy()
+    }
+
+    /// Kills a `locus` program, and starts it again as it was.
+    pub fn restart(self) -> Result<Self> {
+        let (node, line) =
+            (self.node.clone(), fs::read_to_string(format!("/proc/{}/cmdline", self.id()))?);
+        drop(self);
+        let mut words = line.split_terminator('\0');
+        Self::spawn(&node, node.command(words.next().unwrap_or_default()).args(words))?
+            .once_healthy()
+    }
+
+    fn once_healthy(mut self) -> Result<Self> {
         let healthy = wait_for("it to be healthy", || {
-            ensure!(process.child.try_wait()?.is_none(), "it exited");
-            Ok(process.health().is_ok_and(|status| status == 200).then_some(()))
+            ensure!(self.child.try_wait()?.is_none(), "it exited");
+            Ok(self.health().is_ok_and(|status| status == 200).then_some(()))
         });
-        healthy.with_context(|| format!("{} did not start:\n{}", node.name, process.log()))?;
-        Ok(process)
+        healthy.with_context(|| format!("{} did not start:\n{}", self.node.name, self.log()))?;
+        Ok(self)
     }
 
     /// Its process ID.
@@ -96,6 +113,34 @@ impl Process {
     /// A scrape of `/metrics`.
     pub fn metrics(&self) -> Result<Metrics> {
         Metrics::parse(&self.node.http_get(METRICS_PORT, "/metrics")?.1)
+    }
+
+    /// Waits for a scrape in which every packet that a router has received is accounted for.
+    pub fn settled(&self) -> Result<Metrics> {
+        let ends = ["locus_packets_total", "locus_consumed_packets_total", "locus_drops_total"];
+        let adds_up = |metrics: &Metrics| {
+            metrics.sum("locus_interface_rx_packets_total")
+                == ends.map(|name| metrics.sum(name)).iter().sum::<u64>()
+        };
+        wait_for("the counters to add up", || Ok(Some(self.metrics()?).filter(adds_up)))
+    }
+
+    /// Stops a router, and fails unless it has every mbuf back.
+    pub fn stop_router(self) -> Result<()> {
+        let log = self.stop()?;
+        ensure!(log.contains("every mbuf back in its pool"), "{log}");
+        Ok(())
+    }
+
+    /// A size from `/proc` in MiB, such as `VmRSS`.
+    pub fn memory(&self, field: &str) -> Result<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id()))?;
+        let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+        let kibibytes: f64 = line
+            .and_then(|it| it.split_whitespace().next())
+            .context("the kernel does not say")?
+            .parse()?;
+        Ok(kibibytes / 1024.0)
     }
 
     /// Its `control_socket`.

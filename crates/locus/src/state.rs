@@ -63,8 +63,8 @@ impl StateFile {
 
     /// Saves the state, or warns. Without the file the program still works, and forgets on a restart.
     pub(crate) fn save(&self, state: &impl Serialize) -> bool {
+        let (folder, new) = (self.0.parent().unwrap_or(&self.0), self.0.with_extension("new"));
         let write = || {
-            let (folder, new) = (self.0.parent().unwrap_or(&self.0), self.0.with_extension("new"));
             fs::create_dir_all(folder)?;
             let mut file = BufWriter::new(File::create(&new)?);
             serde_json::to_writer(&mut file, &Envelope { format: FORMAT, state })?;
@@ -72,15 +72,14 @@ impl StateFile {
             fs::rename(&new, &self.0)?;
             File::open(folder)?.sync_all()
         };
-        let failure = write().err();
-        failure
-            .inspect(|error| {
-                tracing::warn!(
-                    "cannot save {}: {error}; set `state_dir` to a writable folder",
-                    self.0.display()
-                )
-            })
-            .is_none()
+        let Err(error) = write() else { return true };
+        // On a full disk, half a file would keep the smaller ones from being saved.
+        let _ = fs::remove_file(&new);
+        tracing::warn!(
+            "cannot save {}: {error}; set `state_dir` to a writable folder",
+            self.0.display()
+        );
+        false
     }
 }
 
@@ -117,24 +116,35 @@ struct Nonces {
 
 /// The time that this run's rising nonces count from. The file holds a time that the run has not
 /// reached, so the next run starts higher even if the clock has gone back.
-pub(crate) fn reserve_nonces(folder: &Path) -> Result<u64> {
-    let file = StateFile::new(folder, "nonces.json");
-    let epoch = file.load::<Nonces>()?.reserved_millis.max(unix_time().as_millis() as u64);
-    let started = Instant::now();
-    let reserve = move || {
-        file.save(&Nonces {
-            reserved_millis: epoch
-                .saturating_add((started.elapsed() + RESERVED).as_millis() as u64),
-        })
-    };
-    reserve();
-    std::thread::Builder::new().name("state".into()).spawn(move || {
-        loop {
+pub(crate) struct Reservation {
+    pub(crate) epoch_millis: u64,
+    file: StateFile,
+    started: Instant,
+}
+
+impl Reservation {
+    pub(crate) fn make(folder: &Path) -> Result<Self> {
+        let file = StateFile::new(folder, "nonces.json");
+        let epoch_millis =
+            file.load::<Nonces>()?.reserved_millis.max(unix_time().as_millis() as u64);
+        let reservation = Self { epoch_millis, file, started: Instant::now() };
+        reservation.renew();
+        Ok(reservation)
+    }
+
+    fn renew(&self) {
+        let ahead = (self.started.elapsed() + RESERVED).as_millis() as u64;
+        self.file.save(&Nonces { reserved_millis: self.epoch_millis.saturating_add(ahead) });
+    }
+
+    /// Starts a thread that renews it for as long as the process lives.
+    pub(crate) fn keep(self) -> Result<()> {
+        let keep = move || loop {
             std::thread::sleep(RENEWAL);
-            reserve();
-        }
-    })?;
-    Ok(epoch)
+            self.renew();
+        };
+        Ok(std::thread::Builder::new().name("state".into()).spawn(keep).map(drop)?)
+    }
 }
 
 #[cfg(test)]
@@ -142,6 +152,10 @@ mod tests {
     use locus_control::ledger::History;
 
     use super::*;
+
+    fn reserve_nonces(folder: &Path) -> Result<u64> {
+        Reservation::make(folder).map(|it| it.epoch_millis)
+    }
 
     fn folder_with(text: &str) -> tempfile::TempDir {
         let folder = tempfile::tempdir().unwrap();

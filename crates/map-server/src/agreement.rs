@@ -3,7 +3,8 @@
 use std::fmt;
 use std::net::IpAddr;
 
-use locus_wire::{Locator, MapVersion};
+use hashbrown::HashSet;
+use locus_wire::{MapVersion, Target};
 
 use crate::registry::Registration;
 
@@ -30,19 +31,16 @@ impl fmt::Display for Disagreement {
 /// those that ask for merging are meant to have different ones.
 pub(crate) fn disagreement(all: &[Registration]) -> Option<Disagreement> {
     let (latest, others) = all.split_last()?;
-    let is_in = |all: &[Locator], one: &Locator| {
-        all.iter().any(|it| {
-            (&it.target, it.priority, it.weight) == (&one.target, one.priority, one.weight)
-        })
-    };
     others.iter().find_map(|other| {
-        let (ours, theirs) = (&latest.mapping.locators, &other.mapping.locators);
-        let is_alike = ours.len() == theirs.len() && ours.iter().all(|one| is_in(theirs, one));
         if other.mapping.version != latest.mapping.version {
-            Some(Disagreement::Version(other.sender, other.mapping.version))
-        } else {
-            let may_differ = latest.merge && other.merge;
-            (!is_alike && !may_differ).then_some(Disagreement::Locators(other.sender))
+            return Some(Disagreement::Version(other.sender, other.mapping.version));
         }
+        let may_differ = latest.merge && other.merge;
+        (!may_differ && shares(latest) != shares(other))
+            .then_some(Disagreement::Locators(other.sender))
     })
+}
+
+fn shares(registration: &Registration) -> HashSet<(&Target, u8, u8)> {
+    registration.mapping.locators.iter().map(|it| (&it.target, it.priority, it.weight)).collect()
 }

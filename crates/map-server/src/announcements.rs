@@ -11,7 +11,7 @@ use locus_wire::control::{self, Key, MapNotify, PORT, Record};
 use locus_wire::{EidPrefix, Mapping, NegativeAction};
 
 use crate::registry::Change;
-use crate::{MapServer, Outcome};
+use crate::{MapServer, Outcome, THROTTLE};
 
 /// RFC 9301 section 5.7.
 const INTERVAL: Duration = Duration::from_secs(3);
@@ -87,9 +87,7 @@ impl MapServer {
     pub(crate) fn announce(&mut self, now: Instant, change: &Change) {
         let (eid, source) = change.key;
         for rtr in change.rtrs.iter().map(|rtr| rtr.0).filter(|rtr| !rtr.is_multicast()) {
-            if let Some(subscriber) =
-                self.subscribers.iter().find(|it| it.rlocs.iter().any(|rlocs| rlocs.contains(&rtr)))
-            {
+            if let Some(subscriber) = self.subscribers.find(rtr, None) {
                 self.announcements.add(now, (eid, rtr), subscriber.key.clone());
             }
         }
@@ -115,6 +113,10 @@ impl MapServer {
         }
         for _ in 0..MAX_AT_ONCE {
             let Some(id @ (eid, to)) = self.announcements.deadlines.pop_due(now) else { return };
+            if !self.reply_limit.allow(now, to) {
+                self.announcements.deadlines.set(id, now + THROTTLE);
+                continue;
+            }
             let mut records =
                 self.look_up_by_source((eid, None), control::size_limit(to) - MapNotify::OVERHEAD);
             // If the whole of it does not fit, the router forgets what it has, and asks for the parts.

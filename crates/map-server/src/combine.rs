@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use hashbrown::HashSet;
+use hashbrown::{HashMap, HashSet};
 use locus_wire::control::MAX_COUNT;
 use locus_wire::{Locator, Mapping, Replica, Target};
 
@@ -19,12 +19,17 @@ pub(crate) fn combine(all: &[Registration]) -> Option<Served> {
             etr: None,
         });
     }
-    for other in all.iter().rev().filter(|other| latest.merge && other.merge) {
-        for locator in &other.mapping.locators {
+    if latest.merge {
+        let mut places: HashMap<_, _> =
+            latest.mapping.locators.iter().map(|it| &it.target).zip(0..).collect();
+        for locator in all.iter().rev().filter(|it| it.merge).flat_map(|it| &it.mapping.locators) {
             let has_room = mapping.locators.len() < MAX_COUNT;
-            match mapping.locators.iter_mut().find(|known| known.target == locator.target) {
+            match places.get(&locator.target).map(|&place| &mut mapping.locators[place]) {
                 Some(known) if locator.is_local && !known.is_local => known.clone_from(locator),
-                None if has_room => mapping.locators.push(locator.clone()),
+                None if has_room => {
+                    places.insert(&locator.target, mapping.locators.len());
+                    mapping.locators.push(locator.clone());
+                }
                 _ => {}
             }
         }

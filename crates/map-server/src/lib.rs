@@ -12,6 +12,7 @@ mod register;
 mod registry;
 mod resolve;
 mod sites;
+mod subscribers;
 mod subscriptions;
 
 use std::collections::VecDeque;
@@ -19,7 +20,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
-use locus_config::{ServerConfig, Subscriber};
+use locus_config::ServerConfig;
 use locus_timing::{KeyedRateLimit, RateLimit};
 use locus_wire::EidPrefix;
 use locus_wire::control::{Ecm, Message};
@@ -32,16 +33,19 @@ pub use self::register::LastNonces;
 pub use self::registry::Listing;
 use self::registry::Registry;
 use self::sites::Sites;
+use self::subscribers::Subscribers;
 pub use self::subscriptions::SubscriptionListing;
 use self::subscriptions::Subscriptions;
 
 /// The longest that a TTL can make a registration or a subscription last.
 const MAX_LIFETIME: Duration = Duration::from_hours(7 * 24);
+/// How long a Map-Notify waits when its receiver is at the limit on replies.
+const THROTTLE: Duration = Duration::from_millis(100);
 
 /// The server's whole state.
 pub struct MapServer {
     sites: Sites,
-    subscribers: Vec<Subscriber>,
+    subscribers: Subscribers,
     registry: Registry,
     subscriptions: Subscriptions,
     announcements: Announcements,
@@ -50,6 +54,8 @@ pub struct MapServer {
     last_nonces: LastNonces,
     has_new_nonces: bool,
     reply_limit: KeyedRateLimit,
+    /// For the requests that go on to each ETR.
+    forwarding_limit: KeyedRateLimit,
     /// For log lines that the network can cause.
     log_limit: RateLimit,
     outcomes: [u64; Outcome::COUNT],
@@ -61,7 +67,7 @@ impl MapServer {
     pub fn new(now: Instant, config: &ServerConfig, last_nonces: LastNonces) -> Self {
         let mut server = Self {
             sites: Sites::default(),
-            subscribers: Vec::new(),
+            subscribers: Subscribers::default(),
             registry: Registry::default(),
             subscriptions: Subscriptions::default(),
             announcements: Announcements::default(),
@@ -69,6 +75,7 @@ impl MapServer {
             last_nonces,
             has_new_nonces: false,
             reply_limit: reply_limit(config),
+            forwarding_limit: reply_limit(config),
             log_limit: RateLimit::per_second(1, 20),
             outcomes: [0; _],
             outbox: VecDeque::new(),
@@ -81,8 +88,8 @@ impl MapServer {
     /// no longer allow are dropped, and subscribers hear of what has changed.
     pub fn reconfigure(&mut self, now: Instant, config: &ServerConfig) {
         self.sites = Sites::new(&config.sites);
-        self.subscribers.clone_from(&config.subscribers);
-        self.reply_limit = reply_limit(config);
+        self.subscribers = Subscribers::new(&config.subscribers);
+        (self.reply_limit, self.forwarding_limit) = (reply_limit(config), reply_limit(config));
         self.registry.reconfigure(&config.static_mappings, &self.sites);
         self.review_subscribers();
         self.handle_timeout(now);

@@ -10,7 +10,7 @@ use locus_config::Site;
 use locus_tables::PrefixMap;
 use locus_timing::Deadlines;
 use locus_wire::control::{Key, MAX_COUNT, Record};
-use locus_wire::{Age, EidPrefix, MapVersion, Mapping, MappingKey, Rloc};
+use locus_wire::{Age, EidPrefix, Locator, MapVersion, Mapping, MappingKey, Rloc};
 
 use crate::agreement::{Disagreement, disagreement};
 use crate::combine::{combine, replicate_to};
@@ -18,6 +18,10 @@ use crate::sites::Sites;
 
 /// The most ETRs that may register one prefix or group.
 const MAX_REGISTRANTS: usize = MAX_COUNT;
+
+/// The hops that all of a site's registrations may have for each of its `max_prefixes`, and at the least.
+const HOPS_EACH: usize = 64;
+const LEAST_HOPS: usize = 65_536;
 
 /// What one ETR has said about one prefix.
 pub(crate) struct Registration {
@@ -31,6 +35,19 @@ pub(crate) struct Registration {
     /// What it was signed with.
     pub(crate) key: Key,
     pub(crate) expires: Instant,
+}
+
+impl Registration {
+    fn hops(&self) -> usize {
+        Locator::hop_count(&self.mapping.locators).max(1)
+    }
+}
+
+/// What a site has registered.
+#[derive(Default)]
+struct Usage {
+    keys: usize,
+    hops: usize,
 }
 
 /// One static mapping or one registration.
@@ -89,8 +106,7 @@ pub(crate) struct Registry {
     /// The last ETR whose version was refused, that version, and until when this is remembered.
     outdated: HashMap<MappingKey, (IpAddr, MapVersion, Instant)>,
     pub(crate) disagreements: HashMap<MappingKey, Disagreement>,
-    /// How many keys each site has registered.
-    counts: HashMap<String, usize>,
+    usages: HashMap<String, Usage>,
     deadlines: Deadlines<MappingKey>,
     pub(crate) changes: Vec<Change>,
     /// How many mappings `by_source` has.
@@ -170,14 +186,18 @@ impl Registry {
         // A further ETR takes the place of the oldest of its own site.
         let is_full = same.is_none() && all.len() == MAX_REGISTRANTS;
         let replaced = if is_full { all.iter().position(is_sites) } else { same };
-        let (is_first, count) =
-            (!all.iter().any(is_sites), self.counts.entry_ref(&new.site.name).or_default());
+        let (is_first, usage) =
+            (!all.iter().any(is_sites), self.usages.entry_ref(&new.site.name).or_default());
+        let hops = usage.hops + new.hops() - replaced.map_or(0, |index| all[index].hops());
         let sources = self.by_source.get(&eid).map_or(0, Vec::len);
         let has_too_many_sources = source.is_some() && all.is_empty() && sources >= MAX_COUNT - 1;
-        if is_first && (*count >= new.site.max_prefixes || is_full || has_too_many_sources) {
+        let most = new.site.max_prefixes;
+        if is_first && (usage.keys >= most || is_full || has_too_many_sources)
+            || hops > usage.hops.max(HOPS_EACH * most).max(LEAST_HOPS)
+        {
             return false;
         }
-        *count += usize::from(is_first);
+        *usage = Usage { keys: usage.keys + usize::from(is_first), hops };
         let all = self.registrations.entry(key).or_default();
         match replaced {
             // A mere renewal keeps its place, or two ETRs that disagree would take turns.
@@ -204,15 +224,19 @@ impl Registry {
         }
     }
 
-    fn retain(&mut self, key: MappingKey, keep: impl FnMut(&mut Registration) -> bool) {
+    fn retain(&mut self, key: MappingKey, mut keep: impl FnMut(&mut Registration) -> bool) {
         if let Some(all) = self.registrations.get_mut(&key) {
             let sites = |all: &[Registration]| -> BTreeSet<_> {
                 all.iter().map(|it| it.site.name.clone()).collect()
             };
             let before = sites(all);
-            all.retain_mut(keep);
+            for gone in all.extract_if(.., |it| !keep(it)) {
+                self.usages
+                    .entry_ref(&gone.site.name)
+                    .and_modify(|usage| usage.hops -= gone.hops());
+            }
             for gone in before.difference(&sites(all)) {
-                self.counts.entry_ref(gone).and_modify(|count| *count -= 1);
+                self.usages.entry_ref(gone).and_modify(|usage| usage.keys -= 1);
             }
             if all.is_empty() {
                 self.registrations.remove(&key);

@@ -39,6 +39,13 @@ impl MapServer {
 
         let (mut records, mut room, mut outcome) =
             (Vec::new(), control::size_limit(itr) - MapReply::OVERHEAD, Outcome::Ignored);
+        let sending = request.queries.iter().filter(|query| query.eid.is_group());
+        if let Some((group, source)) = sending
+            .filter_map(|it| Some((it.eid, it.source?)))
+            .find(|(_, source)| source.prefix_len() != 0)
+        {
+            self.announcements.note_sender(now, group, EidPrefix::new(group.instance, source));
+        }
         for query in &request.queries {
             // An ETR cannot answer to this machine's loopback, and one that is the sender would start a loop.
             let may_forward =
@@ -47,18 +54,13 @@ impl MapServer {
             if self.has_sources(query.eid, &answer) {
                 answer = Answer::Records(self.look_up_by_source((query.eid, query.source), room));
             }
-            if let Some(source) =
-                query.source.filter(|source| query.eid.is_group() && source.prefix_len() != 0)
-            {
-                self.announcements.note_sender(
-                    now,
-                    query.eid,
-                    EidPrefix::new(query.eid.instance, source),
-                );
-            }
             match answer {
                 // One forwarding is all that a request gets.
                 Answer::AskEtr(_) if outcome == Outcome::Forwarded => {}
+                // Requests may name any ITR-RLOC, so the limit on that does not shield an ETR.
+                Answer::AskEtr(etr) if !self.forwarding_limit.allow(now, etr) => {
+                    outcome = Outcome::RateLimited
+                }
                 Answer::AskEtr(etr) => {
                     self.outbox.push_back((
                         (etr, PORT).into(),
@@ -69,10 +71,11 @@ impl MapServer {
                 Answer::Records(answer) if request.queries.len() == 1 => records = answer,
                 Answer::Records(answer) => {
                     let size: usize = answer.iter().map(Record::size).sum();
-                    if size <= room || records.is_empty() {
-                        room = room.saturating_sub(size);
-                        records.extend(answer);
+                    if size > room && !records.is_empty() {
+                        break;
                     }
+                    room = room.saturating_sub(size);
+                    records.extend(answer);
                 }
             }
         }
@@ -80,8 +83,10 @@ impl MapServer {
         let outcome =
             if first.mapping.locators.is_empty() { Outcome::Negative } else { Outcome::Answered };
         let (nonce, trails_sources) = (request.nonce, !request.is_by_source());
-        let reply = MapReply { trails_sources, ..MapReply::new(nonce, records) };
-        self.outbox.push_back(((itr, ecm.reply_port).into(), reply.to_bytes()));
+        let reply = MapReply { trails_sources, ..MapReply::new(nonce, records) }.to_bytes();
+        // The request has paid for one packet.
+        self.reply_limit.of(itr).charge(now, control::packets_for(reply.len(), itr) - 1);
+        self.outbox.push_back(((itr, ecm.reply_port).into(), reply));
         outcome
     }
 

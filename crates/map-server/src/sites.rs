@@ -16,6 +16,8 @@ const NOT_AN_EID_TTL: Duration = Duration::from_mins(15);
 pub(crate) struct Sites {
     /// Each configured prefix with its site, and whether parts of it may be registered.
     prefixes: PrefixMap<(Arc<Site>, bool)>,
+    /// Each configured prefix of groups, with the sites that share it.
+    groups: PrefixMap<Vec<Arc<Site>>>,
     by_name: BTreeMap<String, Arc<Site>>,
 }
 
@@ -23,15 +25,16 @@ impl Sites {
     pub(crate) fn new(sites: &[Site]) -> Self {
         let by_name: BTreeMap<_, _> =
             sites.iter().map(|site| (site.name.clone(), Arc::new(site.clone()))).collect();
-        let mut prefixes = PrefixMap::default();
+        let (mut prefixes, mut groups) = (PrefixMap::default(), PrefixMap::<Vec<_>>::default());
         for site in by_name.values() {
+            site.groups.iter().for_each(|&it| groups.entry(it).or_default().push(Arc::clone(site)));
             prefixes.extend(
                 site.prefixes
                     .iter()
                     .map(|prefix| (prefix.eid, (Arc::clone(site), prefix.more_specifics))),
             );
         }
-        Self { prefixes, by_name }
+        Self { prefixes, groups, by_name }
     }
 
     pub(crate) fn named(&self, name: &str) -> Option<&Arc<Site>> {
@@ -48,11 +51,7 @@ impl Sites {
 
     /// The sites that may register `eid`.
     pub(crate) fn allowed(&self, eid: EidPrefix) -> impl Iterator<Item = &Arc<Site>> {
-        let of_group = self
-            .by_name
-            .values()
-            .take_while(move |_| eid.is_group())
-            .filter(move |site| self.allows(site, eid));
+        let of_group = self.groups.covers(eid).flat_map(|(_, sites)| sites);
         self.owner(eid).filter(|_| !eid.is_group()).into_iter().chain(of_group)
     }
 

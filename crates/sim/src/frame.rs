@@ -1,6 +1,7 @@
 //! Ethernet frames.
 
 use etherparse::Ethernet2Header;
+use etherparse::checksum::Sum16BitWords;
 
 use crate::Ip;
 
@@ -67,5 +68,24 @@ impl Frame {
         let packet = Ip::parse(&self.payload);
         assert_eq!(self.ether_type, if packet.source.is_ipv4() { 0x0800 } else { 0x86dd });
         packet
+    }
+}
+
+/// Puts right the checksum of whatever looks like an IPv4 header where a frame can have one: tagged or
+/// not, and in up to two tunnels. Damage then gets past the first check.
+pub fn mend_checksums(frame: &mut [u8]) {
+    for start in [14, 18, 50, 54, 70, 74, 86] {
+        mend_checksum(frame.get_mut(start..).unwrap_or_default());
+    }
+}
+
+/// The same for one packet.
+pub fn mend_checksum(packet: &mut [u8]) {
+    if let Some(&first @ 0x45..=0x4f) = packet.first()
+        && let Some(header) = packet.get_mut(..usize::from(first & 15) * 4)
+    {
+        header[10..12].fill(0);
+        let checksum = Sum16BitWords::new().add_slice(header).ones_complement();
+        header[10..12].copy_from_slice(&checksum.to_ne_bytes());
     }
 }

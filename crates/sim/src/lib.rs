@@ -5,6 +5,7 @@
 //! and read with `etherparse`, so that a mistake in `locus-wire` cannot cancel itself out. Everything
 //! here panics on what it does not expect.
 
+mod flood;
 mod frame;
 mod ip;
 pub mod membership;
@@ -13,7 +14,8 @@ mod network;
 pub mod pcap;
 mod router;
 
-pub use frame::{Frame, Mac};
+pub use flood::Flood;
+pub use frame::{Frame, Mac, mend_checksum, mend_checksums};
 pub use ip::{Icmp, Ip, Tunnelled, address};
 pub use network::{Carried, LATENCY, Network, OnLink, Weather, server_config};
 pub use router::Router;

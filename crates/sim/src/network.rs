@@ -144,6 +144,12 @@ impl Network {
         self.serve(address(at), |_| ());
     }
 
+    /// Replaces a Map-Server by one that remembers nothing.
+    pub fn restart_server(&mut self, at: &str, yaml: &str) {
+        self.servers.remove(&address(at));
+        self.start_server(at, yaml);
+    }
+
     /// The router with this RLOC.
     pub fn router(&mut self, rloc: &str) -> &mut Router {
         let index = self.index_of(address(rloc)).unwrap();

@@ -30,6 +30,9 @@ pub struct Router {
     pub neighbors_answer: bool,
     /// The instructions of the express path, which start as a worker's. Without, no frame takes it.
     pub express: Option<Instructions>,
+    /// Whether the control thread takes the worker's punts only when it is told to
+    /// [`catch_up`](Self::catch_up), so that their queues fill.
+    pub is_behind: bool,
     /// What the ledger has warned of.
     pub warnings: Vec<String>,
     config: Config,
@@ -88,9 +91,10 @@ impl Router {
             offloads_checksum: false,
         };
         let ports: Vec<_> = (0..config.devices.len() as u8).map(facts).collect();
-        let (sender, punts) = punt::channel();
+        let (sender, punts) = punt::channel(seeds.random[0].into());
         Self {
             neighbors_answer: true,
+            is_behind: false,
             express: Some(Instructions::detect()),
             control: Control::new(now, &config, ledger.edition(epoch), &ports, seeds),
             ledger,
@@ -321,9 +325,21 @@ impl Router {
         sent
     }
 
-    fn settle(&mut self) -> Vec<Sent> {
+    /// Has the control thread take all that waits for it, and returns what is sent.
+    pub fn catch_up(&mut self) -> Vec<Sent> {
+        self.take_punts();
+        self.settle()
+    }
+
+    fn take_punts(&mut self) {
         while self.punts.drain().map(|punt| self.control.handle_punt(self.now, punt)).count() > 0 {}
         while self.punts.notices().map(|it| self.control.handle_notice(self.now, it)).count() > 0 {}
+    }
+
+    fn settle(&mut self) -> Vec<Sent> {
+        if !self.is_behind {
+            self.take_punts();
+        }
         let mut frames = std::mem::take(&mut self.worker.frames);
         frames.extend(std::iter::from_fn(|| self.control.poll_transmit()));
         let mut sent = Vec::new();
@@ -339,7 +355,7 @@ impl Router {
             let group = (frame.ether_type != ARP).then(|| frame.ip().destination);
             let group = group.and_then(neighbor::mac_of_group);
             assert!(group.is_none_or(|mac| mac == frame.destination), "wrong group address");
-            match Message::parse(&frame).filter(|_| self.neighbors_answer) {
+            match self.neighbors_answer.then(|| Message::parse(&frame)).flatten() {
                 Some(message) if message.is_question && message.sender != message.target => {
                     let answer = Frame {
                         vlan: frame.vlan,
@@ -408,6 +424,8 @@ impl Router {
 impl Drop for Router {
     fn drop(&mut self) {
         if !std::thread::panicking() {
+            self.is_behind = false;
+            self.catch_up();
             self.advance(Duration::from_secs(10));
             assert_eq!(self.pending(), 0, "the counters do not add up");
         }

@@ -17,6 +17,6 @@ pub use key::{Address, Query};
 pub use map_cache::{Found, Lookups, MapCache, MapCacheReader};
 pub use prefetch::prefetch;
 pub use prefix_map::PrefixMap;
-pub use rcu::{Guard, RcuCell, reclaim};
+pub use rcu::{Guard, RcuCell, backlog, reclaim};
 pub use table::{Match, Table, TableReader, TableView};
 pub use trie::BATCH;

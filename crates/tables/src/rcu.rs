@@ -1,9 +1,19 @@
 //! Read-copy-update on `crossbeam` epochs.
 #![allow(unsafe_code)]
 
-use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+#[cfg(not(crossbeam_loom))]
+use std::sync::atomic::fence;
 
-use crossbeam::epoch::{self, Atomic, Owned};
+use crossbeam_epoch::{self as epoch, Atomic, Owned};
+#[cfg(crossbeam_loom)]
+use loom::sync::atomic::fence;
+
+/// A guess at the bytes that an element keeps alive besides its own.
+const BAGGAGE: usize = 192;
+
+static BACKLOG: AtomicUsize = AtomicUsize::new(0);
 
 /// Keeps alive everything that is read through it.
 ///
@@ -14,13 +24,20 @@ pub struct Guard(epoch::Guard);
 impl Guard {
     /// Starts reading. This may allocate, and may free what writers have retired.
     pub fn pin() -> Self {
-        Self(epoch::pin())
+        let guard = Self(epoch::pin());
+        // On x86, `crossbeam` has a locked instruction serve as this fence, which `loom` does not know.
+        #[cfg(crossbeam_loom)]
+        fence(std::sync::atomic::Ordering::SeqCst);
+        guard
     }
 
     /// Lets go of everything read so far. Never allocates, frees or waits.
     #[inline]
     pub fn refresh(&mut self) {
         self.0.repin();
+        // `repin` reads the new epoch with no ordering. A later load could pass it, and find what that
+        // epoch allows to be freed.
+        fence(Acquire);
     }
 
     /// Frees `garbage` once every reader has let go.
@@ -29,15 +46,26 @@ impl Guard {
     ///
     /// `garbage` comes from a `Box`, is retired once, and cannot be reached by a new reader.
     pub(crate) unsafe fn retire<T: Send + 'static>(&self, garbage: *mut T) {
+        BACKLOG.fetch_add(size_of::<T>() + BAGGAGE, Relaxed);
         // SAFETY: the closure runs after all readers that could see `garbage`, and `T` may be
         // dropped on any thread at any later time.
-        unsafe { self.0.defer_unchecked(move || drop(Box::from_raw(garbage))) }
+        unsafe {
+            self.0.defer_unchecked(move || {
+                drop(Box::from_raw(garbage));
+                BACKLOG.fetch_sub(size_of::<T>() + BAGGAGE, Relaxed);
+            })
+        }
     }
 }
 
 /// Frees some of what has been retired and can no longer be read. Writers call this regularly.
 pub fn reclaim() {
-    epoch::pin().flush();
+    Guard::pin().0.flush();
+}
+
+/// About how many bytes have been retired and not yet freed. It grows for as long as a reader is stalled.
+pub fn backlog() -> usize {
+    BACKLOG.load(Relaxed)
 }
 
 /// An optional value that is replaced whole while others read it.
@@ -54,14 +82,14 @@ impl<T: Send + Sync + 'static> RcuCell<T> {
 
     /// Replaces the value.
     pub fn set(&self, value: Option<T>) {
-        let guard = epoch::pin();
+        let guard = Guard::pin();
         let old = match value {
-            Some(value) => self.0.swap(Owned::new(value), AcqRel, &guard),
-            None => self.0.swap(epoch::Shared::null(), AcqRel, &guard),
+            Some(value) => self.0.swap(Owned::from(Box::new(value)), AcqRel, &guard.0),
+            None => self.0.swap(epoch::Shared::null(), AcqRel, &guard.0),
         };
         if !old.is_null() {
-            // SAFETY: the swap unlinked `old`, and handed it to this thread alone.
-            unsafe { guard.defer_destroy(old) }
+            // SAFETY: it was boxed above. The swap unlinked it, and handed it to this thread alone.
+            unsafe { guard.retire(old.as_raw().cast_mut()) }
         }
     }
 }

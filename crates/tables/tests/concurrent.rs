@@ -1,7 +1,7 @@
 //! Readers that run while the writer changes the table.
 
 use std::net::Ipv4Addr;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Barrier};
 use std::thread;
@@ -11,16 +11,27 @@ use locus_tables::{Found, Guard, MapCache, MapCacheReader, Query, reclaim};
 use locus_wire::{EidPrefix, InstanceId};
 
 const INSTANCE: InstanceId = InstanceId::DEFAULT;
+/// How many other prefixes there are at a time.
+const RECENT: usize = 6;
 const STABLE: [&str; 3] = ["10.0.0.0/7", "10.1.0.0/19", "10.1.1.128/25"];
+
+/// Rounds of the writer, and twenty times as many lookups. Under Valgrind, `STRESS_ROUNDS` asks for fewer.
+fn rounds() -> usize {
+    std::env::var("STRESS_ROUNDS").map_or(100_000, |rounds| rounds.parse().unwrap())
+}
 
 /// Says which prefix it was stored under, and watches where and how often it is dropped.
 struct Witness {
     prefix: Ipv4Net,
+    /// The writer's round that stored it.
+    round: usize,
     census: Arc<Census>,
 }
 
 #[derive(Default)]
 struct Census {
+    /// The round that the writer is in.
+    round: AtomicUsize,
     alive: AtomicUsize,
     dropped_by_readers: AtomicUsize,
 }
@@ -52,11 +63,13 @@ fn read(
     start: &Barrier,
     done: &AtomicBool,
     lookups: &AtomicUsize,
+    census: &Census,
 ) {
     let stable = STABLE.map(|prefix| prefix.parse::<Ipv4Net>().unwrap());
     let mut guard = Guard::pin();
     start.wait();
     for address in randoms(seed).map(address).take_while(|_| !done.load(Relaxed)) {
+        let began = census.round.load(Acquire);
         let mut batch = reader.batch(&guard);
         batch.queries[0] = Query::new(INSTANCE, address);
         batch.descend(1);
@@ -68,6 +81,9 @@ fn read(
             assert!(found.value.prefix.contains(&address));
             assert_eq!(found.len, found.value.prefix.prefix_len());
             assert!(found.len >= floor.prefix_len(), "{address} skipped {floor}");
+            // Each prefix is replaced or removed within a few rounds.
+            let current = began.saturating_sub(RECENT + 1)..=census.round.load(Acquire);
+            assert!(current.contains(&found.value.round), "neither the old answer nor the new");
         }
         lookups.fetch_add(1, Relaxed);
         guard.refresh();
@@ -83,7 +99,11 @@ fn readers_see_valid_answers_and_leave_all_freeing_to_the_writer() {
     let mut set = |prefix: Ipv4Net, present: bool| {
         let witness = present.then(|| {
             census.alive.fetch_add(1, Relaxed);
-            Arc::new(Witness { prefix, census: Arc::clone(&census) })
+            Arc::new(Witness {
+                prefix,
+                round: census.round.load(Relaxed),
+                census: Arc::clone(&census),
+            })
         });
         cache.set(EidPrefix::new(INSTANCE, prefix.into()), None, witness);
     };
@@ -93,22 +113,26 @@ fn readers_see_valid_answers_and_leave_all_freeing_to_the_writer() {
     let (start, done, lookups) = (Barrier::new(3), AtomicBool::new(false), AtomicUsize::new(0));
     thread::scope(|scope| {
         let readers = [1, 2].map(|seed| {
-            let (reader, start, done, lookups) = (&reader, &start, &done, &lookups);
+            let (reader, start, done, lookups, census) =
+                (&reader, &start, &done, &lookups, &census);
             let thread = thread::Builder::new().name("reader".into());
-            thread.spawn_scoped(scope, move || read(reader, seed, start, done, lookups)).unwrap()
+            thread
+                .spawn_scoped(scope, move || read(reader, seed, start, done, lookups, census))
+                .unwrap()
         });
         start.wait();
-        let mut recent = std::collections::VecDeque::new();
+        let (mut recent, rounds) = (std::collections::VecDeque::new(), rounds());
         for (round, random) in randoms(3).enumerate() {
+            census.round.store(round, Release);
             let prefix = Ipv4Net::new(address(random), 6 + (random % 27) as u8).unwrap().trunc();
             set(prefix, true);
             set(stable[round % stable.len()], true);
             recent.push_back(prefix);
-            if recent.len() > 6 {
+            if recent.len() > RECENT {
                 let oldest = recent.pop_front().unwrap();
                 set(oldest, stable.contains(&oldest));
             }
-            let enough = round >= 100_000 && lookups.load(Relaxed) >= 2_000_000;
+            let enough = round >= rounds && lookups.load(Relaxed) >= 20 * rounds;
             if enough || readers.iter().any(|reader| reader.is_finished()) {
                 break;
             }

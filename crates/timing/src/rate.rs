@@ -27,12 +27,14 @@ impl RateLimit {
 
     /// Counts an event, if it is allowed.
     pub fn allow(&mut self, now: Instant) -> bool {
-        let start = self.caught_up.map_or(now, |caught_up| caught_up.max(now));
-        let is_allowed = start <= now + self.lead;
-        if is_allowed {
-            self.caught_up = Some(start + self.interval);
-        }
+        let is_allowed = self.caught_up.is_none_or(|caught_up| caught_up <= now + self.lead);
+        self.charge(now, is_allowed.into());
         is_allowed
+    }
+
+    /// Counts events that have happened, allowed or not. Later ones then wait for longer.
+    pub fn charge(&mut self, now: Instant, count: u32) {
+        self.caught_up = Some(self.caught_up.map_or(now, |it| it.max(now)) + self.interval * count);
     }
 }
 
@@ -48,7 +50,12 @@ impl KeyedRateLimit {
 
     /// Counts an event for a key, if it is allowed.
     pub fn allow(&mut self, now: Instant, key: impl Hash) -> bool {
+        self.of(key).allow(now)
+    }
+
+    /// The limit of a key.
+    pub fn of(&mut self, key: impl Hash) -> &mut RateLimit {
         let hash = BuildHasherDefault::<DefaultHasher>::default().hash_one(key);
-        self.0[hash as usize % self.0.len()].allow(now)
+        &mut self.0[hash as usize % self.0.len()]
     }
 }

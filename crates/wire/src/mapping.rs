@@ -295,6 +295,12 @@ impl Locator {
         self.reachable && self.priority != Self::NEVER
     }
 
+    /// How many addresses a list has, counting a locator without any as one. Its memory follows that.
+    pub fn hop_count(list: &[Self]) -> usize {
+        let hops = |it: &Self| it.target.branches().flat_map(Target::hops).count().max(1);
+        list.iter().map(hops).sum()
+    }
+
     /// The R bits of the first 32 of a list, as Locator-Status-Bits.
     pub fn status_bits(list: &[Self]) -> u32 {
         list.iter().zip(0..u32::BITS).map(|(locator, at)| u32::from(locator.reachable) << at).sum()

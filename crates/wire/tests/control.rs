@@ -249,7 +249,7 @@ fn a_probe_starts_with_0x12_and_an_instance_has_a_mask_of_32() {
             "12000001 0000000000000007 0000 0001c0000201 0018 4003 00000220 000a 00000005 00010a020000"
         )
     );
-    assert!(is_probe(&probe));
+    assert_eq!(Purpose::of(&probe), Purpose::Probe);
 }
 
 /// The MACs were computed with `openssl dgst -hmac`.

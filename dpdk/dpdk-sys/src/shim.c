@@ -37,3 +37,16 @@ int shim_eth_link_is_up(uint16_t port)
 
 	return status < 0 ? status : link.link_status == RTE_ETH_LINK_UP;
 }
+
+static int raise_flag(uint16_t port, enum rte_eth_event_type event, void *flag, void *details)
+{
+	__atomic_store_n((bool *)flag, true, __ATOMIC_RELAXED);
+	return 0;
+}
+
+int shim_eth_watch(uint16_t port, bool *flag)
+{
+	int status = rte_eth_dev_callback_register(port, RTE_ETH_EVENT_INTR_RESET, raise_flag, flag);
+
+	return status ?: rte_eth_dev_callback_register(port, RTE_ETH_EVENT_INTR_RMV, raise_flag, flag);
+}

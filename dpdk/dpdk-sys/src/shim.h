@@ -1,6 +1,7 @@
 /* What bindgen cannot reach in DPDK's headers: inline functions, computed macros, and fields whose
  * enclosing unions change from release to release. */
 
+#include <stdbool.h>
 #include <stddef.h>
 
 #include <rte_config.h>
@@ -21,6 +22,9 @@ uint16_t shim_eth_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbuf
 uint16_t shim_eth_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
 /* 1 if up, 0 if down, or a negative errno. */
 int shim_eth_link_is_up(uint16_t port);
+
+/* From now on, sets `*flag` when the device has been reset or removed. */
+int shim_eth_watch(uint16_t port, bool *flag);
 
 #define MBUF_FIELD(name, field, type)                                                              \
 	_Static_assert(sizeof(((struct rte_mbuf *)0)->field) == sizeof(type), "width of " #field); \

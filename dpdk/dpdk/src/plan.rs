@@ -25,8 +25,12 @@ pub(crate) struct Plan {
 }
 
 impl Plan {
-    pub(crate) fn new(info: &sys::rte_eth_dev_info, settings: &Settings) -> Self {
-        let rx_queues = settings.queues.min(info.max_rx_queues);
+    pub(crate) fn new(driver: &str, info: &sys::rte_eth_dev_info, settings: &Settings) -> Self {
+        let rx_queues = match settings.queues.min(info.max_rx_queues) {
+            // It would object to any other number only when it is started.
+            queues @ 1.. if driver == "net_ixgbe_vf" => 1 << queues.ilog2(),
+            queues => queues,
+        };
         let mut conf = sys::rte_eth_conf::default();
         conf.rxmode.mtu = settings.mtu.min(info.max_mtu).max(info.min_mtu).into();
 
@@ -34,7 +38,9 @@ impl Plan {
         let checksums =
             sys::SHIM_ETH_RX_OFFLOAD_IPV4_CKSUM | sys::SHIM_ETH_RX_OFFLOAD_OUTER_IPV4_CKSUM;
         conf.rxmode.offloads = info.rx_offload_capa & checksums;
-        if settings.vlans.iter().any(|&vlan| vlan != 0) {
+        // With any tag in its filter, mlx5 takes no untagged unicast. With none, it takes every tag.
+        let must_not_filter = driver.contains("mlx5") && settings.vlans.contains(&0);
+        if settings.vlans.iter().any(|&vlan| vlan != 0) && !must_not_filter {
             // A virtual function gets no tagged frames but those that it has asked for.
             conf.rxmode.offloads |= info.rx_offload_capa & sys::SHIM_ETH_RX_OFFLOAD_VLAN_FILTER;
         }
@@ -58,7 +64,15 @@ mod tests {
     const IPV6_UDP: u64 = 1 << 11;
 
     fn plan(queues: u16, info: sys::rte_eth_dev_info) -> Plan {
-        Plan::new(&info, &Settings { queues, mtu: 9000, macs: vec![None], vlans: vec![0, 7] })
+        plan_for("net_ice", queues, info)
+    }
+
+    fn plan_for(driver: &str, queues: u16, info: sys::rte_eth_dev_info) -> Plan {
+        Plan::new(
+            driver,
+            &info,
+            &Settings { queues, mtu: 9000, macs: vec![None], vlans: vec![0, 7] },
+        )
     }
 
     fn capable() -> sys::rte_eth_dev_info {
@@ -97,6 +111,16 @@ mod tests {
         assert_eq!((rx_queues, tx_queues, conf.rxmode.mtu), (2, 1, 3000));
         assert_eq!((conf.rxmode.offloads, conf.txmode.offloads), (0, 0));
         assert_eq!(conf.rx_adv_conf.rss_conf.rss_hf, IPV4_UDP);
+    }
+
+    #[test]
+    fn drivers_are_spared_what_they_offer_and_cannot_do() {
+        assert_eq!(
+            ["net_ixgbe_vf", "net_ixgbe"].map(|it| plan_for(it, 3, capable()).rx_queues),
+            [2, 3]
+        );
+        let offloads = plan_for("mlx5_pci", 1, capable()).conf.rxmode.offloads;
+        assert_eq!(offloads & sys::SHIM_ETH_RX_OFFLOAD_VLAN_FILTER, 0);
     }
 
     #[test]

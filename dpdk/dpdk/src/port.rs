@@ -3,6 +3,8 @@
 use std::ffi::CStr;
 use std::marker::PhantomData;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use dpdk_sys as sys;
 
@@ -32,6 +34,7 @@ impl Drop for Handle<'_> {
 /// A port that is not running yet.
 pub struct Device<'eal> {
     handle: Handle<'eal>,
+    driver: String,
     info: sys::rte_eth_dev_info,
     kernel: Option<KernelInterface>,
 }
@@ -55,7 +58,7 @@ impl<'eal> Device<'eal> {
         };
         let kernel =
             (driver == c"net_af_packet").then(|| KernelInterface::open(info.if_index)).flatten();
-        Ok(Self { handle, info, kernel })
+        Ok(Self { handle, driver: driver.to_string_lossy().into(), info, kernel })
     }
 
     /// The NUMA node that the device is attached to, if it says.
@@ -71,7 +74,7 @@ impl<'eal> Device<'eal> {
         pool: Mempool<'eal>,
         numa_node: Option<u32>,
     ) -> Result<(Port<'eal>, Queues<'eal>), Error> {
-        let mut plan = Plan::new(&self.info, settings);
+        let mut plan = Plan::new(&self.driver, &self.info, settings);
         if self.kernel.is_some() {
             // The kernel spreads frames over all the device's sockets, whether they are read or not.
             plan.rx_queues = self.info.max_rx_queues;
@@ -82,10 +85,15 @@ impl<'eal> Device<'eal> {
         let mtu = self.configure(&mut plan, settings.mtu).or_else(|error| {
             // Some drivers take only a power of two of queues, and do not say so beforehand.
             let queues = 1 << plan.rx_queues.checked_ilog2().ok_or(error)?;
-            plan = Plan::new(&self.info, &Settings { queues, ..settings.clone() });
+            plan = Plan::new(&self.driver, &self.info, &Settings { queues, ..settings.clone() });
             self.configure(&mut plan, settings.mtu)
         })?;
         self.set_up_queues(&plan, pool, numa_node)?;
+        let is_lost = &*Box::leak(Box::new(AtomicBool::new(false)));
+        // SAFETY: the flag lives for good, and is written atomically.
+        check("watch the device", unsafe {
+            sys::shim_eth_watch(self.handle.id, is_lost.as_ptr())
+        })?;
         // SAFETY: the port is configured, with all its queues.
         check("start the port", unsafe { sys::rte_eth_dev_start(self.handle.id) })?;
         let mac = self.set_addresses(&settings.macs)?;
@@ -102,7 +110,7 @@ impl<'eal> Device<'eal> {
         });
         let queues = Queues { rx: rx.collect(), tx: tx.collect() };
         let offloads_checksum = plan.conf.txmode.offloads != 0;
-        Ok((Port { handle, kernel: self.kernel, mac, mtu, offloads_checksum }, queues))
+        Ok((Port { handle, kernel: self.kernel, mac, mtu, offloads_checksum, is_lost }, queues))
     }
 
     /// Returns the MTU that the device ends up with.
@@ -122,8 +130,8 @@ impl<'eal> Device<'eal> {
         // does not have the call has accepted the configuration's.
         // SAFETY: takes only numbers.
         let set_mtu = |mtu| check("set the MTU", unsafe { sys::rte_eth_dev_set_mtu(id, mtu) });
-        let outcome = configure(plan).and_then(|()| set_mtu(plan.conf.rxmode.mtu as u16));
-        if outcome.is_err_and(|error| !error.is_unsupported()) {
+        let is_refused = |error: Error| !error.is_unsupported();
+        if configure(plan).is_err() || set_mtu(plan.conf.rxmode.mtu as u16).is_err_and(is_refused) {
             plan.conf.rxmode.mtu = STANDARD_MTU.into();
             configure(plan)?;
         }
@@ -182,7 +190,7 @@ impl<'eal> Device<'eal> {
 
     /// Makes the port receive on `wanted` and on multicast, and returns its own address. Where the
     /// device cannot filter that way, it is made promiscuous. One that cannot do that either has no
-    /// filter, or is a virtual function whose host has forbidden it; neither can be helped here.
+    /// filter, or is a virtual function whose host has forbidden it; see [`Port::join`].
     fn set_addresses(&self, wanted: &[Option<[u8; 6]>]) -> Result<[u8; 6], Error> {
         let id = self.handle.id;
         let mut own = sys::rte_ether_addr::default();
@@ -226,6 +234,7 @@ pub struct Port<'eal> {
     mac: [u8; 6],
     mtu: u16,
     offloads_checksum: bool,
+    is_lost: &'static AtomicBool,
 }
 
 impl Port<'_> {
@@ -242,6 +251,23 @@ impl Port<'_> {
     /// Whether the device fills in IPv4 header checksums on request.
     pub fn offloads_checksum(&self) -> bool {
         self.offloads_checksum
+    }
+
+    /// Names the groups that the router cannot do without. A virtual function that its host does not
+    /// trust gets only these, though it seems to have been granted all. A device that refuses has all.
+    pub fn join(&mut self, groups: impl Iterator<Item = [u8; 6]>) {
+        let mut list: Vec<_> =
+            groups.map(|addr_bytes| sys::rte_ether_addr { addr_bytes }).collect();
+        // SAFETY: reads that many addresses, and `&mut self` keeps the call to one thread.
+        unsafe {
+            sys::rte_eth_dev_set_mc_addr_list(self.handle.id, list.as_mut_ptr(), list.len() as u32)
+        };
+    }
+
+    /// Whether the device has been removed, or reset by its host. It then carries nothing until it is
+    /// opened again, whatever its link says.
+    pub fn is_lost(&self) -> bool {
+        self.is_lost.load(Relaxed)
     }
 
     /// What the device has lost, if it keeps count. Some drivers ask the firmware, which takes a while.

@@ -6,7 +6,8 @@
 use std::fmt::{self, Write};
 
 use serde::de::{DeserializeSeed, Deserializer, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
-use serde_yaml::Value;
+
+use super::tree::Value;
 
 #[derive(Clone, Copy)]
 pub(super) enum Step<'a> {
@@ -20,10 +21,10 @@ pub(super) fn path_to<'a>(root: &'a Value, target: &Value) -> Vec<Step<'a>> {
         let via = |step, child| Some([vec![step], search(child, target)?].concat());
         match value {
             _ if std::ptr::eq(value, target) => Some(Vec::new()),
-            Value::Sequence(items) => {
+            Value::List(items) => {
                 items.iter().enumerate().find_map(|(index, item)| via(Step::Index(index), item))
             }
-            Value::Mapping(entries) => entries.iter().find_map(|(key, value)| {
+            Value::Section(entries) => entries.iter().find_map(|(key, value)| {
                 via(Step::Key(key), key).or_else(|| via(Step::Key(key), value))
             }),
             _ => None,

@@ -1,8 +1,7 @@
 //! Sections and lists.
 
-use serde_yaml::Value;
-
 use super::Result;
+use super::tree::Value;
 
 /// A complaint about one value.
 #[derive(Debug)]
@@ -38,18 +37,19 @@ impl<'a> Node<'a> {
     }
 
     pub(crate) fn is_section(self) -> bool {
-        self.0.is_mapping()
+        matches!(self.0, Value::Section(_))
     }
 
     pub(crate) fn has(self, key: &str) -> bool {
-        self.0.get(key).is_some()
+        self.0.entries().iter().any(|(name, _)| name.as_str() == Some(key))
     }
 
     /// The value as a section that may have these keys and no others.
     pub(crate) fn section(self, keys: &[&str]) -> Result<'a, Section<'a>> {
         let entries = match self.0 {
-            Value::Mapping(entries) => entries,
+            Value::Section(entries) => entries,
             Value::Null => return Ok(Section(self)),
+            Value::List(items) if items.is_empty() => return Ok(Section(self)),
             _ => {
                 return self.fail(
                     "expected keys with values",
@@ -57,12 +57,12 @@ impl<'a> Node<'a> {
                 );
             }
         };
-        for key in entries.keys().map(Node) {
+        for key in entries.iter().map(|(key, _)| Node(key)) {
             let name = key.text()?;
-            if !keys.contains(&&*name) {
+            if !keys.contains(&name) {
                 // Next to a secret, what looks like a key may be a part of the secret, and so is not named.
                 let blamed = if keys.contains(&"key") { self } else { key };
-                return blamed.fail("unknown key", suggest(&name, keys));
+                return blamed.fail("unknown key", suggest(name, keys));
             }
         }
         Ok(Section(self))
@@ -71,7 +71,8 @@ impl<'a> Node<'a> {
     /// The value as a list. A single value stands for a list of one.
     pub(crate) fn items(self) -> impl ExactSizeIterator<Item = Node<'a>> {
         let items = match self.0 {
-            Value::Sequence(items) => &items[..],
+            Value::List(items) => &items[..],
+            Value::Section(entries) if entries.is_empty() => &[],
             single => std::slice::from_ref(single),
         };
         items.iter().map(Node)
@@ -88,10 +89,8 @@ impl<'a> Section<'a> {
     }
 
     pub(crate) fn get(self, key: &str) -> Option<Node<'a>> {
-        // A section has few keys, so this is quicker than hashing.
-        let (_, value) =
-            self.0.0.as_mapping()?.iter().find(|(name, _)| name.as_str() == Some(key))?;
-        (!value.is_null()).then_some(Node(value))
+        let (_, value) = self.0.0.entries().iter().find(|(name, _)| name.as_str() == Some(key))?;
+        (!matches!(value, Value::Null)).then_some(Node(value))
     }
 
     /// The value of a key that has no default. `example` shows the user what to add.

@@ -1,6 +1,5 @@
 //! Single values.
 
-use std::borrow::Cow;
 use std::fmt::Display;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
@@ -11,20 +10,17 @@ use std::time::Duration;
 use hashbrown::HashSet;
 use ipnet::IpNet;
 use locus_wire::{InstanceId, MacAddr, ip};
-use serde_yaml::Value;
 
 use super::node::suggest;
 use super::{Node, Result};
 
 impl<'a> Node<'a> {
     /// The value as text, whether or not it is quoted.
-    pub(crate) fn text(self) -> Result<'a, Cow<'a, str>> {
-        match self.0 {
-            Value::String(text) => Ok(text.trim().into()),
-            Value::Number(number) => Ok(number.to_string().into()),
-            Value::Bool(flag) => Ok(flag.to_string().into()),
-            _ => self.fail("expected a single value", "write one word, number or address here"),
-        }
+    pub(crate) fn text(self) -> Result<'a, &'a str> {
+        let text = self.0.as_str().map(str::trim);
+        text.ok_or_else(|| {
+            self.problem("expected a single value", "write one word, number or address here")
+        })
     }
 
     /// Parses the text as `what`, of which `example` is one.
@@ -49,10 +45,10 @@ impl<'a> Node<'a> {
     /// One of a few words, in any letter case.
     pub(crate) fn word<T: Copy>(self, words: &[(&str, T)]) -> Result<'a, T> {
         let text = self.text()?;
-        let found = words.iter().find(|(word, _)| word.eq_ignore_ascii_case(&text));
+        let found = words.iter().find(|(word, _)| word.eq_ignore_ascii_case(text));
         found.map(|&(_, value)| value).ok_or_else(|| {
             let known: Vec<_> = words.iter().map(|&(word, _)| word).collect();
-            self.problem(format!("{text:?} is not known here"), suggest(&text, &known))
+            self.problem(format!("{text:?} is not known here"), suggest(text, &known))
         })
     }
 
@@ -81,17 +77,16 @@ impl<'a> Node<'a> {
         Ok(duration.into())
     }
 
-    /// Text whose every character counts. YAML would rewrite `0x10` or `!a b`, so those are refused.
+    /// Text whose every character counts. YAML would rewrite `!a b` or `[a]`, so those are refused.
     pub(crate) fn verbatim(self) -> Result<'a, &'a str> {
-        match self.0 {
-            serde_yaml::Value::String(text) => Ok(text),
-            _ => self.fail("YAML does not read this as text", "put it in quotes"),
-        }
+        self.0
+            .as_str()
+            .ok_or_else(|| self.problem("YAML does not read this as text", "put it in quotes"))
     }
 
     /// A name for tables and labels that is not yet among the `taken`.
     pub(crate) fn unique_name(self, taken: &mut HashSet<String>) -> Result<'a, String> {
-        let name = self.text()?.into_owned();
+        let name = self.text()?.to_owned();
         if name.is_empty() || !name.chars().all(|c| c.is_ascii_alphanumeric() || "-_./".contains(c))
         {
             return self
@@ -111,7 +106,7 @@ impl<'a> Node<'a> {
 
     /// A path, starting at the folder of `file` if it is relative.
     pub(crate) fn path(self, file: &Path) -> Result<'a, PathBuf> {
-        Ok(file.parent().unwrap_or(file).join(&*self.text()?))
+        Ok(file.parent().unwrap_or(file).join(self.text()?))
     }
 
     pub(crate) fn instance(self) -> Result<'a, InstanceId> {

@@ -1,8 +1,9 @@
 //! From a list of locators to what the workers choose among: each becomes this router's next hop.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
-use locus_config::{Config, PreviousHop};
+use locus_config::{Config, PreviousHop, Role};
 use locus_forward::{Choice, LocatorSet, Locators, MAX_REPLICAS, Onward, Place, Tunnel};
 use locus_wire::{EidPrefix, Hop, InstanceId, Locator, Rloc, Target};
 
@@ -36,6 +37,8 @@ pub(crate) struct Compiled {
     pub(super) recipe: Recipe,
     pub(crate) set: Arc<LocatorSet>,
     pub(crate) needs: Needs,
+    /// How many learned mappings have it.
+    pub(super) learned_uses: AtomicUsize,
 }
 
 /// What has to be kept up for as long as a mapping is cached.
@@ -54,6 +57,7 @@ pub(crate) struct Needs {
 pub(super) struct Compiler {
     own_rlocs: Vec<Rloc>,
     previous_hop: PreviousHop,
+    is_rtr: bool,
     is_recursive: bool,
     is_for_groups: bool,
     compiled: Interner<Recipe, Compiled>,
@@ -65,6 +69,7 @@ impl Compiler {
         Self {
             own_rlocs,
             previous_hop: config.traffic_engineering.previous_hop,
+            is_rtr: config.is(Role::Rtr),
             is_recursive: config.traffic_engineering.is_recursive,
             is_for_groups,
             compiled: Interner::default(),
@@ -111,7 +116,10 @@ impl Compiler {
     pub(super) fn compile(&mut self, recipe: Recipe, tunnel_to: TunnelTo<'_>) -> Arc<Compiled> {
         self.compiled.get(&recipe).unwrap_or_else(|| {
             let (set, needs) = self.build(&recipe, tunnel_to);
-            self.compiled.insert(recipe.clone(), Compiled { recipe, set: Arc::new(set), needs })
+            self.compiled.insert(
+                recipe.clone(),
+                Compiled { recipe, set: Arc::new(set), needs, learned_uses: 0.into() },
+            )
         })
     }
 
@@ -125,7 +133,7 @@ impl Compiler {
         let mut set = Locators {
             routers,
             place: view.place(),
-            senders: view.senders(self.previous_hop, self.is_for_groups),
+            senders: view.senders(self.previous_hop, self.is_for_groups, self.is_rtr),
             stands_in: recipe.announced.is_empty(),
             is_first: view.relays() && view.ours().all(|hops| hops.before().is_empty()),
             ends_here: view.ours().any(|hops| hops.ends_here() && hops.group_before().is_none()),

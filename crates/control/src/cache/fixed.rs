@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use locus_wire::{Mapping, MappingKey};
+use locus_wire::{EidPrefix, Mapping, MappingKey};
 
 use super::compile::TunnelTo;
 use super::stored::Stored;
@@ -11,6 +11,11 @@ use super::{Cache, Origin};
 impl Cache {
     pub(super) fn fixed(&self, (eid, source): MappingKey) -> Option<&Stored> {
         self.statics.get(&eid)?.get(source)
+    }
+
+    /// How many prefixes have fixed entries, and how many sources this one has.
+    pub(crate) fn fixed_counts(&self, eid: EidPrefix) -> (usize, usize) {
+        (self.statics.len(), self.statics.get(&eid).map_or(0, |bundle| bundle.by_source.len()))
     }
 
     /// Where the entry with just this key is from.

@@ -143,6 +143,8 @@ pub(crate) struct Cache {
     /// The longest that an entry in use goes without being asked for.
     longest_wait: Duration,
     pub(crate) capacity: usize,
+    /// The hops and sources of what is learned. Whoever answers chooses how many an entry has.
+    bulk: usize,
     revalidation: Revalidation,
     uses_versions: bool,
     resolves: bool,
@@ -194,6 +196,7 @@ impl Cache {
             solicited: Deadlines::default(),
             longest_wait: longest_wait(config),
             capacity: config.map_cache_capacity,
+            bulk: 0,
             revalidation: Revalidation::new(config),
             uses_versions: config.trusted_underlay && !is_for_groups,
             resolves: !config.mapping_system.resolvers.is_empty(),

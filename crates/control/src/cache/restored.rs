@@ -44,7 +44,8 @@ impl Cache {
         tunnel_to: TunnelTo<'_>,
     ) {
         mappings.retain(|mapping| !mapping.ttl.is_zero() && self.may_learn(mapping.key()));
-        let has_room = self.resolves && self.learned.len() < self.eviction_level();
+        let has_room =
+            self.resolves && self.learned.len() < self.eviction_level() && !self.is_too_bulky();
         let Some(eid) = mappings.first().map(|first| first.eid).filter(|_| has_room) else {
             return;
         };

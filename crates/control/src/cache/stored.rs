@@ -1,6 +1,7 @@
 //! What the control thread keeps of a mapping, and how that becomes an entry for the workers.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use locus_forward::{CacheEntry, Handling};
@@ -37,6 +38,20 @@ impl Stored {
     pub(super) fn is_stranded(&self) -> bool {
         !self.locators().is_empty()
             && self.compiled.as_ref().is_some_and(|it| !it.set.is_usable(&Guard::pin()))
+    }
+
+    /// What it adds to [`Cache::bulk`] when it comes, or takes away when it goes. Locators that several
+    /// mappings share count once.
+    fn weigh(&self, (_, source): MappingKey, is_coming: bool) -> usize {
+        if self.origin.is_fixed() {
+            return 0;
+        }
+        let alone = self.compiled.as_ref().filter(|compiled| match is_coming {
+            true => compiled.learned_uses.fetch_add(1, Relaxed) == 0,
+            false => compiled.learned_uses.fetch_sub(1, Relaxed) == 1,
+        });
+        usize::from(source.is_some())
+            + alone.map_or(0, |it| Locator::hop_count(it.recipe.locators()))
     }
 
     /// The mapping as it was announced.
@@ -107,11 +122,15 @@ impl Cache {
             );
         }
         let status = status.map_or((0, 0), |bits| (bits.up, bits.room.count_ones() as u8));
-        Stored { compiled, version: mapping.version, action: mapping.action, origin, status }
+        let stored =
+            Stored { compiled, version: mapping.version, action: mapping.action, origin, status };
+        self.bulk += stored.weigh(key, true);
+        stored
     }
 
     /// Lets go of what a mapping has needed.
     pub(super) fn retire(&mut self, key: MappingKey, old: &Stored) {
+        self.bulk -= old.weigh(key, false);
         if let Some(compiled) = &old.compiled {
             self.lookups.release(key, &compiled.recipe.looked_up);
             self.actions.extend(

@@ -11,6 +11,9 @@ use super::{ACTIVE_TIME, Action, Cache, Origin, REFRESH_LEAD};
 use crate::requests::Reason;
 
 const SMR_INTERVAL: Duration = Duration::from_secs(3);
+/// The bulk that a full cache may have for each entry, and that of the smallest cache.
+const BULK_EACH: usize = 4;
+const LEAST_BULK: usize = 65_536;
 /// How many entries one eviction looks at.
 const EVICTION_STEPS: usize = 256;
 /// How many entries are dealt with before the control thread sees to other things.
@@ -22,7 +25,7 @@ impl Cache {
     /// The search begins a little early, so that it can cross a long run of busy entries in stages.
     pub(crate) fn trim(&mut self, now: Instant) {
         let (mut steps, floor) = (0, self.learned.len().saturating_sub(MOST_AT_ONCE));
-        while self.learned.len() > self.eviction_level() {
+        while self.learned.len() > self.eviction_level() || self.is_too_bulky() {
             if self.learned.len() <= floor {
                 return self.chores_due = Some(now);
             }
@@ -34,7 +37,8 @@ impl Cache {
             self.hand = Some(eid);
             let is_idle = !self.note_use(now, eid) && self.learned.covers(eid).nth(1).is_none();
             steps += 1;
-            if !is_idle && steps == EVICTION_STEPS && self.learned.len() <= self.capacity {
+            let can_wait = self.learned.len() <= self.capacity && !self.is_too_bulky();
+            if !is_idle && steps == EVICTION_STEPS && can_wait {
                 return;
             } else if is_idle || steps == EVICTION_STEPS {
                 self.forget(eid);
@@ -56,6 +60,10 @@ impl Cache {
 
     pub(super) fn eviction_level(&self) -> usize {
         self.capacity - self.capacity / 64
+    }
+
+    pub(super) fn is_too_bulky(&self) -> bool {
+        self.bulk > LEAST_BULK.max(BULK_EACH * self.capacity)
     }
 
     /// Collects what the workers have marked. Returns whether the entry was used since the last time.

@@ -139,9 +139,19 @@ impl<'a> View<'a> {
         self.later(false).filter(|rloc| self.passed.contains(rloc))
     }
 
-    pub(super) fn senders(&self, check: PreviousHop, is_for_groups: bool) -> Senders {
+    /// The routers that an RTR which is on no path would send a packet through. One of them that sends it
+    /// here has another mapping, and would get it back for as long as its TTL lasts.
+    fn ahead_of_outsider(&self) -> impl Iterator<Item = Rloc> {
+        let former = self.former.into_iter().flat_map(|former| &former.downstream);
+        let hops = self.paths.iter().map(|(hops, _)| &hops.all).chain(former).flatten();
+        hops.map(|hop| hop.rloc)
+            .filter(|rloc| self.standing.is_none() && !self.passed.contains(rloc))
+    }
+
+    pub(super) fn senders(&self, check: PreviousHop, is_for_groups: bool, is_rtr: bool) -> Senders {
         let never =
             self.later(is_for_groups).filter(|it| !(is_for_groups && self.passed.contains(it)));
+        let never = never.chain(self.ahead_of_outsider().filter(|_| is_rtr && !is_for_groups));
         let lists = self.standing.iter().chain(self.former).map(|it| it.senders.clone());
         let only = lists.collect::<Option<Vec<_>>>().filter(|_| self.standing.is_some());
         match check {

@@ -16,30 +16,44 @@ use crate::solicitation::Smr;
 const PROBE_REPLIES_PER_SECOND: u32 = 250;
 const REPLIES_PER_SECOND_IN_ALL: u32 = 100_000;
 
-/// Probes have limits of their own, so that no flood of requests makes a locator look dead.
-pub(super) struct ReplyLimits {
-    pub(super) requests: KeyedRateLimit,
-    all_requests: RateLimit,
-    /// For probes that come from their ITR-RLOC, and for those that only name it.
-    probes: [KeyedRateLimit; 2],
+/// Who waits for an answer. Each has limits of its own, so that no flood makes a locator look dead.
+#[derive(Clone, Copy)]
+enum Asker {
+    Requester,
+    /// A probe that only names its ITR-RLOC.
+    Stranger,
+    /// One that comes from there.
+    Prober,
+    /// The same, for an RLOC that this router probes too.
+    Peer,
 }
+
+/// For each kind of asker, a limit for each RLOC and one for all.
+pub(super) struct ReplyLimits([(KeyedRateLimit, RateLimit); 4]);
 
 impl ReplyLimits {
     pub(super) fn new(per_rloc: u32) -> Self {
         let second_of = |rate| RateLimit::per_second(rate, rate);
-        Self {
-            requests: KeyedRateLimit::new(second_of(per_rloc)),
-            all_requests: second_of(REPLIES_PER_SECOND_IN_ALL),
-            probes: [(); 2].map(|()| KeyedRateLimit::new(second_of(PROBE_REPLIES_PER_SECOND))),
-        }
+        let limits =
+            |rate| (KeyedRateLimit::new(second_of(rate)), second_of(REPLIES_PER_SECOND_IN_ALL));
+        let mut rates = [PROBE_REPLIES_PER_SECOND; _];
+        rates[Asker::Requester as usize] = per_rloc;
+        Self(rates.map(limits))
     }
 
-    fn allow(&mut self, now: Instant, sender: IpAddr, rloc: IpAddr, is_probe: bool) -> bool {
-        if is_probe {
-            self.probes[usize::from(sender != rloc)].allow(now, rloc)
-        } else {
-            self.requests.allow(now, rloc) && self.all_requests.allow(now)
+    /// Counts an answer that is as long as so many packets, if it is allowed.
+    fn allow(&mut self, now: Instant, asker: Asker, rloc: IpAddr, packets: u32) -> bool {
+        let (each, all) = &mut self.0[asker as usize];
+        let is_allowed = each.allow(now, rloc) && all.allow(now);
+        if is_allowed && packets > 1 {
+            [each.of(rloc), all].into_iter().for_each(|limit| limit.charge(now, packets - 1));
         }
+        is_allowed
+    }
+
+    /// The same for the Map-Notify-Ack that goes to a Map-Server.
+    pub(super) fn allow_ack(&mut self, now: Instant, server: IpAddr) -> bool {
+        self.0[Asker::Requester as usize].0.allow(now, server)
     }
 }
 
@@ -78,7 +92,14 @@ impl Control {
         if request.dont_reply {
             return Ok(());
         }
-        if !self.reply_limits.allow(now, sender.ip(), itr, request.is_probe) {
+        let asker = match self.prober.as_ref().and_then(|prober| prober.status(Rloc(itr))) {
+            _ if !request.is_probe => Asker::Requester,
+            _ if sender.ip() != itr => Asker::Stranger,
+            None => Asker::Prober,
+            Some(_) => Asker::Peer,
+        };
+        let packets = control::packets_for(records.iter().map(Record::size).sum(), itr);
+        if !self.reply_limits.allow(now, asker, itr, packets) {
             return Err(DropReason::ReplyLimit);
         }
         // Some peers tell by the source which locator has answered.

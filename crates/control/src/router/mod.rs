@@ -28,6 +28,7 @@ use locus_forward::{
     Buffer, Counters, Departure, DropReason, FlowHasher, Forwarder, Groups, HeapBuffer,
     Instructions, Interface, PortId, Scope,
 };
+use locus_tables::Table;
 use locus_timing::RateLimit;
 use locus_wire::{EidPrefix, Rloc, icmp, ip};
 use strum::EnumCount;
@@ -136,7 +137,8 @@ impl Control {
             (Receivers::new(now, &config.multicast, &interfaces), Delivery::new(now, config));
         let services = Services::new(now, &config.services, &mut routing);
         let compared = config.probing.filter(|_| config.traffic_engineering.prefers_low_delay);
-        let subscriber = Subscriber::new(config, &own_rlocs);
+        let (subscriber, prober) =
+            (Subscriber::new(config, &own_rlocs), config.probing.map(Prober::new));
         let mut control = Self {
             counters: Arc::new(Counters::new(interfaces.all().len())),
             forwarder: Forwarder {
@@ -152,6 +154,9 @@ impl Control {
                 database: routing.database().clone(),
                 map_cache: caches.unicast.reader().clone(),
                 listening: echoes.listening().clone(),
+                peers: prober
+                    .as_ref()
+                    .map_or_else(|| Table::default().reader().clone(), Prober::peers),
                 proxy: settings::proxy(config),
                 recursion: settings::recursion(config),
                 services: Arc::clone(services.shared()),
@@ -176,7 +181,7 @@ impl Control {
             requests: Requests::new(now, system),
             source_lookups: system.source_lookups,
             holding: Holding::default(),
-            prober: config.probing.map(Prober::new),
+            prober,
             paths: Paths::default(),
             next_comparison: compared.map(|probing| (now, probing.interval)),
             echoes,
@@ -349,7 +354,7 @@ impl Control {
         let is_ipv4 =
             |arrival: Arrival| ip::version(&frame.bytes()[arrival.at.into()..]) == Some(4);
         match cause {
-            Cause::Discovery(interface) => {
+            Cause::Discovery { interface, .. } => {
                 let fate = self.discover(now, interface, frame.bytes());
                 self.count(frame.bytes(), fate);
             }

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use locus_config::Config;
+use locus_config::{Config, MAX_FIXED_PREFIXES, MAX_SOURCES};
 use locus_wire::{EidPrefix, Mapping, MappingKey, Rloc};
 
 use super::Control;
@@ -21,6 +21,12 @@ pub enum Unprovisioned {
         "the Map-Cache has no entry for just {0}\n  fix: name one that `locus show map-cache` lists, with its instance and source"
     )]
     Absent(EidPrefix),
+    #[error(
+        "the Map-Cache has {MAX_FIXED_PREFIXES} static and added prefixes\n  fix: remove some, or have a Map-Server serve them"
+    )]
+    Full,
+    #[error("{0} has entries for {MAX_SOURCES} sources\n  fix: join some into shorter prefixes")]
+    TooManySources(EidPrefix),
 }
 
 impl Control {
@@ -88,6 +94,17 @@ impl Control {
     /// Whether a command may add an entry with this key.
     pub fn may_provision(&mut self, key: MappingKey) -> Result<(), Unprovisioned> {
         self.unconfigured(key).map(drop)
+    }
+
+    /// The same, while the Map-Cache is within its limits.
+    pub fn has_room_for(&mut self, key @ (eid, source): MappingKey) -> Result<(), Unprovisioned> {
+        let is_there = self.unconfigured(key)?.is_some_and(Origin::is_fixed);
+        match self.caches.of(eid).fixed_counts(eid) {
+            _ if is_there => Ok(()),
+            (MAX_FIXED_PREFIXES.., _) => Err(Unprovisioned::Full),
+            (_, MAX_SOURCES..) if source.is_some() => Err(Unprovisioned::TooManySources(eid)),
+            _ => Ok(()),
+        }
     }
 
     /// Removes an entry for a command.

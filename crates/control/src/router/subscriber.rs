@@ -138,9 +138,7 @@ impl Control {
     /// Ends a subscription to a prefix that is no longer cached.
     fn unsubscribe(&mut self, now: Instant, eid: EidPrefix, server: SocketAddr) {
         // A replayed Map-Notify must not cancel what a request on its way is setting up.
-        if self.requests.is_wanted_inside(eid)
-            || !self.reply_limits.requests.allow(now, server.ip())
-        {
+        if self.requests.is_wanted_inside(eid) || !self.reply_limits.allow_ack(now, server.ip()) {
             return;
         }
         let mut request = MapRequest {

@@ -128,11 +128,9 @@ impl<'g, A: Address> Jobs<'g, A> {
                             if jobs.enter(index, run.at(), &mut burst[index], path).is_some() =>
                         {
                             reload();
-                            ready.departures[index] = *path.next_hop.departure(if RELAYS {
-                                Operation::Reencap
-                            } else {
-                                Operation::Encap
-                            });
+                            let operation =
+                                if RELAYS { Operation::Reencap } else { Operation::Encap };
+                            ready.departures[index] = *path.next_hop.departure(operation);
                         }
                         _ => cold_path(),
                     }

@@ -27,7 +27,7 @@ impl<B: Buffer> Pass<'_, B> {
         let outcome = match ethernet.ether_type {
             ethernet::IPV4 => self.classify_ip::<Ipv4Addr>(frame, arrival, is_unicast),
             ethernet::IPV6 => self.classify_ip::<Ipv6Addr>(frame, arrival, is_unicast),
-            ethernet::ARP => return Err(classify_arp(&frame.bytes()[at..], interface)),
+            ethernet::ARP => return Err(classify_arp(&frame.bytes()[at..], interface, is_unicast)),
             _ => Err(DropReason::UnknownEtherType.into()),
         };
         match outcome {
@@ -70,11 +70,12 @@ impl<B: Buffer> Pass<'_, B> {
 }
 
 /// ARP matters if it asks for us, answers us, or announces a new link-layer address.
-fn classify_arp(bytes: &[u8], interface: &Interface) -> Exception {
+fn classify_arp(bytes: &[u8], interface: &Interface, is_unicast: bool) -> Exception {
     match arp::Packet::parse(bytes) {
         None => DropReason::BadNeighborMessage.into(),
         Some(arp) if arp.sender == arp.target || interface.owns(arp.target.into()) => {
-            Exception::Punt(Cause::Discovery(interface.link.interface), arp.sender.into())
+            let cause = Cause::Discovery { interface: interface.link.interface, is_unicast };
+            Exception::Punt(cause, arp.sender.into())
         }
         Some(_) => DropReason::OtherStation.into(),
     }
@@ -97,7 +98,7 @@ fn classify_on_link<A: Address>(
     if let Some(discovery) = as_discovery(frame, &packet).filter(|_| is_ours || is_member) {
         discovery
     } else if is_ours && is_unicast {
-        packet.deliver(frame)
+        packet.deliver(frame, false)
     } else if destination.is_multicast() || packet.header.destination.is_routable() {
         DropReason::OtherStation.into()
     } else {
@@ -110,8 +111,9 @@ pub(super) fn as_discovery<A: Address>(frame: &[u8], packet: &Packet<A>) -> Opti
     let header = &packet.header;
     // A reassembled packet has no Ethernet header before it, and does not count (RFC 6980).
     let is_from_link = packet.arrival.at != 0 && !packet.is_in_transit() && !header.is_fragment;
-    let is_discovery =
-        A::VERSION == 6 && ndp::is_message(header.protocol, header.payload(packet.bytes(frame)));
-    (is_from_link && is_discovery)
-        .then(|| Exception::Punt(Cause::Discovery(packet.arrival.interface), header.source.into()))
+    let (interface, payload) = (packet.arrival.interface, header.payload(packet.bytes(frame)));
+    let is_discovery = A::VERSION == 6 && ndp::is_message(header.protocol, payload);
+    let cause =
+        Cause::Discovery { interface, is_unicast: !header.destination.into().is_multicast() };
+    (is_from_link && is_discovery).then(|| Exception::Punt(cause, header.source.into()))
 }

@@ -31,7 +31,13 @@ impl<B: Buffer> Pass<'_, B> {
         if ends_tunnels && outer.is_lisp(frame.bytes()) {
             return self.open(frame, outer, None);
         }
-        Err(as_discovery(frame.bytes(), &outer).unwrap_or_else(|| outer.deliver(frame.bytes())))
+        Err(as_discovery(frame.bytes(), &outer).unwrap_or_else(|| {
+            let (underlay, source) = (Scope::Underlay.instance(), outer.header.source);
+            outer.deliver(
+                frame.bytes(),
+                self.router.peers.lookup(underlay, source, self.guard).is_some(),
+            )
+        }))
     }
 
     /// Takes off the header of LISP data, which may have been inside another tunnel.

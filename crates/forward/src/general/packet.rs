@@ -144,16 +144,14 @@ impl<A: Family> Packet<A> {
     }
 
     /// Hands it to the router's own stack.
-    pub(super) fn deliver(&self, frame: &[u8]) -> Exception {
+    pub(super) fn deliver(&self, frame: &[u8], is_from_peer: bool) -> Exception {
         let (header, arrival) = (&self.header, self.arrival);
         let bytes = self.bytes(frame);
         let cause = if header.is_fragment {
             Cause::Fragment(arrival)
         } else if arrival.scope == Scope::Underlay && control::is_in(header, bytes) {
-            Cause::Control {
-                arrival,
-                is_probe: control::is_probe(&header.payload(bytes)[udp::HEADER_LEN..]),
-            }
+            let purpose = control::Purpose::of(&header.payload(bytes)[udp::HEADER_LEN..]);
+            Cause::Control { arrival, purpose, is_from_peer }
         } else {
             Cause::Local(arrival)
         };

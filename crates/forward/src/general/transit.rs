@@ -34,7 +34,7 @@ impl<'a, B: Buffer> Pass<'a, B> {
                 None => self.glean(&packet, via),
             }
             return match entry.route {
-                Route::Local => Err(packet.deliver(frame.bytes())),
+                Route::Local => Err(packet.deliver(frame.bytes(), false)),
                 _ => self.route(frame, packet.forwarded()?, Some(entry)),
             };
         }

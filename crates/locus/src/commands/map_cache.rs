@@ -1,13 +1,14 @@
 //! `locus map-cache`.
 
-use std::fs;
-use std::io::{self, Write};
+use std::fs::File;
+use std::io::{self, Read, Write};
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{ArgGroup, Args, Subcommand};
 use indicatif::{ParallelProgressIterator, ProgressBar, ProgressStyle};
+use locus_config::MAX_FIXED_PREFIXES;
 use locus_wire::EidPrefix;
 use rayon::prelude::*;
 use serde_json::json;
@@ -17,6 +18,7 @@ use super::client::Client;
 use crate::management::protocol::{Clearing, Key, MAX_REQUEST_BYTES, Request};
 use crate::record::HexRecord;
 
+const MAX_FILE_BYTES: u64 = 512 << 20;
 /// How much of a file goes into one request.
 const BATCH_BYTES: usize = MAX_REQUEST_BYTES / 4;
 
@@ -95,19 +97,22 @@ impl Entry {
 /// Checks every line before it sends any, so that a mistake changes nothing.
 fn load(client: &Client, file: &Path) -> Result<u64> {
     let name = file.display();
-    let text = if file == Path::new("-") {
-        io::read_to_string(io::stdin())
-    } else {
-        fs::read_to_string(file)
-    };
-    let text = text.with_context(|| format!("cannot read {name}"))?;
-    let lines = text.trim_start_matches('\u{feff}').lines().map(str::trim).zip(1..);
-    let lines: Vec<_> = lines.filter(|(line, _)| !line.is_empty()).collect();
+    let text = read(file).with_context(|| format!("cannot read {name}"))?;
+    let lines = text.lines().map(str::trim).zip(1..).filter(|(line, _)| !line.is_empty());
+    let lines: Vec<_> = lines.take(MAX_FIXED_PREFIXES + 1).collect();
+    ensure!(
+        lines.len() <= MAX_FIXED_PREFIXES,
+        "{name} has over {MAX_FIXED_PREFIXES} entries, which is more than a router takes"
+    );
     let checked = lines.par_iter().progress_with(bar("Checking", lines.len())?);
-    let checked: Vec<_> = checked
-        .map(|(line, number)| check(line).with_context(|| format!("{name}:{number}")))
-        .collect();
-    let mut entries: Vec<_> = checked.into_iter().collect::<Result<_>>()?;
+    let checked = checked.map(|&(line, _)| check(line).ok()).while_some();
+    let mut entries: Vec<_> = checked.collect();
+    if entries.len() < lines.len() {
+        let failure = |&(line, number): &(&str, usize)| {
+            check(line).with_context(|| format!("{name}:{number}")).err()
+        };
+        return Err(lines.par_iter().find_map_first(failure).context("a line has failed")?);
+    }
     // The router takes them much faster in order. Of two for one key, the later still wins.
     entries.par_sort_by_key(|&(eid, _)| eid);
 
@@ -134,7 +139,21 @@ fn load(client: &Client, file: &Path) -> Result<u64> {
     Ok(lines.len() as u64)
 }
 
+fn read(file: &Path) -> Result<String> {
+    let input: Box<dyn Read> =
+        if file == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(file)?) };
+    let mut bytes = Vec::new();
+    let len = input.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64;
+    ensure!(
+        len <= MAX_FILE_BYTES,
+        "it is larger than {} MiB\n  fix: load it in parts",
+        MAX_FILE_BYTES >> 20
+    );
+    Ok(locus_config::decode(bytes))
+}
+
 fn check(line: &str) -> Result<(EidPrefix, Box<RawValue>)> {
+    ensure!(line.len() <= MAX_REQUEST_BYTES, "the line is longer than {MAX_REQUEST_BYTES} bytes");
     let mut json = serde_json::Deserializer::from_str(line);
     let mapping = locus_config::read_mapping(&mut json).map_err(|error| anyhow!(error))?;
     json.end()?;

@@ -23,6 +23,9 @@ const MAX_REQUEST_BYTES: usize = 16 << 10;
 /// A connection serves one request, and must be done in this time.
 const CONNECTION_TIME: Duration = Duration::from_secs(10);
 
+pub(super) const REFUSAL: &str =
+    "HTTP/1.1 429 Too Many Requests\r\nconnection: close\r\n\r\ntoo many connections\n";
+
 pub(super) struct Server {
     status: Arc<dyn Status>,
     watchdog: Mutex<Watchdog>,

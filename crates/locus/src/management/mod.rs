@@ -15,20 +15,24 @@ use std::io::ErrorKind;
 use std::net::TcpListener;
 use std::os::unix::net::UnixListener;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
 use locus_config::Management;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::timeout;
 
 pub(crate) use self::health::Heartbeat;
 pub(crate) use self::page::{Cursor, PAGE, Page};
 pub(crate) use self::recorder::{Point, Recorder};
 pub(crate) use self::reloads::Reloads;
 pub(crate) use self::scrape::Scrape;
-pub(crate) use self::socket::{Queries, Query, Reply};
+pub(crate) use self::socket::{Conversation, Queries, Query, Reply};
 
 /// On each of the two sockets.
 const MAX_CONNECTIONS: usize = 64;
+const REFUSAL_TIME: Duration = Duration::from_secs(1);
 
 /// What the management thread reports on.
 pub(crate) trait Status: Send + Sync + 'static {
@@ -87,15 +91,12 @@ impl Listeners {
             (listener, self.socket.map(tokio::net::UnixListener::from_std).transpose()?);
         drop(context);
         let run = async move {
-            let http =
-                accept(|| listeners.0.accept(), |(stream, _)| Arc::clone(&server).converse(stream));
+            let converse = |stream| Arc::clone(&server).converse(stream);
+            let http = accept(|| listeners.0.accept(), converse, http::REFUSAL);
             let Some(listener) = &listeners.1 else { return http.await };
-            let socket = accept(
-                || listener.accept(),
-                |(stream, _)| {
-                    socket::Conversation(stream).hold(self.queries.clone(), Arc::clone(&status))
-                },
-            );
+            let hold =
+                |stream| Conversation(stream).hold(self.queries.clone(), Arc::clone(&status));
+            let socket = accept(|| listener.accept(), hold, socket::REFUSAL);
             tokio::join!(http, socket).0
         };
         std::thread::Builder::new()
@@ -105,23 +106,41 @@ impl Listeners {
     }
 }
 
-/// Serves a bounded number of connections at a time.
-async fn accept<C, Next, Served>(next: impl Fn() -> Next, serve: impl Fn(C) -> Served)
-where
-    Next: Future<Output = std::io::Result<C>>,
+/// Serves a bounded number of connections at a time, and tells any more the `refusal`.
+async fn accept<Stream, Peer, Next, Served>(
+    next: impl Fn() -> Next,
+    serve: impl Fn(Stream) -> Served,
+    refusal: &'static str,
+) where
+    Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    Next: Future<Output = std::io::Result<(Stream, Peer)>>,
     Served: Future + Send + 'static,
 {
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(place) = Arc::clone(&places).acquire_owned().await {
-        let Ok(connection) = next().await else {
+    let [places, refusals] = [(); 2].map(|()| Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+    loop {
+        let Ok((stream, _)) = next().await else {
             // Most likely the process is out of file descriptors for the moment.
             tokio::time::sleep(health::INTERVAL).await;
             continue;
         };
-        let served = serve(connection);
-        tokio::spawn(async move {
-            served.await;
-            drop(place);
-        });
+        if let Ok(place) = Arc::clone(&places).try_acquire_owned() {
+            tokio::spawn(holding(place, serve(stream)));
+        } else if let Ok(place) = Arc::clone(&refusals).try_acquire_owned() {
+            tokio::spawn(holding(place, timeout(REFUSAL_TIME, refuse(stream, refusal))));
+        }
     }
+}
+
+async fn holding(_place: OwnedSemaphorePermit, work: impl Future) {
+    work.await;
+}
+
+/// Closing before the request has been read would reset the connection, and lose the words.
+async fn refuse(
+    mut stream: impl AsyncRead + AsyncWrite + Unpin,
+    words: &str,
+) -> std::io::Result<u64> {
+    stream.write_all(words.as_bytes()).await?;
+    stream.shutdown().await?;
+    tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
 }

@@ -28,6 +28,9 @@ const REQUEST_TIME: Duration = Duration::from_secs(10);
 /// How long it may take over one page, as with a pager that someone is reading.
 const PAGE_TIME: Duration = Duration::from_mins(10);
 
+pub(super) const REFUSAL: &str =
+    "{\"error\":\"the socket has too many clients\\n  fix: close some\"}\n";
+
 /// A request, or one page's worth of it.
 pub(crate) struct Query {
     pub(crate) request: Arc<Request>,
@@ -82,10 +85,10 @@ pub(super) fn bind(path: &Path) -> io::Result<UnixListener> {
 }
 
 /// One client.
-pub(super) struct Conversation(pub(super) UnixStream);
+pub(crate) struct Conversation(pub(crate) UnixStream);
 
 impl Conversation {
-    pub(super) async fn hold(
+    pub(crate) async fn hold(
         mut self,
         queries: mpsc::Sender<Query>,
         status: Arc<impl Status>,

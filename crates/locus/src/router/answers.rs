@@ -1,6 +1,7 @@
 //! What the control thread answers to `locus show` and `locus explain`.
 
 use std::sync::Arc;
+use std::sync::mpsc::Sender;
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
@@ -12,11 +13,27 @@ use serde_json::{Value, json};
 use strum::VariantArray;
 
 use super::status::{RouterStatus, WorkerStatus};
-use crate::management::protocol::{self, Listing, Packet, Table};
-use crate::management::{Cursor, PAGE, Page};
+use super::steward::Order;
+use crate::management::protocol::{self, Listing, Packet, Request, Table};
+use crate::management::{Cursor, PAGE, Page, Query};
 use crate::rows;
 
-pub(super) fn show(
+/// Answers what only reads, and leaves the rest to the steward.
+pub(super) fn serve(
+    control: &mut Control,
+    status: &RouterStatus,
+    steward: &Sender<Order>,
+    now: Instant,
+    Query { request, after, reply }: Query,
+) {
+    match &*request {
+        Request::Show(listing) => reply.send(show(control, status, now, listing, &after)),
+        Request::Explain(packet) => reply.send(explain(control, status, now, packet)),
+        _ => drop(steward.send(Order::Request(request, Some(reply)))),
+    }
+}
+
+fn show(
     control: &Control,
     status: &RouterStatus,
     now: Instant,
@@ -136,7 +153,7 @@ fn worker(status: &RouterStatus, worker: &WorkerStatus) -> Value {
     row
 }
 
-pub(super) fn explain(
+fn explain(
     control: &mut Control,
     status: &RouterStatus,
     now: Instant,

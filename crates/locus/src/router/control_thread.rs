@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender};
 use std::time::{Duration, Instant};
 
+use anyhow::anyhow;
 use dpdk::Mempool;
 use locus_control::Control;
 use locus_forward::{Buffer, DropReason, PortId};
@@ -18,8 +19,9 @@ use super::remote::Job;
 use super::status::RouterStatus;
 use super::steward::Order;
 use super::worker::Wiring;
+use crate::logging;
 use crate::management::protocol::{Direction, Request};
-use crate::management::{Point, Queries, Query};
+use crate::management::{Point, Queries};
 use crate::signals::Flag;
 
 /// Workers cannot wake this thread, since that takes a system call. So it polls.
@@ -27,6 +29,8 @@ const LONGEST_SLEEP: Duration = Duration::from_millis(1);
 const HOUSEKEEPING: Duration = Duration::from_millis(100);
 /// Figures that take longer to get are taken in one round of housekeeping in so many.
 const SLOW_ROUNDS: u64 = 10;
+/// The operator's changes wait long before this; the network's cannot.
+const MAX_BACKLOG: usize = 256 << 20;
 /// The most RLOCs that have metrics of their own.
 const MAX_LOCATOR_SERIES: usize = 256;
 
@@ -71,20 +75,10 @@ impl ControlThread<'_> {
                     .send(Order::Request(Request::Reload { dry_run: false }.into(), None));
             }
             let now = Instant::now();
-            let was_asked = queries.take().map(|query| self.serve(now, query)).is_some();
+            let serve =
+                |query| answers::serve(&mut self.control, &self.status, &self.steward, now, query);
+            let was_asked = queries.take().map(serve).is_some();
             backoff.pace(self.poll(now) || was_asked);
-        }
-    }
-
-    fn serve(&mut self, now: Instant, Query { request, after, reply }: Query) {
-        match &*request {
-            Request::Show(listing) => {
-                reply.send(answers::show(&self.control, &self.status, now, listing, &after))
-            }
-            Request::Explain(packet) => {
-                reply.send(answers::explain(&mut self.control, &self.status, now, packet))
-            }
-            _ => drop(self.steward.send(Order::Request(request, Some(reply)))),
         }
     }
 
@@ -115,12 +109,21 @@ impl ControlThread<'_> {
         was_busy |= self.taps.exchange(&mut self.control, now);
         self.transmit();
         locus_tables::reclaim();
+        if locus_tables::backlog() > MAX_BACKLOG {
+            give_up(&anyhow!(
+                "a stalled worker keeps {} MiB of old table entries from being freed",
+                MAX_BACKLOG >> 20
+            ));
+        }
         self.status.control_heartbeat.beat();
         was_busy
     }
 
     fn poll_links(&mut self, now: Instant) {
         for (running, id) in self.ports.iter_mut().zip((0..).map(PortId)) {
+            if running.port.is_lost() {
+                give_up(&anyhow!("{} has been reset or removed", running.name));
+            }
             let is_up = running.port.is_up();
             if self.clock.rounds == 0 || is_up != self.status.is_up(id) {
                 tracing::info!(
@@ -176,4 +179,11 @@ impl ControlThread<'_> {
             }
         }
     }
+}
+
+/// Ends the process at once, for a fault that only a restart cures. Stopping in order would wait for the
+/// very worker or device that has failed.
+fn give_up(error: &anyhow::Error) -> ! {
+    logging::last_words(error);
+    signal_hook::low_level::exit(1)
 }

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, anyhow};
 use dpdk::{AfPacket, Eal, Mempool, PoolSize, RING_SIZE};
-use locus_config::{Config, Hugepages};
+use locus_config::{Config, Device, Hugepages};
 use locus_forward::{BURST, punt};
 
 use super::egress::INBOX_DEPTH;
@@ -12,10 +12,16 @@ const FRAME_OVERHEAD: u16 = 26;
 /// For DPDK's own structures and the devices' rings.
 const RESERVE: u64 = 64 << 20;
 
+/// A buffer of `net_af_xdp` must fit in a page with its headers, and the kernel takes 256 bytes of it.
+const XDP_FRAME_LEN: u16 = 3072;
+pub(super) const XDP_MAX_MTU: u16 = XDP_FRAME_LEN - 256 - FRAME_OVERHEAD;
+
 /// The plan, which has to be made before DPDK starts.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Memory {
     pool: PoolSize,
+    /// For `net_af_xdp`, if a device has that driver.
+    xdp_pool: Option<PoolSize>,
     pub(crate) uses_hugepages: bool,
 }
 
@@ -34,18 +40,26 @@ impl Memory {
             frame_len,
         };
 
-        let needed = pool.memory() + RESERVE;
+        let has_xdp = config.devices.iter().any(Device::is_af_xdp);
+        let xdp_pool = has_xdp.then_some(PoolSize { frame_len: XDP_FRAME_LEN, ..pool });
+        let plan = Self { pool, xdp_pool, uses_hugepages: false };
+        // Before DPDK 24.11, `net_af_xdp` gives the kernel too little of a pool that is on small pages.
+        let are_needed = has_xdp || config.devices.iter().any(|device| device.is_pci);
         let uses_hugepages = match config.dpdk.hugepages {
             Hugepages::Off => false,
             Hugepages::Required => true,
-            Hugepages::Auto => free >= needed || config.devices.iter().any(|device| device.is_pci),
+            Hugepages::Auto => free >= plan.hugepage_bytes() || are_needed,
         };
-        Self { pool, uses_hugepages }
+        Self { uses_hugepages, ..plan }
+    }
+
+    fn pool_bytes(self) -> u64 {
+        self.pool.memory() + self.xdp_pool.map_or(0, PoolSize::memory)
     }
 
     /// What it needs on each NUMA node that has a port.
     pub(crate) fn hugepage_bytes(self) -> u64 {
-        self.pool.memory() + RESERVE
+        self.pool_bytes() + RESERVE
     }
 
     /// Neither choice leaves files behind, so any number of routers can share a machine.
@@ -54,7 +68,7 @@ impl Memory {
             return vec!["--in-memory".into()];
         }
         // A buffer that is smaller than a page may not cross into the next, which wastes up to half.
-        let mebibytes = (2 * self.pool.memory() + RESERVE) >> 20;
+        let mebibytes = (2 * self.pool_bytes() + RESERVE) >> 20;
         vec!["--no-huge".into(), "--no-shconf".into(), format!("-m{mebibytes}")]
     }
 }
@@ -74,7 +88,7 @@ fn enough_buffers(config: &Config) -> u32 {
 pub(super) struct Pools<'eal> {
     eal: &'eal Eal,
     memory: Memory,
-    pools: Vec<(Option<u32>, Mempool<'eal>)>,
+    pools: Vec<(Option<u32>, PoolSize, Mempool<'eal>)>,
 }
 
 impl<'eal> Pools<'eal> {
@@ -84,31 +98,35 @@ impl<'eal> Pools<'eal> {
 
     /// The pool for a port on `node`, and the node that it is really on. Without hugepages, DPDK
     /// has one block of memory and cannot choose.
-    pub(super) fn near(&mut self, node: Option<u32>) -> Result<(Option<u32>, Mempool<'eal>)> {
+    pub(super) fn near(
+        &mut self,
+        node: Option<u32>,
+        is_xdp: bool,
+    ) -> Result<(Option<u32>, Mempool<'eal>)> {
         let node = node.filter(|_| self.memory.uses_hugepages);
-        if let Some(&existing) =
-            self.pools.iter().find(|(other, _)| node.is_none() || *other == node)
-        {
-            return Ok(existing);
+        let size = self.memory.xdp_pool.filter(|_| is_xdp).unwrap_or(self.memory.pool);
+        let mut alike = self.pools.iter().filter(|(_, other, _)| *other == size);
+        if let Some(&(node, _, pool)) = alike.find(|(other, ..)| node.is_none() || *other == node) {
+            return Ok((node, pool));
         }
-        let pool = self.eal.create_pool(self.memory.pool, node).map_err(|error| {
-            let (size, place) = (
-                self.memory.pool.memory() >> 20,
-                node.map_or(String::new(), |node| format!(" on NUMA node {node}")),
-            );
-            anyhow!("{error}\n  fix: provide {size} MiB{place}, or lower `dpdk.mbufs`")
+        let pool = self.eal.create_pool(size, node).map_err(|error| {
+            let place = node.map_or(String::new(), |node| format!(" on NUMA node {node}"));
+            anyhow!(
+                "{error}\n  fix: provide {} MiB{place}, or lower `dpdk.mbufs`",
+                size.memory() >> 20
+            )
         })?;
-        self.pools.push((node, pool));
+        self.pools.push((node, size, pool));
         Ok((node, pool))
     }
 
     /// Each with its size.
     pub(super) fn all(&self) -> Vec<(Mempool<'eal>, u32)> {
-        self.pools.iter().map(|&(_, pool)| (pool, self.memory.pool.count)).collect()
+        self.pools.iter().map(|&(_, size, pool)| (pool, size.count)).collect()
     }
 
     pub(super) fn in_use(&self) -> u32 {
-        self.pools.iter().map(|(_, pool)| pool.in_use()).sum()
+        self.pools.iter().map(|(.., pool)| pool.in_use()).sum()
     }
 }
 
@@ -128,6 +146,6 @@ mod tests {
     fn hugepages_are_used_when_there_are_enough_and_demanded_for_pci_devices() {
         assert!(plan("net_null0", "auto", 1 << 30) && !plan("net_null0", "auto", 1 << 20));
         assert!(plan("3b:00.1", "auto", 0) && plan("net_null0", "true", 0));
-        assert!(!plan("3b:00.1", "false", 1 << 30));
+        assert!(!plan("3b:00.1", "false", 1 << 30) && plan("net_af_xdp0,iface=a", "auto", 0));
     }
 }

@@ -12,6 +12,7 @@ mod memory;
 mod metrics;
 mod ports;
 mod recording;
+mod rehearsal;
 mod remote;
 mod status;
 mod steward;
@@ -26,8 +27,9 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use dpdk::Eal;
-use locus_config::Config;
+use locus_config::{Config, Device};
 use locus_control::{Control, Seeds};
+use locus_forward::PortId;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use self::control_thread::{Clock, ControlThread};
@@ -36,19 +38,22 @@ use self::keeper::{Cue, Inheritance};
 pub(crate) use self::memory::Memory;
 use self::memory::Pools;
 use self::ports::Ports;
+pub use self::rehearsal::Rehearsal;
 use self::status::RouterStatus;
 use self::steward::{Order, Steward, Versions};
 use self::worker::Worker;
 use crate::machine::Machine;
 use crate::management::{Listeners, Recorder};
 use crate::signals::Flag;
+use crate::state::Reservation;
 use crate::{logging, state};
 
 /// What the files in `state_dir` say.
 struct Past {
     versions: Versions,
     map_cache: Inheritance,
-    epoch_millis: u64,
+    /// If the router sends nonces that must rise.
+    nonces: Option<Reservation>,
 }
 
 impl Past {
@@ -58,11 +63,16 @@ impl Past {
         Ok(Self {
             versions: Versions::open(config)?,
             map_cache: Inheritance::load(folder)?,
-            epoch_millis: match has_rising_nonces {
-                true => state::reserve_nonces(folder)?,
-                false => state::unix_time().as_millis() as u64,
-            },
+            nonces: has_rising_nonces.then(|| Reservation::make(folder)).transpose()?,
         })
+    }
+
+    fn seeds(&self) -> Seeds {
+        let now = state::unix_time().as_millis() as u64;
+        Seeds {
+            random: rand::random(),
+            epoch_millis: self.nonces.as_ref().map_or(now, |it| it.epoch_millis),
+        }
     }
 }
 
@@ -81,11 +91,12 @@ pub(crate) fn run(file: &Path) -> Result<()> {
     let memory = Memory::plan(&config, machine.free_hugepage_bytes());
     let (listeners, mut queries) = Listeners::bind(&config.management)?;
     let past = Past::load(&config)?;
-    let keeps_buffers = config.devices.iter().any(|device| device.name.contains("_af_xdp"));
+    let keeps_buffers = config.devices.iter().any(Device::is_af_xdp);
 
     let (control_core, spare_cores) = (config.dpdk.control_core, affinity::spare(&config.dpdk)?);
+    // New threads inherit these, DPDK's own included. Starting DPDK then moves this one.
+    affinity::move_to(&spare_cores)?;
     let eal = start_dpdk(&config, memory)?;
-    // The threads that start from here on inherit these.
     affinity::move_to(&spare_cores)?;
     let mut pools = Pools::new(&eal, memory);
     let Assembly { workers, mut control, keeper } = assemble(file, config, past, &eal, &mut pools)?;
@@ -162,13 +173,17 @@ fn start_dpdk(config: &Config, memory: Memory) -> Result<Eal> {
 fn assemble<'eal>(
     file: &Path,
     mut config: Config,
-    Past { versions, map_cache, epoch_millis }: Past,
+    past: Past,
     eal: &'eal Eal,
     pools: &mut Pools<'eal>,
 ) -> Result<Assembly<'eal>> {
-    let Ports { running: ports, queues, facts } = Ports::start(&config, eal, pools)?;
-    let seeds = Seeds { random: rand::random(), epoch_millis };
+    let Ports { running: mut ports, queues, facts } = Ports::start(&config, eal, pools)?;
+    let (seeds, Past { versions, map_cache, nonces }) = (past.seeds(), past);
+    nonces.map(Reservation::keep).transpose()?;
     let mut control = Control::new(Instant::now(), &config, versions.edition(), &facts, seeds);
+    for (port, id) in ports.iter_mut().zip((0..).map(PortId)) {
+        port.join_groups(id, &control.forwarder().interfaces);
+    }
     config.static_mappings = Vec::new();
     let is_whole = map_cache.hand_to(&mut control, Instant::now());
 

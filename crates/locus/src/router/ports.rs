@@ -1,11 +1,15 @@
 //! Starting the configured devices.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Result, anyhow};
 use dpdk::{AfPacket, Eal, Mempool, Port, Queues, Settings};
 use locus_config::Config;
 use locus_control::PortFacts;
+use locus_forward::{Interface, Interfaces, PortId};
+use locus_wire::MacAddr;
 
-use super::memory::Pools;
+use super::memory::{Pools, XDP_MAX_MTU};
 
 /// The control thread's side of a port.
 pub(super) struct RunningPort<'eal> {
@@ -20,6 +24,15 @@ pub(super) struct Ports<'eal> {
     pub(super) running: Vec<RunningPort<'eal>>,
     pub(super) queues: Vec<Queues<'eal>>,
     pub(super) facts: Vec<PortFacts>,
+}
+
+impl RunningPort<'_> {
+    /// Has the device receive the multicast that Neighbor Discovery needs on `port`.
+    pub(super) fn join_groups(&mut self, port: PortId, interfaces: &Interfaces) {
+        let own = interfaces.all().iter().filter(|interface| interface.link.port == port);
+        let groups = own.flat_map(Interface::groups).map(|it| MacAddr::of_ipv6_group(it).octets());
+        self.port.join(BTreeSet::from_iter(groups).into_iter());
+    }
 }
 
 impl<'eal> Ports<'eal> {
@@ -55,10 +68,11 @@ impl<'eal> Ports<'eal> {
             )
         };
         let af_packet = AfPacket::parse(&name, &device.arguments);
-        let mtu = af_packet.as_ref().map_or(u16::MAX, AfPacket::max_mtu).min(settings.mtu);
+        let most = if device.is_af_xdp() { XDP_MAX_MTU } else { u16::MAX };
+        let mtu = af_packet.as_ref().map_or(most, AfPacket::max_mtu).min(settings.mtu);
         let arguments = af_packet.map_or(device.arguments.clone(), |device| device.arguments);
         let opened = eal.open(&name, &arguments).map_err(explain)?;
-        let (node, pool) = pools.near(opened.numa_node())?;
+        let (node, pool) = pools.near(opened.numa_node(), device.is_af_xdp())?;
         let (port, queues) =
             opened.start(&Settings { mtu, ..settings.clone() }, pool, node).map_err(explain)?;
 

@@ -1,7 +1,7 @@
 //! How other threads have things done to the control logic, which the control thread alone touches.
 
 use std::sync::mpsc::{self, Receiver, Sender};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use locus_control::{CachedMapping, Control, Selection};
@@ -9,6 +9,9 @@ use locus_wire::EidPrefix;
 
 /// About how many entries one call lists or changes, so that it is over in a millisecond or two.
 pub(super) const CHUNK: usize = 512;
+
+/// Changes wait while a stalled worker keeps so many bytes from being freed.
+const PAUSING_BACKLOG: usize = 16 << 20;
 
 pub(super) type Job = Box<dyn FnOnce(&mut Control, Instant) + Send>;
 
@@ -39,6 +42,7 @@ impl Remote {
     ) -> Result<()> {
         let mut items = items.into_iter().peekable();
         while items.peek().is_some() {
+            await_readers();
             let chunk: Vec<_> = items.by_ref().take(CHUNK).collect();
             self.call(move |control, now| chunk.into_iter().for_each(|it| job(control, now, it)))?;
         }
@@ -63,5 +67,14 @@ impl Remote {
             })
         });
         pages.flatten()
+    }
+}
+
+fn await_readers() {
+    for waited in (0..).take_while(|_| locus_tables::backlog() > PAUSING_BACKLOG) {
+        if waited == 100u64 {
+            tracing::warn!("changes wait for a stalled worker");
+        }
+        std::thread::sleep(Duration::from_millis(10));
     }
 }

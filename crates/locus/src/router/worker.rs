@@ -121,7 +121,7 @@ pub(super) fn wire<'eal>(
         Backoff::new(patience, if has_nics { LONGEST_SLEEP_WITH_NICS } else { LONGEST_SLEEP });
     let workers =
         shares.into_iter().zip(&config.dpdk.worker_cores).map(|((queues, outlets), &core)| {
-            let (sender, receiver) = punt::channel();
+            let (sender, receiver) = punt::channel(rand::random());
             wiring.punts.push(receiver);
             let counters = Arc::new(Counters::new(config.interfaces.len()));
             let egress = Egress::new(outlets, sender, Arc::clone(&counters));

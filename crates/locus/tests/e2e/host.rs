@@ -8,7 +8,7 @@ use locus_lab::{Node, Process, wait_for};
 use serde_json::json;
 
 use crate::mesh::{Mesh, example, xtr};
-use crate::support::{examples, lab, locus, scrape_until, settled, start, stop};
+use crate::support::{examples, lab, locus, scrape_until, start, stop};
 
 /// Keeps the kernel off the interface `core`, as it is off a NIC that DPDK has.
 fn hide_device(node: &Node) -> Result<()> {
@@ -168,7 +168,7 @@ fn two_rtrs_announce_an_anycast_rloc_by_bgp_and_one_takes_over_from_the_other() 
             receiver.recv(&mut [])?;
         }
         rtrs.iter()
-            .map(|rtr| Ok(settled(rtr)?.get("locus_packets_total", "reencap")))
+            .map(|rtr| Ok(rtr.settled()?.get("locus_packets_total", "reencap")))
             .collect::<Result<Vec<_>>>()
     };
     let shares = spread(&rtrs)?;

@@ -4,6 +4,8 @@ mod cli;
 mod control;
 mod demo;
 mod devices;
+mod faults;
+mod floods;
 mod host;
 mod install;
 mod mesh;

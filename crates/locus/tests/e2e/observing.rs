@@ -9,9 +9,7 @@ use locus_lab::{Chain, Process, wait_for};
 use locus_sim::{Frame, Ip};
 use serde_json::{Value, json};
 
-use crate::support::{
-    Sites, dpdk, lab, locus, printed, refusal, scrape_until, settled, start, stop,
-};
+use crate::support::{Sites, dpdk, lab, locus, printed, refusal, scrape_until, start, stop};
 use crate::wire::Tap;
 
 #[test]
@@ -22,7 +20,7 @@ fn every_table_shows_as_text_and_as_json() -> Result<()> {
         .start(1, |config| config + "routes: [{prefix: 0.0.0.0/0, via: [192.0.2.8, 192.0.2.9]}]")?;
     assert_eq!(sites.hosts[0].ping(1, "-s 1000 10.2.0.2")?.answered, 1);
     sites.hosts[0].ping(1, "-t 1 10.2.0.2")?;
-    settled(&router)?;
+    router.settled()?;
     for (table, words) in [
         ("map-cache", "10.2.0.0/24  static  192.0.2.2 (1/100)"),
         ("database", "10.1.0.0/24"),

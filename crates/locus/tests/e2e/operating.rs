@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
 use std::process::{Command, Stdio};
@@ -12,7 +13,7 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use crate::mesh::{Mesh, xtr};
-use crate::support::{Sites, lab, locus, printed, refusal, scrape_until, settled, start, stop};
+use crate::support::{Sites, lab, locus, printed, refusal, scrape_until, start, stop};
 
 fn tell(router: &Process, line: &str) -> Result<String> {
     router.tell(locus(), &Vec::from_iter(line.split(' ')))
@@ -173,6 +174,44 @@ fn entries_are_added_loaded_and_removed_and_outlive_reloads_and_kill_9() -> Resu
 }
 
 #[test]
+fn a_loaded_entry_is_the_same_as_a_static_one_and_the_later_line_wins() -> Result<()> {
+    let hops = json!([{"rloc": "192.0.2.9", "probe": true, "strict": true}, {"rloc": "192.0.2.8", "probe": false}, "192.0.2.2"]);
+    let locators = json!([
+        {"path": hops, "priority": 3, "weight": 7},
+        {"rloc": "2001:db8::2", "priority": 255, "reachable": false},
+    ]);
+    let wanted = [
+        json!({"eid": "10.7.0.0/24", "source": "10.1.0.0/25", "version": 9, "locators": locators}),
+        json!({"eid": "fd00:7::/48", "action": "native"}),
+        json!({"eid": "10.7.0.0/24", "instance": 16_777_215, "action": "drop"}),
+    ];
+    let lab = lab()?;
+    let sites = Sites::new(&lab)?;
+    let config = |entries: &[Value]| {
+        let interfaces =
+            "[{name: core, side: core, device: 'net_null0,no-rx=1', addresses: 192.0.2.1/24}]";
+        format!("roles: rtr\ninterfaces: {interfaces}\nmap_cache: {{static: {}}}\n", json!(entries))
+    };
+    let (fixed, loaded) =
+        (start(&sites.xtrs[0], 1, &config(&wanted))?, start(&sites.xtrs[1], 1, &config(&[]))?);
+    let (file, outdated) =
+        (loaded.node.folder.join("entries.jsonl"), json!({"eid": "fd00:7::/48", "action": "drop"}));
+    fs::write(
+        &file,
+        [&outdated]
+            .into_iter()
+            .chain(wanted.iter().rev())
+            .map(|line| format!("{line}\n"))
+            .collect::<String>(),
+    )?;
+    tell(&loaded, &format!("map-cache load {}", file.display()))?;
+    let mut rows = loaded.table("map-cache")?;
+    rows.iter_mut().for_each(|row| row["origin"] = "static".into());
+    assert_eq!((rows.len(), rows), (3, fixed.table("map-cache")?));
+    stop(fixed).and(stop(loaded))
+}
+
+#[test]
 fn a_restarted_router_forwards_from_its_saved_map_cache_and_then_checks_it() -> Result<()> {
     let mesh = Mesh::new("")?;
     let pinned = xtr(1, "").replace("name: site,", "name: site, mac: '02:00:00:00:00:01',");
@@ -191,7 +230,7 @@ fn a_restarted_router_forwards_from_its_saved_map_cache_and_then_checks_it() -> 
             .contains(&router.table("map-cache")?[0]["expires_seconds"].as_u64().unwrap())
     );
     assert_eq!(a.host.ping(1, "10.2.0.2")?.answered, 1);
-    assert_eq!(settled(&router)?.sum("locus_map_cache_misses_total"), 0);
+    assert_eq!(router.settled()?.sum("locus_map_cache_misses_total"), 0);
     mesh.server.signal(Signal::SIGCONT)?;
     router.await_row("map-cache", |row| row["origin"] == "learned")?;
     assert_eq!(entries(&router)?, ["10.2.0.0/24 learned", "fd00:2::/64 restored"]);
@@ -244,6 +283,7 @@ fn slow_and_broken_clients_get_in_nobodys_way() -> Result<()> {
         &b"\xff\n"[..],
         b"{\"show\": {\"table\": \"none\"}}\n",
         b"{\"add\": [7]}\n",
+        b"{\"add_records\": [\"000005a001\"]}\n",
         &vec![b' '; 2 << 20],
     ] {
         assert!(send(bad)?.lines().next().unwrap()?.starts_with(r#"{"error":"#));
@@ -253,5 +293,26 @@ fn slow_and_broken_clients_get_in_nobodys_way() -> Result<()> {
         (sites.hosts[0].ping(1, "10.2.0.2")?.answered, router.table("database")?.len()),
         (1, 1)
     );
+    stop(router)
+}
+
+#[test]
+fn past_their_limits_both_sockets_refuse_at_once_and_in_words() -> Result<()> {
+    let lab = lab()?;
+    let router = start(&Sites::new(&lab)?.xtrs[0], 1, &Sites::config(1))?;
+    let long = format!("/metrics?{}", "a".repeat(20_000));
+    assert!(!matches!(router.node.http_get(9342, &long), Ok((200, _))));
+    let endless = refusal(&router, &["map-cache", "load", "/dev/zero"]);
+    assert!(endless.contains("larger than 512 MiB"), "{endless}");
+
+    let connect =
+        |_| Ok((TcpStream::connect("127.0.0.1:9342")?, UnixStream::connect(router.socket())?));
+    let idle: Vec<_> = router.node.enter(|| (0..64).map(connect).collect())?;
+    assert_eq!(router.health()?, 429);
+    assert!(refusal(&router, &["show", "drops"]).contains("too many clients"));
+    drop(idle);
+    wait_for("room", || {
+        Ok(router.table("drops").ok().filter(|_| router.health().is_ok_and(|it| it == 200)))
+    })?;
     stop(router)
 }

@@ -1,11 +1,14 @@
 //! What the tests share.
 
+use std::fs;
 use std::path::Path;
 use std::process::Output;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use anyhow::Result;
 use locus_lab::{Lab, Metrics, Node, Process, dpdk_section, usable_cores, wait_for};
+use nix::sys::{ptrace, wait};
+use nix::unistd::Pid;
 
 pub(crate) fn locus() -> &'static Path {
     env!("CARGO_BIN_EXE_locus").as_ref()
@@ -56,20 +59,32 @@ pub(crate) fn scrape_until(
     wait_for(what, || Ok(Some(router.metrics()?).filter(&condition)))
 }
 
-/// Waits for a scrape in which every received packet is accounted for.
-pub(crate) fn settled(router: &Process) -> Result<Metrics> {
-    scrape_until(router, "the counters to add up", |metrics| {
-        let ends = ["locus_packets_total", "locus_consumed_packets_total", "locus_drops_total"];
-        metrics.sum("locus_interface_rx_packets_total")
-            == ends.into_iter().map(|name| metrics.sum(name)).sum::<u64>()
-    })
+/// Waits for every received packet to be accounted for, and then for a clean exit.
+pub(crate) fn stop(router: Process) -> Result<()> {
+    router.settled()?;
+    router.stop_router()
 }
 
-/// Waits for that, and then for a clean exit.
-pub(crate) fn stop(router: Process) -> Result<()> {
-    settled(&router)?;
-    assert!(router.stop()?.contains("every mbuf back in its pool"));
-    Ok(())
+/// The ID and `/proc` status of each of its threads whose name starts so.
+pub(crate) fn threads(router: &Process, name: &str) -> Result<Vec<(Pid, String)>> {
+    let mut threads = Vec::new();
+    for task in fs::read_dir(format!("/proc/{}/task", router.id()))? {
+        let (id, status) = task.and_then(|task| {
+            Ok((task.file_name(), fs::read_to_string(task.path().join("status"))?))
+        })?;
+        if status.starts_with(&format!("Name:\t{name}")) {
+            threads.push((Pid::from_raw(id.to_string_lossy().parse()?), status));
+        }
+    }
+    Ok(threads)
+}
+
+/// Stops one thread of a router until it is detached, and waits for `/healthz` to say so.
+pub(crate) fn stall(router: &Process, thread: Pid) -> Result<()> {
+    ptrace::seize(thread, ptrace::Options::empty())?;
+    ptrace::interrupt(thread)?;
+    wait::waitpid(thread, Some(wait::WaitPidFlag::__WALL))?;
+    wait_for("the stall to show", || Ok((router.health()? == 503).then_some(())))
 }
 
 /// Two hosts, each behind an xTR, with a cable between the xTRs.

@@ -8,7 +8,7 @@ use locus_sim::{Frame, Ip};
 use serde_json::json;
 
 use crate::mesh::{FAST_PROBES, Mesh, Site, example, rtr, xtr};
-use crate::support::{locus, scrape_until, settled, start, stop};
+use crate::support::{locus, scrape_until, start, stop};
 use crate::wire::{Tap, dissect};
 
 /// The mapping of site 2, with these locators.
@@ -17,7 +17,7 @@ fn to_site_2(locators: &str) -> String {
 }
 
 fn relayed(router: &Process) -> u64 {
-    settled(router).unwrap().get("locus_packets_total", "reencap")
+    router.settled().unwrap().get("locus_packets_total", "reencap")
 }
 
 /// Pings once, which must be answered, and says how many packets each RTR has relayed for that.
@@ -139,7 +139,7 @@ fn a_namespace_with_nftables_scrubs_a_path_and_fails_as_configured() -> Result<(
         scrape_until(&router, "its death", |it| it.get("locus_service_up", "scrubber") == 0)?;
         let wait = if answered == 0 { 1 } else { 30 };
         assert_eq!(a.host.ping(1, &format!("-W {wait} -s 600 10.2.0.2"))?.answered, answered);
-        assert_eq!(settled(&router)?.get("locus_drops_total", "service_down"), 1 - answered as u64);
+        assert_eq!(router.settled()?.get("locus_drops_total", "service_down"), 1 - answered as u64);
         stop(router)?;
     }
     assert!(scrubber.run("nft list ruleset")?.contains("packets 2 "));
@@ -206,7 +206,7 @@ fn a_site_reaches_the_world_through_a_petr_and_hears_back_along_a_path_from_a_pi
     let hops = [start(&mesh.node(12)?, 1, &rtr(12, "").replace("[rtr]", "[petr]"))?];
     let a = mesh.site(1, &xtr(1, "proxy: {petrs: [{rloc: 192.0.2.11}]}"))?;
     assert_eq!(visits(&a, "203.0.113.9", &hops)?, [1]);
-    let metrics = settled(&proxy)?;
+    let metrics = proxy.settled()?;
     assert_eq!(["decap", "encap"].map(|op| metrics.get("locus_packets_total", op)), [1, 1]);
     stop(proxy)
 }

@@ -1,30 +1,13 @@
 //! Threads: several of them, pinned, undisturbed and watched.
 
-use std::fs;
 use std::net::UdpSocket;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use locus_lab::{Process, wait_for};
 use locus_sim::{Frame, Ip, pcap};
 use nix::sys::{ptrace, wait};
-use nix::unistd::Pid;
 
-use crate::support::{Sites, lab, scrape_until, start, stop};
-
-/// The ID and `/proc` status of each worker.
-fn workers(router: &Process) -> Result<Vec<(Pid, String)>> {
-    let mut workers = Vec::new();
-    for task in fs::read_dir(format!("/proc/{}/task", router.id()))? {
-        let (id, status) = task.and_then(|task| {
-            Ok((task.file_name(), fs::read_to_string(task.path().join("status"))?))
-        })?;
-        if status.starts_with("Name:\tworker-") {
-            workers.push((Pid::from_raw(id.to_string_lossy().parse()?), status));
-        }
-    }
-    Ok(workers)
-}
+use crate::support::{Sites, lab, scrape_until, stall, start, stop, threads};
 
 /// Sends many flows and a TCP stream through two routers with two workers each.
 fn exercise_two_workers(edit: impl Fn(String) -> String) -> Result<()> {
@@ -51,7 +34,7 @@ fn exercise_two_workers(edit: impl Fn(String) -> String) -> Result<()> {
     }
     sites.hosts[0].transfer(&sites.hosts[1], "10.2.0.2".parse()?, 4 << 20)?;
 
-    let workers = workers(&routers[0])?;
+    let workers = threads(&routers[0], "worker-")?;
     assert_eq!(workers.len(), 2);
     for (_, status) in workers {
         let core = status
@@ -102,12 +85,9 @@ fn a_busy_worker_makes_no_system_call_and_a_stalled_one_is_unhealthy() -> Result
         1,
         &(config + "neighbors: [{interface: core, address: 192.0.2.2, mac: '02:00:00:00:00:22'}]"),
     )?;
-    let worker = workers(&router)?[0].0;
+    let worker = threads(&router, "worker-")?[0].0;
 
-    ptrace::seize(worker, ptrace::Options::empty())?;
-    ptrace::interrupt(worker)?;
-    wait::waitpid(worker, Some(wait::WaitPidFlag::__WALL))?;
-    wait_for("the stall to show", || Ok((router.health()? == 503).then_some(())))?;
+    stall(&router, worker)?;
 
     // From here on the worker would stop at its first system call, and forward nothing more.
     let before = router.metrics()?.sum("locus_packets_total");
@@ -119,6 +99,5 @@ fn a_busy_worker_makes_no_system_call_and_a_stalled_one_is_unhealthy() -> Result
     ptrace::interrupt(worker)?;
     wait::waitpid(worker, Some(wait::WaitPidFlag::__WALL))?;
     ptrace::detach(worker, None)?;
-    assert!(router.stop()?.contains("every mbuf back in its pool"));
-    Ok(())
+    router.stop_router()
 }

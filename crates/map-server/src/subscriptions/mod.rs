@@ -2,7 +2,7 @@
 
 mod protocol;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
@@ -15,6 +15,9 @@ use crate::Outcome;
 
 /// The most prefixes that a subscription remembers as withdrawn, and as muted.
 const MAX_REMEMBERED: usize = 16;
+
+/// The most subscriptions with one prefix and nonce that an Ack is held against.
+const MAX_ALIKE: usize = 64;
 
 /// A prefix and an xTR-ID.
 type Id = (EidPrefix, u128);
@@ -60,9 +63,18 @@ struct Subscription {
     muted: Vec<EidPrefix>,
 }
 
+impl Subscription {
+    /// The first three tries go to the first ITR-RLOC, and later ones to each in turn.
+    fn address(&self, tries: usize) -> SocketAddr {
+        self.addresses[tries.saturating_sub(2) % self.addresses.len()]
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Subscriptions {
     all: PrefixMap<BTreeMap<u128, Subscription>>,
+    /// Each by its prefix and nonce, which is all that an Ack says of it.
+    by_nonce: BTreeSet<(EidPrefix, u64, u128)>,
     /// Has every subscription, and so also counts them.
     deadlines: Deadlines<Id>,
 }
@@ -76,9 +88,24 @@ impl Subscriptions {
         self.all.get_mut(&eid)?.get_mut(&xtr)
     }
 
+    fn insert(&mut self, id @ (eid, xtr): Id, subscription: Subscription) {
+        self.remove(id);
+        self.by_nonce.insert((eid, subscription.nonce, xtr));
+        self.all.entry(eid).or_default().insert(xtr, subscription);
+    }
+
+    fn set_nonce(&mut self, id @ (eid, xtr): Id, nonce: u64) {
+        if let Some(old) = self.get(id).map(|it| std::mem::replace(&mut it.nonce, nonce)) {
+            self.by_nonce.remove(&(eid, old, xtr));
+            self.by_nonce.insert((eid, nonce, xtr));
+        }
+    }
+
     fn remove(&mut self, id @ (eid, xtr): Id) {
         self.deadlines.cancel(id);
-        if self.all.get_mut(&eid).is_some_and(|all| all.remove(&xtr).is_some() && all.is_empty()) {
+        let Some(all) = self.all.get_mut(&eid) else { return };
+        all.remove(&xtr).map(|old| self.by_nonce.remove(&(eid, old.nonce, xtr)));
+        if all.is_empty() {
             self.all.remove(&eid);
         }
     }
@@ -117,13 +144,11 @@ impl Subscriptions {
 
     pub(crate) fn acknowledge(&mut self, now: Instant, ack: &MapNotify, bytes: &[u8]) -> Outcome {
         let Some(first) = ack.records.first() else { return Outcome::Ignored };
-        let awaits = |subscription: &Subscription| {
-            subscription.nonce == ack.nonce && matches!(subscription.state, State::Sent(_))
-        };
-        let found = self
-            .all
-            .covers(first.mapping.eid)
-            .find_map(|(eid, all)| Some((eid, *all.iter().find(|(_, other)| awaits(other))?.0)));
+        let found = self.all.covers(first.mapping.eid).find_map(|(eid, all)| {
+            let alike = self.by_nonce.range((eid, ack.nonce, 0)..=(eid, ack.nonce, u128::MAX));
+            let mut xtrs = alike.take(MAX_ALIKE).map(|&(.., xtr)| xtr);
+            Some((eid, xtrs.find(|xtr| matches!(all[xtr].state, State::Sent(_)))?))
+        });
         let Some((id, subscription)) = found.and_then(|id| Some((id, self.get(id)?))) else {
             return Outcome::Ignored;
         };

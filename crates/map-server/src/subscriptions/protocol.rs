@@ -8,20 +8,17 @@ use std::time::{Duration, Instant};
 
 use locus_config::Subscriber;
 use locus_wire::control::{self, Ecm, Key, MapNotify, MapReply, Record};
-use locus_wire::{EidPrefix, Mapping, NegativeAction};
+use locus_wire::{EidPrefix, Mapping, NegativeAction, ip};
 
 use super::{Id, MAX_REMEMBERED, State, Subscription};
 use crate::resolve::Answer;
-use crate::{MAX_LIFETIME, MapServer, Outcome};
+use crate::{MAX_LIFETIME, MapServer, Outcome, THROTTLE};
 
 /// The waits after each try of a Map-Notify (RFC 9301 section 5.7), in seconds.
 const RETRIES: [u64; 7] = [3, 3, 3, 6, 12, 24, 3];
 /// How long a subscription outlives its mapping's TTL, and its nonce outlives it.
 pub(super) const GRACE: Duration = Duration::from_mins(1);
 const MAX_SUBSCRIPTIONS: usize = 1_000_000;
-/// How long a notification waits when its subscriber is at the limit on replies.
-const THROTTLE: Duration = Duration::from_millis(100);
-
 /// Requests are served between batches of so many notifications.
 const MAX_AT_ONCE: usize = 64;
 
@@ -37,8 +34,11 @@ impl MapServer {
         let request = &ecm.request;
         let (query, xtr) =
             (request.queries.iter().find(|query| query.subscribe)?, request.xtr_id?.xtr);
-        let others =
-            request.itr_rlocs.iter().map(|rloc| rloc.0).filter(|&other| Some(other) != itr);
+        let others = request
+            .itr_rlocs
+            .iter()
+            .map(|rloc| rloc.0)
+            .filter(|&other| Some(other) != itr && ip::is_routable(other));
         let mut addresses = [itr.unwrap_or(sender.ip())]
             .into_iter()
             .chain(others)
@@ -48,7 +48,8 @@ impl MapServer {
             return None;
         }
         // A request has no MAC, so it must at least come from among the subscriber's own addresses.
-        let subscriber = allowed(&self.subscribers, xtr, first).filter(|it| is_within(it, sender));
+        let subscriber =
+            self.subscribers.find(first.ip(), Some(xtr)).filter(|it| is_within(it, sender));
         let Some(subscriber) = subscriber else {
             let records = vec![negative(query.eid, NegativeAction::PolicyDenied, GRACE)];
             self.outbox.push_back((first, MapReply::new(request.nonce, records).to_bytes()));
@@ -109,7 +110,7 @@ impl MapServer {
             withdrawn: Vec::new(),
             muted: Vec::new(),
         };
-        self.subscriptions.all.entry(*eid).or_default().insert(xtr, subscription);
+        self.subscriptions.insert(id, subscription);
         self.notify(now, id, 0, records);
         Some(Outcome::Subscribed)
     }
@@ -135,7 +136,8 @@ impl MapServer {
             if nonce <= subscription.nonce {
                 return Outcome::Replayed;
             } else if subscribed == eid {
-                (subscription.state, subscription.nonce) = (State::Ended, nonce);
+                subscription.state = State::Ended;
+                self.subscriptions.set_nonce((eid, xtr), nonce);
                 self.subscriptions.deadlines.set((eid, xtr), now + GRACE);
             } else if subscription.muted.len() < MAX_REMEMBERED {
                 subscription.muted.push(eid);
@@ -167,26 +169,24 @@ impl MapServer {
                     continue;
                 }
             };
-            if !self.reply_limit.allow(now, subscription.addresses[0].ip()) {
+            if !self.reply_limit.allow(now, subscription.address(tries).ip()) {
                 self.subscriptions.deadlines.set(id, now + THROTTLE);
                 continue;
             }
-            subscription.nonce =
+            let nonce =
                 subscription.nonce.saturating_add((subscription.state == State::Behind).into());
+            self.subscriptions.set_nonce(id, nonce);
             let withdrawal = || vec![negative(id.0, NegativeAction::NoAction, Duration::ZERO)];
             self.notify(now, id, tries, self.snapshot(id).unwrap_or_else(withdrawal));
         }
     }
 
-    /// The first three tries go to the first ITR-RLOC, and later ones to each in turn.
     fn notify(&mut self, now: Instant, id: Id, tries: usize, records: Vec<Record>) {
         let Some(subscription) = self.subscriptions.get(id) else { return };
         subscription.state = State::Sent(tries + 1);
         subscription.lifetime = records[0].mapping.ttl.min(MAX_LIFETIME);
-        let address =
-            subscription.addresses[tries.saturating_sub(2) % subscription.addresses.len()];
         self.outbox.push_back((
-            address,
+            subscription.address(tries),
             MapNotify { nonce: subscription.nonce, records, xtr_id: None }.sign(&subscription.key),
         ));
         self.subscriptions.deadlines.set(id, now + Duration::from_secs(RETRIES[tries]));
@@ -226,7 +226,7 @@ impl MapServer {
         let mut barred = Vec::new();
         for (&eid, all) in self.subscriptions.all.iter_mut() {
             for (&xtr, subscription) in all {
-                match allowed(&self.subscribers, xtr, subscription.addresses[0]) {
+                match self.subscribers.find(subscription.addresses[0].ip(), Some(xtr)) {
                     Some(subscriber) => subscription.key = subscriber.key.clone(),
                     None => barred.push((eid, xtr)),
                 }
@@ -234,12 +234,6 @@ impl MapServer {
         }
         barred.into_iter().for_each(|id| self.subscriptions.remove(id));
     }
-}
-
-fn allowed(subscribers: &[Subscriber], xtr: u128, address: SocketAddr) -> Option<&Subscriber> {
-    subscribers.iter().find(|subscriber| {
-        subscriber.xtr_id.is_none_or(|id| id == xtr) && is_within(subscriber, address)
-    })
 }
 
 fn is_within(subscriber: &Subscriber, address: SocketAddr) -> bool {

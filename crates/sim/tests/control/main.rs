@@ -3,11 +3,13 @@
 mod drain;
 mod echo_nonce;
 mod etr;
+mod faults;
 mod fixtures;
 mod gleaning;
 mod holding;
 mod ledger;
 mod lifetime;
+mod limits;
 mod map_server;
 mod operation;
 mod pacing;

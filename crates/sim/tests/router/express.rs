@@ -1,8 +1,7 @@
 //! The express path must do exactly what the general path does, with vector instructions and without.
 
 use locus_forward::{Instructions, Mismatch};
-use locus_sim::{Frame, Ip, Router};
-use locus_wire::checksum::Sum;
+use locus_sim::{Frame, Ip, Router, mend_checksums};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use strum::VariantArray;
@@ -140,15 +139,12 @@ fn ipv4_headers(frame: &[u8]) -> Vec<usize> {
 
 fn damaged(mut frame: Vec<u8>, (at, damage): (Index, Damage)) -> Vec<u8> {
     let at = at.index(frame.len().min(120));
-    let headers = ipv4_headers(&frame);
     match damage {
         Damage::Cut => frame.truncate(at),
         Damage::Set(byte) | Damage::Forge(byte) => frame[at] = byte,
     }
-    for start in headers.into_iter().filter(|_| matches!(damage, Damage::Forge(_))) {
-        frame[start + 10..start + 12].fill(0);
-        let checksum = Sum::default().bytes(&frame[start..start + 20]).finish();
-        frame[start + 10..start + 12].copy_from_slice(&checksum.to_be_bytes());
+    if let Damage::Forge(_) = damage {
+        mend_checksums(&mut frame);
     }
     frame
 }

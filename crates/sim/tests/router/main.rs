@@ -9,6 +9,7 @@ mod instances;
 mod itr;
 mod link;
 mod locators;
+mod malformed;
 mod mtu;
 mod neighbors;
 mod reassembly;

@@ -4,14 +4,15 @@
 //! [`Pointer::retire`], after it has been unlinked, or by [`Link::free_all`], when the trie is dropped.
 #![allow(unsafe_code)]
 
-use std::hint::select_unpredictable;
 use std::marker::PhantomData;
-use std::mem::offset_of;
 use std::ptr;
+#[cfg(not(crossbeam_loom))]
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use hashbrown::HashSet;
+#[cfg(crossbeam_loom)]
+use loom::sync::atomic::AtomicPtr;
 
 use crate::Guard;
 use crate::key::Key;
@@ -145,17 +146,29 @@ impl<'g, K, V> Pointer<'g, K, V> {
     /// Moves from a node to what is in the slot of `key`, and leaves anything else as it is. It takes no
     /// branch, so it always loads a pointer: itself, if it needs none.
     #[inline(always)]
+    #[cfg(not(crossbeam_loom))]
     pub(super) fn step(&mut self, key: &K)
     where
         K: Key,
     {
         let byte = key.byte(self.depth());
-        let slots = self.untagged().wrapping_byte_add(offset_of!(Node<K, V>, slots));
+        let slots = self.untagged().wrapping_byte_add(std::mem::offset_of!(Node<K, V>, slots));
         let slot = slots.cast::<*mut Head<K, V>>().wrapping_add(byte.into());
-        let source = select_unpredictable(self.is_node(), slot, &raw mut self.0);
+        let source = std::hint::select_unpredictable(self.is_node(), slot, &raw mut self.0);
         // SAFETY: `slot` is read only if this is a node, which lives for `'g` and has 256 slots. A
         // `Link` is just an atomic pointer. Nobody else can reach `self`.
         self.0 = unsafe { AtomicPtr::from_ptr(source) }.load(Acquire);
+    }
+
+    /// The same load, for `loom`, whose atomics are more than a pointer.
+    #[cfg(crossbeam_loom)]
+    pub(super) fn step(&mut self, key: &K)
+    where
+        K: Key,
+    {
+        if let Some((node, depth)) = self.as_node() {
+            self.0 = node.slot(key.byte(depth)).target.load(Acquire);
+        }
     }
 
     #[inline(always)]

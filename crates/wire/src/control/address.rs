@@ -159,7 +159,8 @@ impl Address {
             }
             Self::Replication(entries) => {
                 let replica = |(level, address): (u8, Self)| {
-                    Some(Replica { level, target: address.target()? })
+                    let target = address.target().filter(|it| it.etr().is_some())?;
+                    Some(Replica { level, target })
                 };
                 Some(Target::Replication(entries.into_iter().filter_map(replica).collect()))
             }

@@ -34,6 +34,12 @@ pub fn size_limit(destination: IpAddr) -> usize {
     if destination.is_ipv4() { 548 } else { 1232 }
 }
 
+/// How many such messages a longer one counts as, so that no short request draws more bytes than a
+/// limit on answers means to allow.
+pub fn packets_for(len: usize, destination: IpAddr) -> u32 {
+    len.div_ceil(size_limit(destination)).max(1) as u32
+}
+
 /// Why a message cannot be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[allow(missing_docs)]
@@ -96,12 +102,27 @@ pub fn is_in<A: Family>(header: &ip::Header<A>, packet: &[u8]) -> bool {
     udp.is_some_and(|udp| [udp.source_port, udp.destination_port].contains(&PORT))
 }
 
-/// Whether a UDP payload claims to be an RLOC probe or the answer to one.
-pub fn is_probe(bytes: &[u8]) -> bool {
-    match bytes.first().map(|&first| (first >> 4, u32::from(first) << 24)) {
-        Some((kind::REQUEST, word)) => word & request::PROBE != 0,
-        Some((kind::REPLY, word)) => word & reply::PROBE != 0,
-        _ => false,
+/// What a message is for, as far as its first byte tells.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// An RLOC probe, or the answer to one.
+    Probe,
+    /// Any other Map-Reply, or a Map-Notify.
+    Answer,
+    /// Anything else.
+    Request,
+}
+
+impl Purpose {
+    /// What a UDP payload claims to be.
+    pub fn of(bytes: &[u8]) -> Self {
+        let word = bytes.first().map_or(0, |&first| u32::from(first) << 24);
+        match (word >> 28) as u8 {
+            kind::REQUEST if word & request::PROBE != 0 => Self::Probe,
+            kind::REPLY if word & reply::PROBE != 0 => Self::Probe,
+            kind::REPLY | kind::NOTIFY => Self::Answer,
+            _ => Self::Request,
+        }
     }
 }
 

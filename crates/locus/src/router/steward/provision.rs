@@ -2,7 +2,8 @@
 
 use anyhow::{Context, Result, anyhow, ensure};
 use locus_control::Origin;
-use locus_wire::{EidPrefix, Mapping};
+use locus_wire::control::Record;
+use locus_wire::{EidPrefix, Hop, Locator, Mapping, NegativeAction, ip};
 use serde_json::json;
 use serde_json::value::RawValue;
 
@@ -17,8 +18,28 @@ pub(super) fn read_entry(entry: &RawValue) -> Result<Mapping> {
         .map_err(|error| anyhow!(error))
 }
 
+/// Takes only the records that [`read_entry`] could have given.
 pub(super) fn read_record(record: &RawValue) -> Result<Mapping> {
-    Ok(serde_json::from_str::<HexRecord>(record.get())?.0)
+    let text: &str = serde_json::from_str(record.get())?;
+    let HexRecord(mapping) = serde_json::from_str(record.get())?;
+    let record = Record { mapping: mapping.unmarked(), authoritative: false };
+    let Mapping { eid, locators, action, .. } = &record.mapping;
+    ensure!(2 * record.size() == text.len(), "the record of {eid} has parts that Locus cannot use");
+    ensure!(
+        !locators.is_empty() || matches!(action, NegativeAction::Drop | NegativeAction::Native),
+        "{eid} has no locators, and neither Drop nor Natively-Forward"
+    );
+    let is_fit = |hop: Hop| {
+        ip::is_routable(hop.rloc.0) || eid.is_group() && ip::is_routable_group(hop.rloc.0)
+    };
+    for (at, Locator { target, .. }) in locators.iter().enumerate() {
+        ensure!(
+            target.etr().is_some() && target.hops().all(is_fit),
+            "{target} cannot be a locator of {eid}"
+        );
+        ensure!(locators[..at].iter().all(|it| it.target != *target), "{eid} has {target} twice");
+    }
+    Ok(record.mapping)
 }
 
 impl Steward {
@@ -44,7 +65,7 @@ impl Steward {
             entries.iter().map(|it| &**it).zip(1..).map(read).collect::<Result<_>>()?;
         let keys: Vec<_> = mappings.iter().map(Mapping::key).collect();
         self.control.call(move |control, _| {
-            keys.into_iter().try_for_each(|key| control.may_provision(key))
+            keys.into_iter().try_for_each(|key| control.has_room_for(key))
         })??;
         if let [only] = &mappings[..] {
             let hops = only.locators.iter().flat_map(|locator| locator.target.hops());
@@ -87,5 +108,30 @@ impl Steward {
         let count = keys.len();
         self.control.call_each(keys, |control, now, key| _ = control.unprovision(now, key))?;
         Ok(count)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_record_is_held_to_the_rules_of_an_entry() {
+        let read = |count: u8, rest: &str| {
+            let text = format!("000005a0{count:02x}180000000000010a020000{rest}");
+            read_record(&serde_json::value::to_raw_value(&text).unwrap())
+                .map_err(|it| it.to_string())
+        };
+        let locator = |address| format!("0164ff0000070001{address}");
+        assert!(!read(1, &locator("c0000202")).unwrap().locators[0].is_local);
+        for (count, rest, complaint) in [
+            (0, String::new(), "no locators"),
+            (1, locator("7f000001"), "cannot be a locator"),
+            (2, locator("c0000202").repeat(2), "twice"),
+            (1, locator("c0000202") + "00", "cannot use"),
+            (1, "0164ff00000100116100".into(), "cannot use"),
+        ] {
+            assert!(read(count, &rest).unwrap_err().contains(complaint), "{rest}");
+        }
     }
 }

@@ -1,0 +1,5 @@
+#![no_main]
+
+use locus_fuzz::codec::{run, seeds};
+
+libfuzzer_sys::fuzz_target!(init: locus_fuzz::sow(seeds), |input| run(input));
