@@ -43,7 +43,9 @@ fn main() {
         .allowlist_function(
             "rte_eth_([rt]x_queue_setup|macaddr_get|stats_get|iterator_(init|next|cleanup))",
         )
-        .allowlist_function("rte_eth_((promiscuous|allmulticast)_enable|dev_set_mc_addr_list)")
+        .allowlist_function(
+            "rte_eth_(promiscuous_enable|allmulticast_(en|dis)able|dev_set_mc_addr_list)",
+        )
         .blocklist_type("rte_mbuf|rte_mempool")
         .derive_default(true)
         .generate_comments(false)

@@ -12,6 +12,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use bytemuck::{Zeroable, zeroed_slice_box};
 use crossbeam::queue::ArrayQueue;
 use foldhash::quality::FixedState;
 use locus_wire::control::Purpose;
@@ -181,14 +182,14 @@ pub fn channel<B>(seed: u64) -> (Sender<B>, Receiver<B>) {
     let queues = std::array::from_fn(|_| ArrayQueue::new(DEPTH));
     let shared =
         Arc::new(Shared { queues, notices: notice::Queues::new(), period: AtomicU32::new(0) });
-    let quotas = vec![Quota::default(); QUOTAS * Class::COUNT].into();
+    let quotas = zeroed_slice_box(QUOTAS * Class::COUNT);
     let (hasher, given) = (FixedState::with_seed(seed), notice::Given::new(seed));
     (
         Sender {
             shared: Arc::clone(&shared),
             quotas,
             misses: Quota::default(),
-            links: vec![Quota::default(); 2 * QUOTAS].into(),
+            links: zeroed_slice_box(2 * QUOTAS),
             hasher,
             given,
         },
@@ -196,7 +197,7 @@ pub fn channel<B>(seed: u64) -> (Sender<B>, Receiver<B>) {
     )
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, Zeroable)]
 struct Quota {
     period: u32,
     used: u16,

@@ -3,6 +3,9 @@
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::time::{Duration, Instant};
 
+/// Keys are hashed to this many limits.
+const SHARES: usize = 4096;
+
 /// Lets events through at a steady rate, after an initial burst.
 #[derive(Clone, Copy, Debug)]
 pub struct RateLimit {
@@ -40,12 +43,16 @@ impl RateLimit {
 
 /// A [`RateLimit`] for each of any number of keys, in fixed memory. A few keys share one.
 #[derive(Debug)]
-pub struct KeyedRateLimit(Box<[RateLimit]>);
+pub struct KeyedRateLimit {
+    fresh: RateLimit,
+    /// Empty until the first event, since many never have one.
+    shared: Vec<RateLimit>,
+}
 
 impl KeyedRateLimit {
     /// Each key starts with `limit`.
     pub fn new(limit: RateLimit) -> Self {
-        Self(vec![limit; 4096].into())
+        Self { fresh: limit, shared: Vec::new() }
     }
 
     /// Counts an event for a key, if it is allowed.
@@ -56,6 +63,7 @@ impl KeyedRateLimit {
     /// The limit of a key.
     pub fn of(&mut self, key: impl Hash) -> &mut RateLimit {
         let hash = BuildHasherDefault::<DefaultHasher>::default().hash_one(key);
-        &mut self.0[hash as usize % self.0.len()]
+        self.shared.resize(SHARES, self.fresh);
+        &mut self.shared[hash as usize % SHARES]
     }
 }

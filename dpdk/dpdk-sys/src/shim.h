@@ -44,6 +44,7 @@ static const size_t SHIM_MBUF_SIZE = sizeof(struct rte_mbuf);
 static const uint16_t SHIM_PKTMBUF_HEADROOM = RTE_PKTMBUF_HEADROOM;
 static const uint16_t SHIM_MAX_ETHPORTS = RTE_MAX_ETHPORTS;
 
+static const uint32_t SHIM_ETH_DEV_INTR_RMV = RTE_ETH_DEV_INTR_RMV;
 static const uint32_t SHIM_MBUF_L2_LEN_SHIFT = RTE_MBUF_L2_LEN_OFS;
 static const uint32_t SHIM_MBUF_L3_LEN_SHIFT = RTE_MBUF_L3_LEN_OFS;
 static const uint64_t SHIM_MBUF_TX_IPV4_CKSUM = RTE_MBUF_F_TX_IPV4 | RTE_MBUF_F_TX_IP_CKSUM;

@@ -34,6 +34,10 @@ impl Plan {
         let mut conf = sys::rte_eth_conf::default();
         conf.rxmode.mtu = settings.mtu.min(info.max_mtu).max(info.min_mtu).into();
 
+        // SAFETY: DPDK points this at the flags of the port, which is open.
+        let flags = unsafe { info.dev_flags.as_ref() }.copied().unwrap_or(0);
+        conf.intr_conf.set_rmv((flags & sys::SHIM_ETH_DEV_INTR_RMV != 0).into());
+
         // Asking for an offload or a hash that the device lacks fails the whole configuration.
         let checksums =
             sys::SHIM_ETH_RX_OFFLOAD_IPV4_CKSUM | sys::SHIM_ETH_RX_OFFLOAD_OUTER_IPV4_CKSUM;

@@ -258,10 +258,17 @@ impl Port<'_> {
     pub fn join(&mut self, groups: impl Iterator<Item = [u8; 6]>) {
         let mut list: Vec<_> =
             groups.map(|addr_bytes| sys::rte_ether_addr { addr_bytes }).collect();
-        // SAFETY: reads that many addresses, and `&mut self` keeps the call to one thread.
+        let id = self.handle.id;
+        // SAFETY: reads that many addresses, and `&mut self` keeps the calls to one thread.
         unsafe {
-            sys::rte_eth_dev_set_mc_addr_list(self.handle.id, list.as_mut_ptr(), list.len() as u32)
-        };
+            if !list.is_empty()
+                && sys::rte_eth_dev_set_mc_addr_list(id, list.as_mut_ptr(), list.len() as u32) == 0
+            {
+                // bnxt has now stopped taking all groups, and DPDK does not know that.
+                sys::rte_eth_allmulticast_disable(id);
+                sys::rte_eth_allmulticast_enable(id);
+            }
+        }
     }
 
     /// Whether the device has been removed, or reset by its host. It then carries nothing until it is

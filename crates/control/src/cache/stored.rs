@@ -50,8 +50,9 @@ impl Stored {
             true => compiled.learned_uses.fetch_add(1, Relaxed) == 0,
             false => compiled.learned_uses.fetch_sub(1, Relaxed) == 1,
         });
-        usize::from(source.is_some())
-            + alone.map_or(0, |it| Locator::hop_count(it.recipe.locators()))
+        let lists =
+            alone.into_iter().flat_map(|it| [&it.recipe.announced[..], it.recipe.locators()]);
+        usize::from(source.is_some()) + lists.map(Locator::hop_count).max().unwrap_or(0)
     }
 
     /// The mapping as it was announced.

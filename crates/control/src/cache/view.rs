@@ -139,11 +139,12 @@ impl<'a> View<'a> {
         self.later(false).filter(|rloc| self.passed.contains(rloc))
     }
 
-    /// The routers that an RTR which is on no path would send a packet through. One of them that sends it
-    /// here has another mapping, and would get it back for as long as its TTL lasts.
+    /// The RTRs that a router which is on no path would send a packet through. One of them that sends it
+    /// here has another mapping, and would get it back for as long as its TTL lasts. An ETR would not.
     fn ahead_of_outsider(&self) -> impl Iterator<Item = Rloc> {
         let former = self.former.into_iter().flat_map(|former| &former.downstream);
-        let hops = self.paths.iter().map(|(hops, _)| &hops.all).chain(former).flatten();
+        let paths = self.paths.iter().map(|(hops, _)| &hops.all).chain(former);
+        let hops = paths.flat_map(|path| path.iter().rev().skip(1));
         hops.map(|hop| hop.rloc)
             .filter(|rloc| self.standing.is_none() && !self.passed.contains(rloc))
     }

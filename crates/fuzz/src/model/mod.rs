@@ -210,12 +210,7 @@ impl Model<'_> {
         let ahead = find(&MAP_CACHE, instance, packet.destination);
         let is_on_path = ahead.is_some_and(|(.., routers)| routers.contains(&RLOCS[0]));
         match ahead {
-            Some((.., routers))
-                if (is_on_path || self.is(Rtr))
-                    && is_among(&routers[is_on_path.into()..], outer.source) =>
-            {
-                None
-            }
+            Some((.., routers)) if is_on_path && is_among(&routers[1..], outer.source) => None,
             Some(mapping) if self.is(Rtr) || (is_on_path && (self.is(Pitr) || self.is(Petr))) => {
                 encapsulate(mapping, 0, outer.ttl - 1, packet)
             }

@@ -10,7 +10,6 @@ use dpdk::Mempool;
 use locus_control::Control;
 use locus_forward::{Buffer, DropReason, PortId};
 
-use super::answers;
 use super::frame::Frame;
 use super::host::Taps;
 use super::idle::Backoff;
@@ -19,7 +18,7 @@ use super::remote::Job;
 use super::status::RouterStatus;
 use super::steward::Order;
 use super::worker::Wiring;
-use crate::logging;
+use super::{answers, give_up};
 use crate::management::protocol::{Direction, Request};
 use crate::management::{Point, Queries};
 use crate::signals::Flag;
@@ -179,11 +178,4 @@ impl ControlThread<'_> {
             }
         }
     }
-}
-
-/// Ends the process at once, for a fault that only a restart cures. Stopping in order would wait for the
-/// very worker or device that has failed.
-fn give_up(error: &anyhow::Error) -> ! {
-    logging::last_words(error);
-    signal_hook::low_level::exit(1)
 }

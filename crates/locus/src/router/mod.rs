@@ -217,5 +217,12 @@ fn assemble<'eal>(
     Ok(Assembly { workers, control, keeper })
 }
 
+/// Ends the process at once, for a fault that only a restart cures. Stopping in order would wait for the
+/// very worker or device that has failed.
+fn give_up(error: &anyhow::Error) -> ! {
+    logging::last_words(error);
+    signal_hook::low_level::exit(1)
+}
+
 #[cfg(test)]
 mod tests;

@@ -3,7 +3,7 @@
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use locus_control::{CachedMapping, Control, Selection};
 use locus_wire::EidPrefix;
 
@@ -12,6 +12,7 @@ pub(super) const CHUNK: usize = 512;
 
 /// Changes wait while a stalled worker keeps so many bytes from being freed.
 const PAUSING_BACKLOG: usize = 16 << 20;
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 pub(super) type Job = Box<dyn FnOnce(&mut Control, Instant) + Send>;
 
@@ -70,9 +71,14 @@ impl Remote {
     }
 }
 
+/// A change that is half made cannot be refused, and all others queue behind it. So this does not wait for good.
 fn await_readers() {
-    for waited in (0..).take_while(|_| locus_tables::backlog() > PAUSING_BACKLOG) {
-        if waited == 100u64 {
+    let (began, mut has_warned) = (Instant::now(), false);
+    while locus_tables::backlog() > PAUSING_BACKLOG {
+        if began.elapsed() > LONGEST_PAUSE {
+            super::give_up(&anyhow!("a stalled worker has held up a change for {LONGEST_PAUSE:?}"));
+        }
+        if began.elapsed() > LONGEST_PAUSE / 10 && !std::mem::replace(&mut has_warned, true) {
             tracing::warn!("changes wait for a stalled worker");
         }
         std::thread::sleep(Duration::from_millis(10));
