@@ -27,6 +27,7 @@ const SLOWEST: f64 = 0.01;
 const SETTLING: Duration = Duration::from_millis(500);
 
 #[derive(Args)]
+#[group(skip)]
 pub(crate) struct Options {
     /// Find the highest loss-free rate with this Pktgen-DPDK program
     #[arg(long, value_name = "PROGRAM")]

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, UdpSocket};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use locus_lab::{Chain, Lab, Process, wait_for};
 
 use crate::bench::Bench;
@@ -26,9 +26,11 @@ pub(crate) fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     let (began, mut warm, mut rounds, mut sent, mut lost) = (Instant::now(), Vec::new(), 0, 0, 0);
     while began.elapsed() < LENGTH {
         rounds += 1;
-        let ((), stream) = chain
+        let stream = chain
             .host_a
-            .stream(&chain.host_b, "10.2.0.2".parse()?, || churn(bench, &chain, rounds))?;
+            .stream(&chain.host_b, "10.2.0.2".parse()?, || churn(bench, &chain, rounds));
+        let ((), stream) =
+            stream.with_context(|| format!("round {rounds}:\n{}", post_mortem(bench, &chain)))?;
         (sent, lost) = (sent + stream.sent, lost + stream.lost);
         if rounds % 10 == 0 {
             chain.map_server = chain.map_server.restart()?;
@@ -87,4 +89,17 @@ fn churn(bench: &Bench, chain: &Chain, round: u32) -> Result<()> {
     // A router follows one SMR for a prefix in 3 seconds.
     sleep(Duration::from_secs(3));
     Ok(())
+}
+
+fn post_mortem(bench: &Bench, chain: &Chain) -> String {
+    let tables = |router: &Process| {
+        ["drops", "map-cache", "locators", "paths"]
+            .map(|table| router.show(&bench.locus, &[table]).unwrap_or_default())
+            .concat()
+    };
+    chain
+        .routers
+        .iter()
+        .map(|router| format!("--- {} ---\n{}", router.node.name, tables(router)))
+        .collect()
 }

@@ -82,8 +82,8 @@ fn a_file_past_a_limit_is_refused() {
             "smaller anchors",
         ),
         ("a: &a [*a]".into(), "recursion limit"),
-        ("[".repeat(1 << 20), "brackets are open"),
-        ("- ".repeat(1 << 20), "recursion limit"),
+        ("[".repeat(1 << 20), "over 100 deep"),
+        ("- ".repeat(1 << 20), "over 100 deep"),
         (format!("[{}]", "[],".repeat(16_000_000)), "over 32000000 values"),
         ((0..100_000).map(|n| format!("k{n}: 1\n")).collect(), "over 256 keys"),
         (

@@ -1,12 +1,11 @@
 //! Answers about multicast groups (RFC 8378 section 5.4).
 
 use ipnet::IpNet;
-use locus_wire::control::{MAX_COUNT, Record};
+use locus_wire::control::{MAX_COUNT, Record, UNREGISTERED_TTL};
 use locus_wire::{EidPrefix, Mapping, NegativeAction};
 
 use crate::MapServer;
 use crate::combine::replicate_to;
-use crate::sites::UNREGISTERED_TTL;
 
 /// A longer answer is cut down to one list.
 const MAX_BYTES: usize = 4096;

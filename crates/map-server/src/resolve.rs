@@ -3,11 +3,12 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
-use locus_wire::control::{self, Ecm, MAX_COUNT, MapReply, MapRequest, PORT, Record};
+use locus_wire::control::{
+    self, Ecm, MAX_COUNT, MapReply, MapRequest, PORT, Record, UNREGISTERED_TTL,
+};
 use locus_wire::{EidPrefix, Mapping, MappingKey, ip};
 
 use crate::registry::Served;
-use crate::sites::UNREGISTERED_TTL;
 use crate::{MapServer, Outcome};
 
 pub(crate) enum Answer {

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use locus_config::Site;
 use locus_tables::PrefixMap;
+use locus_wire::control::UNREGISTERED_TTL;
 use locus_wire::{EidPrefix, Mapping, NegativeAction};
 
-/// The negative TTLs of RFC 9301 section 8.3.
-pub(crate) const UNREGISTERED_TTL: Duration = Duration::from_mins(1);
+/// RFC 9301 section 8.3.
 const NOT_AN_EID_TTL: Duration = Duration::from_mins(15);
 
 #[derive(Default)]

@@ -51,12 +51,15 @@ pub fn decode(bytes: Vec<u8>) -> String {
     }
 }
 
-/// Refuses text that has too many values or brackets. The parser reads all of a document before it
+/// Refuses text that has too many values or levels. The parser reads all of a document before it
 /// hands out any, so this goes by a rough count of its own.
 pub(super) fn check_size(text: &str, file: &Path) -> Result<(), Diagnostic> {
     let (mut values, mut depth) = (0, 0usize);
     for (line, number) in text.lines().zip(1..) {
         let (mut quote, mut is_in_word) = (None, false);
+        // Each of these opens a level too.
+        let indicators =
+            line.split_ascii_whitespace().take_while(|it| matches!(*it, "-" | "?" | ":")).count();
         for byte in line.bytes() {
             match (quote, byte) {
                 (Some(_), _) => quote = quote.filter(|&quote| quote != byte),
@@ -69,11 +72,11 @@ pub(super) fn check_size(text: &str, file: &Path) -> Result<(), Diagnostic> {
                 (None, b'"' | b'\'') if !is_in_word => (values, quote) = (values + 1, Some(byte)),
                 (None, _) => values += usize::from(!std::mem::replace(&mut is_in_word, true)),
             }
-            let (cause, remedy) = match (values > MAX_VALUES, depth > MAX_DEPTH) {
+            let (cause, remedy) = match (values > MAX_VALUES, depth + indicators > MAX_DEPTH) {
                 (true, _) => (format!("the file has over {MAX_VALUES} values"), SMALLER),
                 (_, true) => (
-                    format!("over {MAX_DEPTH} brackets are open"),
-                    "close them, and put quotes around text that has some",
+                    format!("values are nested over {MAX_DEPTH} deep"),
+                    "close each bracket, and put quotes around text that has some",
                 ),
                 _ => continue,
             };

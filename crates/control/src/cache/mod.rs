@@ -269,7 +269,9 @@ impl Cache {
             self.insert(now, bundle, Origin::Learned, tunnel_to);
         }
         outdated.keys().for_each(|&eid| self.remove(eid));
-        mappings.iter().for_each(|mapping| self.limit_covers(mapping.eid));
+        for Mapping { eid, .. } in mappings {
+            self.expire_by(eid, self.learned[&eid].expires);
+        }
     }
 
     /// Some Map-Servers answer for the one source that was asked about. What is known of other sources
@@ -332,9 +334,11 @@ impl Cache {
         }
     }
 
-    /// Makes the covers of an entry expire no later than it does.
-    fn limit_covers(&mut self, eid: EidPrefix) {
-        let expires = self.learned[&eid].expires;
+    /// Makes a learned entry and its covers expire no later than this. Returns whether there is one.
+    pub(crate) fn expire_by(&mut self, eid: EidPrefix, expires: Instant) -> bool {
+        if !self.learned.contains_key(&eid) {
+            return false;
+        }
         let later: Vec<_> = self
             .learned
             .covers(eid)
@@ -347,6 +351,7 @@ impl Cache {
                 self.deadlines.set(eid, cover.refresh_at(self.longest_wait));
             }
         }
+        true
     }
 
     fn remove(&mut self, eid: EidPrefix) {

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use locus_forward::punt::Arrival;
 use locus_forward::{Buffer, DropReason, Scope};
-use locus_wire::control::{Ecm, MapReply, MapRequest, PORT, Record};
+use locus_wire::control::{Ecm, MapReply, MapRequest, PORT, Record, UNREGISTERED_TTL};
 use locus_wire::{EidPrefix, NegativeAction, ip};
 
 use super::Control;
@@ -125,17 +125,22 @@ impl Control {
         wider.for_each(|record| record.mapping.eid = asked);
         Record::keep_relevant(&mut records, asked);
         let cover = records.first().ok_or(DropReason::IrrelevantAnswer)?.mapping.eid;
-        if self.requests.is_renewing(asked)
-            && records[0].mapping.locators.is_empty()
-            && self
-                .caches
-                .of(asked)
-                .mapping(now, asked)
-                .is_some_and(|cached| !cached.locators.is_empty())
+        // The Map-Server may just have restarted, and the mapping still has its TTL.
+        let (answer, cache) = (&records[0].mapping, self.caches.of(asked));
+        if answer.locators.is_empty()
+            && cache.mapping(now, asked).is_some_and(|it| !it.locators.is_empty())
         {
-            // The Map-Server may just have restarted. The mapping still has its TTL.
-            self.requests.answered(now, asked, asked, |_, _| false);
-            return Ok(cover);
+            if self.requests.is_renewing(asked) {
+                self.requests.answered(now, asked, asked, |_, _| false);
+                return Ok(cover);
+            }
+            let is_unregistered =
+                answer.action == NegativeAction::Native && answer.ttl == UNREGISTERED_TTL;
+            if is_unregistered && cache.expire_by(asked, now + UNREGISTERED_TTL) {
+                // The request stays open, and so is repeated.
+                self.requests.credit_resolver(now, asked);
+                return Ok(cover);
+            }
         }
         if !cover.covers(asked) {
             // A cached prefix has been split, and this is only its first part.

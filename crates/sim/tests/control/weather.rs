@@ -1,6 +1,8 @@
 //! The whole system on a bad network.
 
+use locus_map_server::Outcome;
 use locus_sim::{Ip, Network, Weather, address};
+use locus_wire::control::MapRequest;
 
 use crate::fixtures::*;
 
@@ -63,4 +65,20 @@ fn all_recovers_after_the_resolver_has_been_away() {
     network.cut_off.clear();
     stream(&mut network, 1500);
     assert_eq!(stream(&mut network, 100), Vec::from_iter(0..100));
+}
+
+#[test]
+fn a_map_server_that_has_restarted_does_not_end_a_mapping_at_once() {
+    for site_is_gone in [false, true] {
+        let mut network = network(SITES, &[&xtr(1), &xtr(2)]);
+        assert_eq!(network.converse(10 * SECOND, false), 0);
+        network.restart_server(SERVER, SITES);
+        network.cut_off.extend(site_is_gone.then(|| address(B)));
+        let smr =
+            MapRequest { is_smr: true, source_eid: Some(eid("10.2.0.2")), ..request("10.1.0.2") };
+        network.inject(PEER, A, &smr.to_bytes());
+        let lost = network.converse(70 * SECOND, false);
+        assert!(network.server(SERVER).count(Outcome::Negative) > 0 && (site_is_gone || lost == 0));
+        assert_eq!(network.router(A).map_cache()[0].mapping.locators.is_empty(), site_is_gone);
+    }
 }

@@ -13,6 +13,7 @@ mod report;
 mod request;
 
 use std::net::IpAddr;
+use std::time::Duration;
 
 pub use self::auth::{Algorithm, Key, Secret};
 pub use self::ecm::Ecm;
@@ -26,6 +27,8 @@ use crate::{Family, ip, udp};
 /// The UDP port of control messages.
 pub const PORT: u16 = 4342;
 
+/// The TTL of a negative answer about a site that has not registered (RFC 9301 section 8.3).
+pub const UNREGISTERED_TTL: Duration = Duration::from_mins(1);
 /// Counts in a message are one byte wide.
 pub const MAX_COUNT: usize = 255;
 
