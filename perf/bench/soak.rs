@@ -12,18 +12,16 @@ use crate::bench::Bench;
 use crate::report::{Report, Spread};
 
 const LENGTH: Duration = Duration::from_mins(10);
-/// Memory is compared with what it is after this.
-const WARM_UP: Duration = Duration::from_mins(3);
+/// From the middle third of the rounds to the last. Each has its median, since the allocator gives memory
+/// back in bursts.
 const MOST_GROWTH_MIB: f64 = 8.0;
 const MAPPINGS: u32 = 10_000;
 
 pub(crate) fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     let lab = Lab::new(&format!("locus-soak-{}", std::process::id()))?;
     let mut chain = Chain::build(&lab, &bench.locus, "  register_interval: 1s", || Ok(()))?;
-    let sizes = |chain: &Chain| {
-        chain.routers.iter().map(|it| it.memory("VmRSS")).collect::<Result<Vec<_>>>()
-    };
-    let (began, mut warm, mut rounds, mut sent, mut lost) = (Instant::now(), Vec::new(), 0, 0, 0);
+    let mut sizes = vec![Vec::new(); chain.routers.len()];
+    let (began, mut rounds, mut sent, mut lost) = (Instant::now(), 0, 0, 0);
     while began.elapsed() < LENGTH {
         rounds += 1;
         let stream = chain
@@ -38,18 +36,25 @@ pub(crate) fn run(bench: &Bench, report: &mut Report) -> Result<()> {
                 Ok((chain.map_server.table("registrations")?.len() == 4).then_some(()))
             })?;
         }
-        if began.elapsed() < WARM_UP {
-            warm = sizes(&chain)?;
+        for (router, sizes) in chain.routers.iter().zip(&mut sizes) {
+            sizes.push(router.memory("VmRSS")?);
         }
     }
-    let growths: Vec<_> = sizes(&chain)?.iter().zip(warm).map(|(end, warm)| end - warm).collect();
+    let growth = |sizes: &Vec<f64>| {
+        let thirds = Vec::from_iter(
+            sizes.rchunks(sizes.len() / 3).map(|it| Spread::of(it.iter().copied()).median),
+        );
+        thirds[0] - thirds[1]
+    };
+    let growths: Vec<_> = sizes.iter().map(growth).collect();
     let received =
         |router: &Process| Ok(router.settled()?.sum("locus_interface_rx_packets_total") as f64);
     let received: Vec<_> = chain.routers.iter().map(received).collect::<Result<_>>()?;
     report.add("Rounds of churn", "", Spread::of([rounds.into()]));
     report.add("Received by a router, and all accounted for", "packets", Spread::of(received));
     report.add(format!("Lost of a stream of {sent}"), "packets", Spread::of([lost.into()]));
-    report.add("A router's growth after three minutes", "MiB", Spread::of(growths.clone()));
+    report.add("A router's growth in the last third", "MiB", Spread::of(growths.clone()));
+    report.add("Its size", "MiB", Spread::of(sizes.concat()));
     ensure!(growths.iter().all(|&growth| growth < MOST_GROWTH_MIB), "the memory is not flat");
     chain.routers.into_iter().try_for_each(Process::stop_router)
 }

@@ -85,6 +85,7 @@ fn an_error_has_a_file_a_line_a_cause_and_a_remedy() {
         ("3B:00.1", "net_af_packet0", 11, "already uses", "vlan"),
         ("mtu: 1500", "mtuu: 1500", 12, "interfaces[1].mtuu: unknown key", "did you mean `mtu`?"),
         ("mtu: 1500", "side: core", 12, "\"side\" is given twice", "once"),
+        ("mtu: 1500", "mtu:\u{a0}1500", 13, "not valid YAML", "no-break space"),
         ("version: 69", "version: 0", 18, "0 is not", "1 to 4095"),
         ("mtu: 1500", "mtu: 9001", 12, "9001", "576 to 9000"),
         ("mtu: 1500", "instance: 1", 12, "no instances", "side: site"),

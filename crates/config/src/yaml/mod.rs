@@ -68,14 +68,20 @@ fn with_name(name: &str, cause: String) -> String {
 
 fn syntax_error(error: &serde_yaml::Error, text: &str, file: &Path) -> Diagnostic {
     let line = error.location().map(|location| location.line());
-    let has_tab =
-        line.and_then(|line| text.lines().nth(line - 1)).is_some_and(|line| line.contains('\t'));
+    // The parser may notice only on the next line.
+    let has = |odd| {
+        line.is_some_and(|line| {
+            text.lines().take(line).skip(line.saturating_sub(2)).any(|it| it.contains(odd))
+        })
+    };
     let cause = format!("this is not valid YAML: {error}");
     let remedy = if cause.contains("aliases") || cause.contains("repetition limit") {
         "use fewer or smaller anchors"
     } else if cause.contains("given twice") {
         "give each key once"
-    } else if has_tab {
+    } else if has('\u{a0}') {
+        "put a plain space in the place of the no-break space on this line or the one before"
+    } else if has('\t') {
         "indent with spaces, not tabs"
     } else {
         "check the indentation, brackets and quotes on this line and the one before"
