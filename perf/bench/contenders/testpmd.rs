@@ -7,7 +7,7 @@ use super::{Contender, Replay, SINK};
 use crate::bench::Bench;
 use crate::telemetry::{self, Telemetry};
 
-/// Starts it between two devices, and waits until it forwards.
+/// Starts it between two devices, and waits until it polls them.
 pub(crate) fn start(
     bench: &Bench,
     node: &Node,
@@ -29,7 +29,8 @@ pub(crate) fn start(
     wait_for("dpdk-testpmd to start", || {
         let log = testpmd.log();
         anyhow::ensure!(!log.contains("Error - exiting"), "dpdk-testpmd failed:\n{log}");
-        Ok(log.contains("Port statistics").then_some(()))
+        // It prints this line as it launches its workers.
+        Ok(log.contains("packet forwarding - ports=").then_some(()))
     })?;
     Ok((testpmd, Telemetry::connect(node)?))
 }
@@ -37,5 +38,9 @@ pub(crate) fn start(
 pub(crate) fn contender<'a>(bench: &Bench, replay: &Replay) -> Result<Contender<'a>> {
     let (testpmd, telemetry) =
         start(bench, &bench.node()?, [&replay.device(), SINK], replay.queues, replay.mbufs())?;
+    wait_for(
+        "dpdk-testpmd to forward",
+        || Ok((telemetry.count(1, "opackets")? > 0).then_some(())),
+    )?;
     Contender::new(testpmd, move |_| telemetry.count(1, "opackets"))
 }
