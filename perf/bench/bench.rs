@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::Result;
 use locus_lab::{Lab, Node};
@@ -18,6 +19,8 @@ pub(crate) struct Bench {
     pub(crate) second_core: usize,
     pub(crate) hugepages: bool,
     pub(crate) rounds: usize,
+    /// How long a program is measured in each round.
+    pub(crate) turn: Duration,
     pub(crate) nodes: Cell<u32>,
 }
 

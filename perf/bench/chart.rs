@@ -4,7 +4,8 @@ use std::fmt::{Error, Write};
 
 use crate::report::Share;
 
-const LEFT: f64 = 250.0;
+/// The width that each letter of a name is given.
+const LETTER: f64 = 7.0;
 /// The length of a bar that reaches the ceiling.
 const FULL: f64 = 440.0;
 const TOP: f64 = 50.0;
@@ -12,7 +13,9 @@ const ROW: f64 = 36.0;
 const BARS: [(&str, &str); 2] = [("Locus", "#1f6feb"), ("VPP", "#8c959f")];
 
 pub(crate) fn draw(shares: &[Share]) -> Result<String, Error> {
-    let (width, bottom) = (LEFT + FULL + 50.0, TOP + ROW * shares.len() as f64);
+    let longest = shares.iter().map(|share| share.work.len()).max().unwrap_or_default();
+    let left = 20.0 + LETTER * longest as f64;
+    let (width, bottom) = (left + FULL + 50.0, TOP + ROW * shares.len() as f64);
     let mut svg = format!(
         r#"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{}" font-family="sans-serif" font-size="12">
 <rect width="100%" height="100%" fill="white"/>
@@ -21,7 +24,7 @@ pub(crate) fn draw(shares: &[Share]) -> Result<String, Error> {
         bottom + 25.0
     );
     for share in [0.0, 0.25, 0.5, 0.75, 1.0] {
-        let x = LEFT + FULL * share;
+        let x = left + FULL * share;
         writeln!(svg, r##"<path d="M{x} {TOP}V{bottom}" stroke="#d0d7de"/>"##)?;
         writeln!(
             svg,
@@ -30,7 +33,7 @@ pub(crate) fn draw(shares: &[Share]) -> Result<String, Error> {
         )?;
     }
     let legend = BARS.into_iter().chain([("| target", "black")]);
-    for ((name, colour), x) in legend.zip([LEFT, LEFT + 60.0, LEFT + 110.0]) {
+    for ((name, colour), x) in legend.zip([left, left + 60.0, left + 110.0]) {
         writeln!(svg, r#"<text x="{x}" y="40" fill="{colour}" font-weight="bold">{name}</text>"#)?;
     }
     for (share, row) in shares.iter().zip(0..) {
@@ -42,13 +45,13 @@ pub(crate) fn draw(shares: &[Share]) -> Result<String, Error> {
             let Some(value) = value.map(|it| it.median) else { continue };
             writeln!(
                 svg,
-                r#"<rect x="{LEFT}" y="{y}" width="{:.0}" height="13" fill="{colour}"/>"#,
+                r#"<rect x="{left}" y="{y}" width="{:.0}" height="13" fill="{colour}"/>"#,
                 FULL * value
             )?;
             writeln!(
                 svg,
                 r#"<text x="{}" y="{}" fill="white" font-size="11">{value:.2}</text>"#,
-                LEFT + 4.0,
+                left + 4.0,
                 y + 11.0
             )?;
         }
@@ -56,7 +59,7 @@ pub(crate) fn draw(shares: &[Share]) -> Result<String, Error> {
             writeln!(
                 svg,
                 r#"<path d="M{:.0} {}v19" stroke="black" stroke-width="2"/>"#,
-                LEFT + FULL * target,
+                left + FULL * target,
                 top + 1.0
             )?;
         }

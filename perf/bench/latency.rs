@@ -10,7 +10,7 @@ use crate::bench::Bench;
 use crate::contenders::{locus, testpmd};
 use crate::report::{Report, Spread};
 use crate::rig::{PORTS, Rig};
-use crate::scenario::Role;
+use crate::scenario::{Family, SMALLEST, uniform};
 
 const FRAMES: usize = 1000;
 const ROUNDS: usize = 5;
@@ -19,7 +19,8 @@ const PAUSE: Duration = Duration::from_millis(5);
 const PATIENCE: Duration = Duration::from_secs(1);
 
 pub(crate) fn run(bench: &Bench, report: &mut Report) -> Result<()> {
-    let (scenario, mut samples) = (Role::Itr.scenario(), [(); 3].map(|()| Vec::new()));
+    let (scenario, mut samples) =
+        (uniform::encapsulate(Family::V4, SMALLEST), [(); 3].map(|()| Vec::new()));
     let idles = [None, Some("poll"), Some("adaptive")];
     for _ in 0..ROUNDS {
         for (idle, samples) in idles.into_iter().zip(&mut samples) {
@@ -29,7 +30,7 @@ pub(crate) fn run(bench: &Bench, report: &mut Report) -> Result<()> {
                 Some(idle) => locus::start(
                     bench,
                     &device,
-                    &scenario.role.config(PORTS[0], PORTS[1]),
+                    &scenario.router.to_yaml(PORTS),
                     1,
                     &format!("idle: {idle}"),
                 )?,

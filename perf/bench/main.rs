@@ -4,7 +4,9 @@ mod bench;
 mod changes;
 mod chart;
 mod contenders;
+mod files;
 mod floods;
+mod forwarding;
 mod latency;
 mod limits;
 mod map_server;
@@ -17,36 +19,45 @@ mod soak;
 mod strain;
 mod telemetry;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use locus_lab::{Lab, usable_cores};
 use nix::unistd::Pid;
 
 use crate::bench::Bench;
-use crate::contenders::{Replay, locus, race, testpmd, vpp};
-use crate::report::{Report, Share, Spread};
-use crate::scenario::Scenario;
+use crate::report::Report;
+use crate::scenario::list::{FORWARDING, PAIRS};
 
 /// Measures forwarding on one core as a share of what dpdk-testpmd reaches on the same replay file, and
-/// then updates, misses, workers, memory, latency, the map-server, changes and pktgen. Three more run only when they
-/// are named: floods, limits and soak.
+/// then what unused features and shuffles cost, updates, misses, workers, memory, latency, the map-server,
+/// changes and pktgen. Three more run only when they are named: floods, limits and soak.
 #[derive(Parser)]
 #[command(name = "perf/run")]
 struct Options {
-    /// The program to measure
-    #[arg(long)]
-    locus: PathBuf,
+    /// The program to measure, instead of a fresh build
+    #[arg(long, value_name = "PROGRAM")]
+    locus: Option<PathBuf>,
     /// Also run this VPP program, which must have its LISP plugin
     #[arg(long, value_name = "PROGRAM")]
     vpp: Option<PathBuf>,
     /// How many turns each program gets
     #[arg(long, default_value_t = 21, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
-    /// Run only what has this in its name; repeat it for several
+    /// How long a program forwards in each turn
+    #[arg(long, value_name = "MILLISECONDS", default_value_t = 400, value_parser = clap::value_parser!(u16).range(10..))]
+    turn: u16,
+    /// Run only what has this in its name, or in that of its files; repeat it for several
     #[arg(long, value_name = "NAME")]
     only: Vec<String>,
+    /// Take each --only as a whole name
+    #[arg(long, requires = "only")]
+    exact: bool,
+    /// Print the names of the scenarios, and measure nothing
+    #[arg(long)]
+    list: bool,
     /// Use ordinary pages for Locus and testpmd
     #[arg(long)]
     no_huge: bool,
@@ -56,6 +67,10 @@ struct Options {
     /// Write the capture files of the Pktgen scenarios there, and measure nothing
     #[arg(long)]
     pcaps: bool,
+    /// Write each scenario's replay file and configuration here, and measure nothing. Mappings that are
+    /// too many for the configuration go in a file for `locus map-cache load`
+    #[arg(long, value_name = "FOLDER")]
+    files: Option<PathBuf>,
     #[command(flatten)]
     pktgen: pktgen::Options,
 }
@@ -79,26 +94,51 @@ fn main() -> Result<()> {
     if options.pcaps {
         return pktgen::write_pcaps(&options.output);
     }
+    let only = if options.pktgen.nics.is_empty() { options.only } else { vec!["pktgen".into()] };
+    let is_wanted = |name: &str| {
+        let name = files::stem(name);
+        let matches = |it: String| if options.exact { name == it } else { name.contains(&it) };
+        only.is_empty() || only.iter().map(|it| files::stem(it)).any(matches)
+    };
+    let scenarios = FORWARDING.iter().filter(|(name, ..)| is_wanted(name));
+    let pairs = PAIRS.iter().filter(|(name, ..)| is_wanted(name));
+    if options.list {
+        let names = scenarios.map(|row| row.0).chain(pairs.map(|pair| pair.0));
+        names.for_each(|name| println!("{:<42} {name}", files::stem(name)));
+        return Ok(());
+    }
+    if let Some(folder) = &options.files {
+        for (name, _, build) in scenarios {
+            files::write(folder, name, &build().shuffled())?;
+        }
+        for (name, _, build) in pairs {
+            let [measured, baseline] = build();
+            files::write(folder, name, &measured)?;
+            files::write(folder, &format!("{name} baseline"), &baseline)?;
+        }
+        return Ok(());
+    }
     let cores = usable_cores()?;
     ensure!(cores.len() >= 2, "the benchmark needs two cores");
     let bench = Bench {
         lab: Lab::new(&format!("locus-perf-{}", std::process::id()))?,
-        locus: options.locus.canonicalize()?,
+        locus: options.locus.context("--locus is missing")?.canonicalize()?,
         control_core: cores[0],
         worker_core: cores[cores.len() - 1],
         second_core: cores[cores.len() - 2],
         hugepages: !options.no_huge,
         rounds: options.rounds.into(),
+        turn: Duration::from_millis(options.turn.into()),
         nodes: 0.into(),
-    };
-    let only = if options.pktgen.nics.is_empty() { options.only } else { vec!["pktgen".into()] };
-    let is_wanted = |name: &str| {
-        only.is_empty() || only.iter().any(|it| name.to_lowercase().contains(&it.to_lowercase()))
     };
     let mut report = Report::default();
     bench::pin(Pid::from_raw(0), &[bench.control_core])?;
-    for &(work, target, build) in scenario::ALL.iter().filter(|(name, ..)| is_wanted(name)) {
-        report.add_share(forward(&bench, options.vpp.as_deref(), &build(), work, target)?);
+    for row in scenarios {
+        report.add_share(forwarding::share(&bench, options.vpp.as_deref(), row).context(row.0)?);
+    }
+    for &(name, target, build) in pairs {
+        let ratio = forwarding::ratio(&bench, &build()).context(name)?;
+        report.add_with_target(name, "times", ratio, Some(target));
     }
     for (_, measure) in OTHERS.into_iter().filter(|(name, _)| is_wanted(name)) {
         measure(&bench, &mut report)?;
@@ -116,31 +156,4 @@ fn main() -> Result<()> {
         measure(&bench, &mut report)?;
     }
     report.write(&options.output)
-}
-
-fn forward(
-    bench: &Bench,
-    vpp: Option<&Path>,
-    scenario: &Scenario,
-    work: &'static str,
-    target: Option<f64>,
-) -> Result<Share> {
-    let replay = Replay::of(bench, scenario)?;
-    let mut contenders =
-        vec![locus::contender(bench, scenario, &replay)?, testpmd::contender(bench, &replay)?];
-    contenders.extend(
-        vpp.map(|vpp| vpp::contender(bench, vpp, scenario, &replay)).transpose()?.flatten(),
-    );
-    let rates = race(bench.rounds, &contenders)?;
-    let [locus_mpps, testpmd_mpps] =
-        [0, 1].map(|at| Spread::of(rates[at].iter().copied()).median / 1e6);
-    let share = |of: &Vec<f64>| Spread::of_ratios(of, &rates[1]);
-    Ok(Share {
-        work,
-        locus_mpps,
-        testpmd_mpps,
-        locus: share(&rates[0]),
-        vpp: rates.get(2).map(share),
-        target,
-    })
 }

@@ -15,7 +15,6 @@ use nix::sys::socket::{self, MsgFlags, MultiHeaders, SockaddrIn};
 use nix::unistd::Pid;
 
 use crate::bench::{Bench, pin};
-use crate::contenders::TURN;
 use crate::report::{Report, Spread};
 use crate::scenario::{network, rloc};
 
@@ -27,6 +26,7 @@ sites: [{name: all, key: bench, prefixes: [32.0.0.0/3], more_specifics: true}]";
 const BATCH: usize = 64;
 /// How many requests are on their way at a time. The kernel's default buffers hold them all.
 const WINDOW: usize = 3 * BATCH;
+const TURN: Duration = Duration::from_millis(400);
 const PATIENCE: Duration = Duration::from_secs(1);
 
 pub(crate) fn run(bench: &Bench, report: &mut Report) -> Result<()> {

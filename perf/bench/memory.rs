@@ -6,25 +6,24 @@ use anyhow::Result;
 use locus_lab::wait_for;
 
 use crate::bench::Bench;
-use crate::contenders::locus;
+use crate::contenders::{SINK, locus};
 use crate::report::{Report, Spread};
-use crate::scenario::{Remote, Role, V4};
+use crate::scenario::{Family, Mapping, uniform};
 
 const ROUNDS: usize = 3;
 
 pub(crate) fn run(bench: &Bench, report: &mut Report) -> Result<()> {
-    let mut empties = Vec::new();
+    let (config, mut empties) = (uniform::bare_itr().to_yaml([locus::SILENT, SINK]), Vec::new());
     for (what, instances, each) in
         [("1,000,000 mappings", 1, 1_000_000), ("4,096 instances of 10 mappings", 4096, 10)]
     {
-        let (mappings, mut sizes, mut times) =
-            (Remote::many(V4, instances * each), Vec::new(), Vec::new());
+        let mapping = |n| Mapping::numbered(Family::V4, n / each, n);
+        let mappings = Vec::from_iter((0..instances * each).map(mapping));
+        let (mut sizes, mut times) = (Vec::new(), Vec::new());
         for _ in 0..ROUNDS {
-            let config = Role::Itr.config(locus::SILENT, "net_null0,no-rx=1");
             let router = locus::start(bench, &bench.node()?, &config, 1, "")?;
-            let entries = mappings.iter().zip(0..).map(|(mapping, n)| mapping.to_json(n / each));
             let empty = router.memory("VmRSS")?;
-            times.push(locus::load(bench, &router, entries)?.as_secs_f64());
+            times.push(locus::load(bench, &router, &mappings)?.as_secs_f64());
             let saved = router.node.folder.join("state/map-cache.json");
             wait_for("the first save", || Ok(saved.exists().then_some(())))?;
             sizes.push(router.memory("VmRSS")? - empty);

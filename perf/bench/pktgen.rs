@@ -14,7 +14,7 @@ use crate::bench::Bench;
 use crate::contenders::locus;
 use crate::report::{Report, Spread};
 use crate::rig::{PORTS, Rig};
-use crate::scenario::{Role, Scenario};
+use crate::scenario::{Family, SMALLEST, Scenario, uniform};
 use crate::telemetry::{self, Telemetry};
 
 /// The preamble, the frame check sequence and the gap after a frame.
@@ -41,6 +41,39 @@ pub(crate) struct Options {
     /// Only this scenario of perf/pktgen; a router outside must be running its file
     #[arg(long)]
     role: Option<Role>,
+}
+
+/// The routers in `pktgen/`.
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Role {
+    Itr,
+    Etr,
+    Rtr,
+}
+
+impl Role {
+    fn name(self) -> &'static str {
+        ["itr", "etr", "rtr"][self as usize]
+    }
+
+    /// Its configuration, with these in the place of the two devices.
+    fn config(self, [input, output]: [&str; 2]) -> String {
+        let text = match self {
+            Self::Itr => include_str!("../pktgen/itr.yaml"),
+            Self::Etr => include_str!("../pktgen/etr.yaml"),
+            Self::Rtr => include_str!("../pktgen/rtr.yaml"),
+        };
+        text.replace("0000:3b:00.0", input).replace("0000:3b:00.1", output)
+    }
+
+    /// Its plainest work.
+    fn scenario(self) -> Scenario {
+        match self {
+            Self::Itr => uniform::encapsulate(Family::V4, SMALLEST),
+            Self::Etr => uniform::decapsulate(Family::V4, SMALLEST),
+            Self::Rtr => uniform::reencapsulate(),
+        }
+    }
 }
 
 pub(crate) fn write_pcaps(folder: &Path) -> Result<()> {
@@ -70,13 +103,7 @@ pub(crate) fn run(bench: &Bench, options: &Options, report: &mut Report) -> Resu
                     "--lcores 0@{control},1@{control} --no-pci --vdev {} --vdev {} -- -m 1.[0-1]",
                     PORTS[0], PORTS[1]
                 ),
-                Some(locus::start(
-                    bench,
-                    &device,
-                    &scenario.role.config(PORTS[0], PORTS[1]),
-                    1,
-                    "idle: poll",
-                )?),
+                Some(locus::start(bench, &device, &role.config(PORTS), 1, "idle: poll")?),
             ),
             nics => (
                 format!(

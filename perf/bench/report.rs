@@ -38,7 +38,9 @@ pub(crate) struct Share {
     pub(crate) testpmd_mpps: f64,
     pub(crate) locus: Spread,
     pub(crate) vpp: Option<Spread>,
+    pub(crate) locus_over_vpp: Option<Spread>,
     pub(crate) target: Option<f64>,
+    pub(crate) target_over_vpp: Option<f64>,
 }
 
 #[derive(Serialize)]
@@ -47,6 +49,8 @@ struct Figure {
     unit: &'static str,
     #[serde(flatten)]
     value: Spread,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    target: Option<f64>,
 }
 
 #[derive(Default, Serialize)]
@@ -57,25 +61,32 @@ pub(crate) struct Report {
 
 impl Report {
     pub(crate) fn add_share(&mut self, share: Share) {
-        let Share {
-            work,
-            locus_mpps,
-            testpmd_mpps,
-            locus: Spread { median, least, most },
-            vpp,
-            target,
-        } = &share;
-        let [vpp, target] =
-            [("VPP", vpp.map(|it| it.median)), ("target", *target)].map(|(name, value)| {
-                value.map(|value| format!("; {name} {value:.2}")).unwrap_or_default()
-            });
+        let Share { work, locus_mpps, testpmd_mpps, .. } = share;
+        let Spread { median, least, most } = share.locus;
+        let notes = [
+            note("target", share.target),
+            note("VPP", share.vpp.map(|it| it.median)),
+            note("Locus over VPP", share.locus_over_vpp.map(|it| it.median)),
+            note("target", share.target_over_vpp),
+        ]
+        .concat();
         println!(
-            "{work:<58} {median:>8.2} of testpmd ({least:.2} to {most:.2}), {locus_mpps:.1} of {testpmd_mpps:.1} Mpps{vpp}{target}"
+            "{work:<58} {median:>8.2} of testpmd ({least:.2} to {most:.2}), {locus_mpps:.1} of {testpmd_mpps:.1} Mpps{notes}"
         );
         self.forwarding.push(share);
     }
 
     pub(crate) fn add(&mut self, what: impl Into<String>, unit: &'static str, value: Spread) {
+        self.add_with_target(what, unit, value, None);
+    }
+
+    pub(crate) fn add_with_target(
+        &mut self,
+        what: impl Into<String>,
+        unit: &'static str,
+        value: Spread,
+        target: Option<f64>,
+    ) {
         let (what, Spread { median, least, most }) = (what.into(), value);
         let digits = if median < 10.0 && median.fract() != 0.0 { 2 } else { 0 };
         let range = if least == most {
@@ -83,8 +94,8 @@ impl Report {
         } else {
             format!(" ({least:.digits$} to {most:.digits$})")
         };
-        println!("{what:<58} {median:>8.digits$} {unit}{range}");
-        self.figures.push(Figure { what, unit, value });
+        println!("{what:<58} {median:>8.digits$} {unit}{range}{}", note("target", target));
+        self.figures.push(Figure { what, unit, value, target });
     }
 
     pub(crate) fn write(&self, folder: &Path) -> Result<()> {
@@ -94,4 +105,9 @@ impl Report {
         println!("\nresults.json and forwarding.svg are in {}", folder.display());
         Ok(())
     }
+}
+
+/// The end of a line, if there is such a value.
+fn note(name: &str, value: Option<f64>) -> String {
+    value.map(|value| format!("; {name} {value:.2}")).unwrap_or_default()
 }

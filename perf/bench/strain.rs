@@ -10,9 +10,11 @@ use anyhow::{Result, ensure};
 use locus_lab::Process;
 
 use crate::bench::Bench;
-use crate::contenders::{Replay, TURN, locus, race, testpmd};
+use crate::contenders::{Replay, locus, race, testpmd};
+use crate::forwarding;
 use crate::report::{Report, Spread};
-use crate::scenario::{self, Remote, Role, V4};
+use crate::scenario::Family::V4;
+use crate::scenario::{Mapping, PACKETS, SMALLEST, uniform};
 
 /// 100,000 updates a second come in such batches, with a scrape after every tenth.
 const BATCH: usize = 1000;
@@ -20,14 +22,12 @@ const BATCH_TIME: Duration = Duration::from_millis(10);
 
 /// The updates move the very mappings that the traffic uses to other RLOCs, and back.
 pub(crate) fn updates(bench: &Bench, report: &mut Report) -> Result<()> {
-    let scenario = scenario::spread(V4, 10_000, 16_384);
-    let moved = scenario
-        .mappings
-        .iter()
-        .zip(&scenario.mappings[1..])
-        .map(|(it, next)| Remote { rloc: next.rloc, ..*it });
-    let entries =
-        Vec::from_iter(moved.chain(scenario.mappings.iter().copied()).map(|it| it.to_json(0)));
+    let scenario = uniform::spread(V4, SMALLEST, 10_000, PACKETS);
+    let mappings = &scenario.router.mappings;
+    let moved = mappings
+        .array_windows()
+        .map(|[it, next]| Mapping { locators: next.locators.clone(), ..it.clone() });
+    let entries = Vec::from_iter(moved.chain(mappings.iter().cloned()).map(|it| it.to_json()));
     let requests = Vec::from_iter(
         entries.chunks_exact(BATCH).map(|batch| format!("{{\"add\":[{}]}}\n", batch.join(","))),
     );
@@ -35,7 +35,7 @@ pub(crate) fn updates(bench: &Bench, report: &mut Report) -> Result<()> {
     let replay = Replay::of(bench, &scenario)?;
     let mut busy = locus::contender(bench, &scenario, &replay)?;
     busy.meanwhile = Box::new(|router: &Process| {
-        let (started, batches) = (Instant::now(), TURN.div_duration_f64(BATCH_TIME) as u32);
+        let (started, batches) = (Instant::now(), bench.turn.div_duration_f64(BATCH_TIME) as u32);
         for (request, number) in requests.borrow_mut().by_ref().zip(1..=batches) {
             let (mut socket, mut answer) = (UnixStream::connect(router.socket())?, String::new());
             socket
@@ -61,19 +61,14 @@ pub(crate) fn updates(bench: &Bench, report: &mut Report) -> Result<()> {
 }
 
 pub(crate) fn misses(bench: &Bench, report: &mut Report) -> Result<()> {
-    let quiet = || scenario::spread(V4, 1, 16_384);
-    let contender = |scenario| locus::contender(bench, &scenario, &Replay::of(bench, &scenario)?);
-    let rates = race(bench.rounds, &[contender(quiet().with_misses())?, contender(quiet())?])?;
-    report.add(
-        "Hits while a tenth of all packets miss",
-        "of the quiet rate",
-        Spread::of_ratios(&rates[0], &rates[1]),
-    );
+    let quiet = uniform::encapsulate(V4, SMALLEST);
+    let ratio = forwarding::ratio(bench, &[quiet.clone().with_misses(), quiet])?;
+    report.add("Hits while a tenth of all packets miss", "of the quiet rate", ratio);
     Ok(())
 }
 
 pub(crate) fn two_workers(bench: &Bench, report: &mut Report) -> Result<()> {
-    let scenario = Role::Itr.scenario();
+    let scenario = uniform::encapsulate(V4, SMALLEST);
     let one = Replay::of(bench, &scenario)?;
     let mut two = one.clone();
     two.queues = 2;

@@ -1,6 +1,6 @@
 //! Programs that forward a replay file, and the race between them.
 //!
-//! All of them stay alive, and take turns at running for half a second while the others are stopped. A
+//! All of them stay alive, and take turns at running for a moment while the others are stopped. A
 //! machine whose speed drifts so treats them alike.
 
 pub(crate) mod locus;
@@ -19,8 +19,9 @@ use crate::bench::Bench;
 use crate::scenario::Scenario;
 
 const WARM_UP: Duration = Duration::from_millis(100);
-pub(crate) const TURN: Duration = Duration::from_millis(400);
-const SINK: &str = "net_null0,no-rx=1";
+/// How many packets are checked on their way out.
+const SAMPLE: usize = 16_384;
+pub(crate) const SINK: &str = "net_null0,no-rx=1";
 
 /// A file that is replayed from memory without end, on each of some queues.
 #[derive(Clone)]
@@ -32,18 +33,21 @@ pub(crate) struct Replay {
 
 impl Replay {
     pub(crate) fn of(bench: &Bench, scenario: &Scenario) -> Result<Self> {
-        let file = bench.node()?.folder.join("in.pcap");
-        scenario.write(&file, usize::MAX);
-        Ok(Self { file, packets: scenario.packets.len(), queues: 1 })
+        Ok(Self::write(bench.node()?.folder.join("in.pcap"), scenario))
     }
 
-    fn device(&self) -> String {
+    pub(crate) fn write(file: PathBuf, scenario: &Scenario) -> Self {
+        scenario.write(&file, usize::MAX);
+        Self { file, packets: scenario.len(), queues: 1 }
+    }
+
+    pub(crate) fn device(&self) -> String {
         let queue = format!(",rx_pcap={}", self.file.display());
         format!("net_pcap0{},infinite_rx=1", queue.repeat(self.queues))
     }
 
     /// The device keeps the file in buffers of the program's pool.
-    fn mbufs(&self) -> usize {
+    pub(crate) fn mbufs(&self) -> usize {
         32_767.max(self.queues * self.packets + 16_383)
     }
 }
@@ -61,10 +65,15 @@ pub(crate) struct Contender<'a> {
 
 impl Contender<'_> {
     /// Takes a program that is forwarding, and stops it until its turn.
-    fn new(process: Process, count: impl Fn(&Process) -> Result<u64> + 'static) -> Result<Self> {
+    fn new(
+        bench: &Bench,
+        process: Process,
+        count: impl Fn(&Process) -> Result<u64> + 'static,
+    ) -> Result<Self> {
         process.signal(Signal::SIGSTOP)?;
-        let meanwhile = Box::new(|_: &Process| {
-            sleep(TURN);
+        let turn = bench.turn;
+        let meanwhile = Box::new(move |_: &Process| {
+            sleep(turn);
             Ok(())
         });
         Ok(Self { process, count: Box::new(count), meanwhile })

@@ -42,5 +42,5 @@ pub(crate) fn contender<'a>(bench: &Bench, replay: &Replay) -> Result<Contender<
         "dpdk-testpmd to forward",
         || Ok((telemetry.count(1, "opackets")? > 0).then_some(())),
     )?;
-    Contender::new(testpmd, move |_| telemetry.count(1, "opackets"))
+    Contender::new(bench, testpmd, move |_| telemetry.count(1, "opackets"))
 }
