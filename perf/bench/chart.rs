@@ -8,6 +8,8 @@ use crate::report::Share;
 const LETTER: f64 = 7.0;
 /// The length of a bar that reaches the ceiling.
 const FULL: f64 = 440.0;
+/// Bars are cut off here. VPP can pass the ceiling, since its replay is cheaper than DPDK's.
+const LONGEST: f64 = 1.1;
 const TOP: f64 = 50.0;
 const ROW: f64 = 36.0;
 const BARS: [(&str, &str); 2] = [("Locus", "#1f6feb"), ("VPP", "#8c959f")];
@@ -46,7 +48,7 @@ pub(crate) fn draw(shares: &[Share]) -> Result<String, Error> {
             writeln!(
                 svg,
                 r#"<rect x="{left}" y="{y}" width="{:.0}" height="13" fill="{colour}"/>"#,
-                FULL * value
+                FULL * value.min(LONGEST)
             )?;
             writeln!(
                 svg,

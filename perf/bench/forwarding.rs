@@ -16,7 +16,8 @@ pub(crate) fn share(bench: &Bench, vpp: Option<&Path>, row: &Row) -> Result<Shar
     let replay = Replay::of(bench, &scenario)?;
     let mut contenders =
         vec![locus::contender(bench, &scenario, &replay)?, testpmd::contender(bench, &replay)?];
-    if let Some(program) = vpp.filter(|_| vpp::can_be(&scenario.router)) {
+    let without_vpp = vpp.and_then(|_| vpp::obstacle(&scenario.router));
+    if let Some(program) = vpp.filter(|_| without_vpp.is_none()) {
         contenders.push(vpp::contender(bench, program, &scenario, &replay)?);
     }
     let rates = race(bench.rounds, &contenders)?;
@@ -31,6 +32,7 @@ pub(crate) fn share(bench: &Bench, vpp: Option<&Path>, row: &Row) -> Result<Shar
         locus_over_vpp: vpp.map(|vpp| Spread::of_ratios(locus, vpp)),
         target: targets.of_testpmd,
         target_over_vpp: vpp.and(targets.of_vpp),
+        without_vpp,
     })
 }
 

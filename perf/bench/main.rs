@@ -96,9 +96,12 @@ fn main() -> Result<()> {
     }
     let only = if options.pktgen.nics.is_empty() { options.only } else { vec!["pktgen".into()] };
     let is_wanted = |name: &str| {
-        let name = files::stem(name);
-        let matches = |it: String| if options.exact { name == it } else { name.contains(&it) };
-        only.is_empty() || only.iter().map(|it| files::stem(it)).any(matches)
+        let names = [name.to_lowercase(), files::stem(name)];
+        let matches = |it: String| match options.exact {
+            true => names.contains(&it),
+            false => names.iter().any(|name| name.contains(&it)),
+        };
+        only.is_empty() || only.iter().map(|it| it.to_lowercase()).any(matches)
     };
     let scenarios = FORWARDING.iter().filter(|(name, ..)| is_wanted(name));
     let pairs = PAIRS.iter().filter(|(name, ..)| is_wanted(name));

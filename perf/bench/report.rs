@@ -41,6 +41,8 @@ pub(crate) struct Share {
     pub(crate) locus_over_vpp: Option<Spread>,
     pub(crate) target: Option<f64>,
     pub(crate) target_over_vpp: Option<f64>,
+    /// Why VPP is left out of a run that has it.
+    pub(crate) without_vpp: Option<&'static str>,
 }
 
 #[derive(Serialize)]
@@ -68,6 +70,7 @@ impl Report {
             note("VPP", share.vpp.map(|it| it.median)),
             note("Locus over VPP", share.locus_over_vpp.map(|it| it.median)),
             note("target", share.target_over_vpp),
+            share.without_vpp.map(|reason| format!("; no VPP, as {reason}")).unwrap_or_default(),
         ]
         .concat();
         println!(

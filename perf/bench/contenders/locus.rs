@@ -75,7 +75,9 @@ pub(crate) fn contender<'a>(
     wait_for("the sample", || Ok((count(&router)? == expected.len() as u64).then_some(())))?;
     router.stop()?;
     check(&expected, &Sent::read(&output), Ttl::Exact)?;
-    Contender::new(bench, start(&replay.device(), SINK, replay.queues)?, count)
+    let router = start(&replay.device(), SINK, replay.queues)?;
+    wait_for("the router to forward", || Ok((count(&router)? > 0).then_some(())))?;
+    Contender::new(bench, router, count)
 }
 
 /// Fails on any drop but of a miss, since a dropped packet is cheaper than a forwarded one.

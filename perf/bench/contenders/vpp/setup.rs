@@ -6,16 +6,16 @@ use crate::scenario::{Interface, Locator, Mapping, ROUTER_MAC, Role, Router, Sid
 
 /// It takes about 5 GiB for this many.
 const MOST_MAPPINGS: usize = 10_000;
-
-/// VPP has no paths, and no counterpart of Locus's further settings.
-pub(crate) fn can_be(router: &Router) -> bool {
-    let is_plain = |mapping: &Mapping| {
-        mapping.source.is_none()
-            && mapping.locators.iter().all(|it| matches!(it, Locator::Rloc { .. }))
-    };
-    router.settings.is_empty()
-        && router.mappings.len() <= MOST_MAPPINGS
-        && router.mappings.iter().all(is_plain)
+/// Why VPP cannot be this router, if it cannot.
+pub(crate) fn obstacle(router: &Router) -> Option<&'static str> {
+    let mut locators = router.mappings.iter().flat_map(|mapping| &mapping.locators);
+    if locators.any(|it| matches!(it, Locator::Path { .. })) {
+        Some("it has no ELPs")
+    } else if router.mappings.len() > MOST_MAPPINGS {
+        Some("it needs too much memory for so many mappings")
+    } else {
+        None
+    }
 }
 
 pub(super) fn commands(router: &Router) -> Vec<String> {
@@ -74,7 +74,12 @@ fn lisp(router: &Router) -> Vec<String> {
         format!("one locator-set add own{}", String::from_iter(locators)),
     ];
     if router.roles.contains(&Role::Pitr) {
-        commands.extend(["one pitr ls own".into(), "one pitr mode enable".into()]);
+        commands.extend(
+            ["one xtr mode disable", "one pitr ls own", "one pitr mode enable"].map(String::from),
+        );
+    }
+    if router.mappings.iter().any(|mapping| mapping.source.is_some()) {
+        commands.push("one map-request mode src-dst".into());
     }
     if router.roles.contains(&Role::Petr) {
         commands.push("one petr mode enable".into());
@@ -87,18 +92,19 @@ fn lisp(router: &Router) -> Vec<String> {
     commands
 }
 
-/// A mapping, and an adjacency from each prefix that may send to it.
-fn remote(router: &Router, Mapping { eid, instance, locators, .. }: &Mapping) -> Vec<String> {
+/// A mapping, and the adjacency without which VPP would not forward by it.
+fn remote(router: &Router, mapping: &Mapping) -> Vec<String> {
+    let Mapping { eid, source, instance, locators, .. } = mapping;
     let rlocs = String::from_iter(locators.iter().filter_map(|locator| match locator {
         Locator::Rloc { rloc, weight } => Some(format!(" rloc {rloc} p 1 w {weight}")),
         Locator::Path { .. } => None,
     }));
     let sites = router.database.iter().filter(|own| own.instance == *instance).map(|own| own.eid);
     let anyone = router.roles.contains(&Role::Pitr).then(|| eid.family().everything());
-    let sources = sites.chain(anyone).filter(|source| source.family() == eid.family());
-    let mut commands = vec![format!("one remote-mapping add vni {instance} eid {eid}{rlocs}")];
-    commands.extend(
-        sources.map(|source| format!("one adjacency add vni {instance} reid {eid} leid {source}")),
-    );
+    let any_source = sites.chain(anyone).find(|source| source.family() == eid.family());
+    let key = source.map_or(eid.to_string(), |source| format!("{source}|{eid}"));
+    let adjacency = |source| format!("one adjacency add vni {instance} reid {eid} leid {source}");
+    let mut commands = vec![format!("one remote-mapping add vni {instance} eid {key}{rlocs}")];
+    commands.extend(source.or(any_source).map(adjacency));
     commands
 }
