@@ -14,8 +14,6 @@ pub struct PortFacts {
     pub mac: MacAddr,
     /// The longest IP packet that it carries.
     pub mtu: u16,
-    /// Whether it can compute IPv4 header checksums.
-    pub offloads_checksum: bool,
 }
 
 pub(crate) fn build(config: &Config, ports: &[PortFacts]) -> Interfaces {
@@ -27,7 +25,6 @@ pub(crate) fn build(config: &Config, ports: &[PortFacts]) -> Interfaces {
             mac: interface.mac.unwrap_or(port.mac),
             vlan: interface.vlan,
             mtu: interface.mtu.min(port.mtu),
-            offloads_checksum: port.offloads_checksum,
         };
         let mut addresses = interface.addresses.clone();
         if addresses.iter().any(|own| own.addr().is_ipv6()) {
@@ -38,6 +35,7 @@ pub(crate) fn build(config: &Config, ports: &[PortFacts]) -> Interfaces {
             scope: scope_of(interface.side),
             addresses,
             has_tap: interface.tap.is_some(),
+            is_service_exit: config.services.iter().any(|service| service.from == id.into()),
         }
     };
     Interfaces::new(config.interfaces.iter().zip(0..).map(build).collect())

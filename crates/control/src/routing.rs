@@ -13,7 +13,7 @@ use locus_forward::{
     Adjacency, DatabaseEntry, Interface, InterfaceId, Interfaces, OwnRloc, PortId, Route,
     RouteEntry, Scope,
 };
-use locus_tables::{Guard, PrefixMap, Table, TableReader};
+use locus_tables::{Guard, Key, PrefixMap, RcuCell, Table, TableReader};
 use locus_wire::{EidPrefix, MacAddr, Rloc, ip};
 use strum::IntoStaticStr;
 
@@ -69,6 +69,7 @@ pub(crate) struct Routing {
     sites: Table<RouteEntry>,
     own_eids: Table<Arc<DatabaseEntry>>,
     own_rlocs: Table<OwnRloc>,
+    active_rlocs: Arc<RcuCell<Vec<Key>>>,
 }
 
 impl Routing {
@@ -85,6 +86,7 @@ impl Routing {
             sites: Table::default(),
             own_eids: Table::default(),
             own_rlocs: Table::default(),
+            active_rlocs: Arc::default(),
         };
         for interface in interfaces.all() {
             for own in &interface.addresses {
@@ -199,7 +201,16 @@ impl Routing {
         self.own_rlocs.reader()
     }
 
+    pub(crate) fn active_rlocs(&self) -> &Arc<RcuCell<Vec<Key>>> {
+        &self.active_rlocs
+    }
+
     pub(crate) fn set_rloc(&mut self, rloc: Rloc, state: OwnRloc) {
+        let key = Key::new(Scope::Underlay.instance(), rloc.0);
+        let mut active = self.active_rlocs.get(&Guard::pin()).cloned().unwrap_or_default();
+        active.retain(|&other| other != key);
+        active.extend(matches!(state, OwnRloc::Active).then_some(key));
+        self.active_rlocs.set(Some(active));
         self.own_rlocs.set(EidPrefix::host(Scope::Underlay.instance(), rloc.0), Some(state));
     }
 

@@ -8,14 +8,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use ipnet::{Ipv4Net, Ipv6Net};
 use locus_forward::{InterfaceId, Service};
+use locus_tables::{Guard, Table, TableReader};
 use locus_timing::Deadlines;
 use locus_wire::control::PORT;
-use locus_wire::udp;
+use locus_wire::{EidPrefix, udp};
 
 use crate::nonces::Nonces;
 use crate::routing::{Routing, Station};
-use crate::settings;
 
 /// How many checks in a row must be lost for a service to be down, and come back for it to be up.
 const LOSSES: u8 = 3;
@@ -30,7 +31,7 @@ struct Checked {
 }
 
 pub(crate) struct Services {
-    shared: Arc<[Service]>,
+    shared: Vec<Arc<Service>>,
     checked: Vec<Checked>,
     deadlines: Deadlines<usize>,
 }
@@ -42,15 +43,11 @@ impl Services {
         routing: &mut Routing,
     ) -> Self {
         let share = |config: &locus_config::Service| Service {
-            instance: config.instance,
-            destinations: (!config.destinations.is_empty())
-                .then(|| settings::set(&config.destinations)),
             entrances: config
                 .via
                 .iter()
                 .map(|&via| routing.adjacency((InterfaceId(config.to as u16), via)))
                 .collect(),
-            exit: InterfaceId(config.from as u16),
             is_up: true.into(),
             fails_open: config.fails_open,
         };
@@ -58,11 +55,28 @@ impl Services {
         (0..configs.len()).for_each(|index| deadlines.set(index, now));
         let checked =
             configs.iter().cloned().map(|config| Checked { config, token: None, streak: 0 });
-        Self { shared: configs.iter().map(share).collect(), checked: checked.collect(), deadlines }
+        Self {
+            shared: configs.iter().map(share).map(Arc::new).collect(),
+            checked: checked.collect(),
+            deadlines,
+        }
     }
 
-    pub(crate) fn shared(&self) -> &Arc<[Service]> {
-        &self.shared
+    /// Each destination that has a service, with the first in the configuration that covers it.
+    pub(crate) fn by_destination(&self) -> TableReader<Arc<Service>> {
+        let (mut table, guard) = (Table::default(), Guard::pin());
+        for (Checked { config, .. }, service) in self.checked.iter().zip(&self.shared) {
+            let all = [Ipv4Net::default().into(), Ipv6Net::default().into()]
+                .map(|everything| EidPrefix::new(config.instance, everything));
+            for &prefix in
+                if config.destinations.is_empty() { &all[..] } else { &config.destinations }
+            {
+                if table.reader().find_cover(prefix, &guard, Some).is_none() {
+                    table.set(prefix, Some(Arc::clone(service)));
+                }
+            }
+        }
+        table.reader().clone()
     }
 
     /// Each one's name, and whether it is up.

@@ -1,6 +1,6 @@
 //! The configuration, as the workers read it.
 
-use locus_config::{Config, PreviousHop, Role, Server};
+use locus_config::{Config, Role, Server};
 use locus_forward::{Proxy, Recursion, Roles, Trust};
 use locus_tables::{Table, TableReader};
 use locus_wire::EidPrefix;
@@ -24,7 +24,6 @@ pub(crate) fn trust(config: &Config) -> Trust {
         status_bits: config.hints.status_bits,
         echoes: config.hints.echo_nonce,
         gleans: config.hints.gleaning,
-        checks_last_hop: config.traffic_engineering.previous_hop == PreviousHop::Strict,
     }
 }
 

@@ -2,6 +2,12 @@
 
 use std::ops::Range;
 
+use locus_wire::ethernet::MIN_FRAME_LEN;
+
+/// How many bytes from the start of a frame the pipeline reads and writes without asking how long the
+/// frame is. They hold all of its usual headers.
+pub const WINDOW: usize = 192;
+
 /// One frame in contiguous memory, with room in front for more headers. Dropping it frees it.
 pub trait Buffer: Sized {
     /// The frame.
@@ -10,9 +16,16 @@ pub trait Buffer: Sized {
     /// The frame, for writing.
     fn bytes_mut(&mut self) -> &mut [u8];
 
+    /// The start of the frame, and whatever follows it in the buffer if it is short. Returns `None` if
+    /// the buffer ends too soon.
+    fn window(&self) -> Option<&[u8; WINDOW]>;
+
     /// Keeps the bytes in `keep`, puts `front` unspecified bytes before them, and returns the new
-    /// frame. Returns `None`, with nothing changed, if there is not that much room.
-    fn reframe(&mut self, keep: Range<usize>, front: usize) -> Option<&mut [u8]>;
+    /// window. Returns `None`, with nothing changed, if there is not that much room.
+    fn reframe(&mut self, keep: Range<usize>, front: usize) -> Option<&mut [u8; WINDOW]>;
+
+    /// Adds zeros to a frame that is too short for Ethernet, if it has a window.
+    fn pad(&mut self);
 
     /// Another buffer from the same source, with `len` unspecified bytes.
     fn sibling(&self, len: usize) -> Option<Self>;
@@ -26,25 +39,13 @@ pub trait Buffer: Sized {
     fn is_ipv4_checksum_verified(&self) -> bool {
         false
     }
-
-    /// Asks the device to fill in the checksum of the IPv4 header at this offset, which has no
-    /// options. Returns whether the buffer can carry such a request.
-    fn offload_ipv4_checksum(&mut self, _at: usize) -> bool {
-        false
-    }
-}
-
-/// The bytes in all of these.
-#[inline(always)]
-pub fn total_len(frames: &[impl Buffer]) -> usize {
-    frames.iter().map(|frame| frame.bytes().len()).sum()
 }
 
 /// A buffer on the heap, for the control thread and for tests.
 #[derive(Clone, Debug)]
 pub struct HeapBuffer {
     storage: Vec<u8>,
-    start: usize,
+    frame: Range<usize>,
 }
 
 impl HeapBuffer {
@@ -53,25 +54,36 @@ impl HeapBuffer {
 
     /// A copy of `frame`.
     pub fn new(frame: &[u8]) -> Self {
-        Self { storage: [&[0; Self::HEADROOM], frame].concat(), start: Self::HEADROOM }
+        let storage = [&[0; Self::HEADROOM], frame, &[0; WINDOW]].concat();
+        Self { storage, frame: Self::HEADROOM..Self::HEADROOM + frame.len() }
     }
 }
 
 impl Buffer for HeapBuffer {
     fn bytes(&self) -> &[u8] {
-        &self.storage[self.start..]
+        &self.storage[self.frame.clone()]
     }
 
     fn bytes_mut(&mut self) -> &mut [u8] {
-        &mut self.storage[self.start..]
+        &mut self.storage[self.frame.clone()]
     }
 
-    fn reframe(&mut self, keep: Range<usize>, front: usize) -> Option<&mut [u8]> {
+    fn window(&self) -> Option<&[u8; WINDOW]> {
+        self.storage[self.frame.start..].first_chunk()
+    }
+
+    fn reframe(&mut self, keep: Range<usize>, front: usize) -> Option<&mut [u8; WINDOW]> {
         self.bytes().get(keep.clone())?;
-        let start = (self.start + keep.start).checked_sub(front)?;
-        self.storage.truncate(self.start + keep.end);
-        self.start = start;
-        Some(&mut self.storage[start..])
+        let start = (self.frame.start + keep.start).checked_sub(front)?;
+        let window = self.storage[start..].first_chunk_mut()?;
+        self.frame = start..self.frame.start + keep.end;
+        Some(window)
+    }
+
+    fn pad(&mut self) {
+        let end = self.frame.end.max(self.frame.start + MIN_FRAME_LEN);
+        self.storage[self.frame.end..end].fill(0);
+        self.frame.end = end;
     }
 
     fn sibling(&self, len: usize) -> Option<Self> {

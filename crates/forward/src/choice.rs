@@ -60,6 +60,8 @@ impl Choice {
 }
 
 pub(crate) struct Choices {
+    /// The tunnel for every packet, in the common case that there is no choice.
+    pub(crate) only: Option<Arc<Tunnel>>,
     /// Best priority first.
     pub(crate) all: Box<[Choice]>,
     /// Where the share of each choice of the best priority begins, from the second on.
@@ -76,7 +78,11 @@ impl Choices {
             *sum += choice.share();
             Some(((*sum << 16) / total) as u16)
         });
-        Self { bounds: ends.take(best.len().saturating_sub(1)).collect(), all: all.into() }
+        let only = match &all[..] {
+            [Choice { tunnels, .. }] if tunnels.len() == 1 => tunnels.first().cloned(),
+            _ => None,
+        };
+        Self { only, bounds: ends.take(best.len().saturating_sub(1)).collect(), all: all.into() }
     }
 
     #[inline(always)]

@@ -124,6 +124,13 @@ impl Counters {
         self.interfaces[interface.index()].received.add(count, bytes);
     }
 
+    /// The same for frames of these lengths on different interfaces.
+    #[inline(always)]
+    pub(crate) fn received_each(&self, frames: impl Iterator<Item = (InterfaceId, u32)>) {
+        let interfaces = &*self.interfaces;
+        frames.for_each(|(id, len)| interfaces[id.index()].received.add(1, len as usize));
+    }
+
     /// Counts frames that a device accepted.
     #[inline(always)]
     pub fn sent(&self, departure: Departure, count: usize, bytes: usize) {
@@ -131,6 +138,18 @@ impl Counters {
         if let Some(operation) = departure.operation {
             self.forwarded[operation as usize].add(count);
         }
+    }
+
+    /// The same for frames of these lengths that went different ways. There are fewer than 256.
+    #[inline(always)]
+    pub(crate) fn sent_each(&self, departures: &[Departure], lens: &[u16]) {
+        let (interfaces, mut operations) = (&*self.interfaces, 0u64);
+        for (departure, &len) in departures.iter().zip(lens) {
+            interfaces[departure.interface.index()].sent.add(1, len.into());
+            operations += 1 << (8 * departure.operation.map_or(Operation::COUNT, |it| it as usize));
+        }
+        let counts = operations.to_le_bytes().map(usize::from);
+        self.forwarded.iter().zip(counts).for_each(|(counter, count)| counter.add(count));
     }
 
     /// Counts received packets that the router took for itself.

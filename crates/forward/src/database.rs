@@ -1,11 +1,10 @@
 //! What packets need from the mappings of the site's own prefixes.
 
-use std::net::IpAddr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU16, AtomicU64};
 
-use locus_tables::{Guard, RcuCell, TableReader};
-use locus_wire::lisp::{Header, Source};
+use locus_tables::{Guard, Key, RcuCell, TableReader};
+use locus_wire::lisp::Source;
 use locus_wire::{EidPrefix, MapVersion};
 
 use crate::Senders;
@@ -37,8 +36,9 @@ impl DatabaseEntry {
         self.source.store(Source::new(self.eid.instance, version, status).0, Release);
     }
 
-    pub(crate) fn accepts(&self, sender: IpAddr, guard: &Guard) -> bool {
-        self.senders.get(guard).is_none_or(|senders| senders.accept(sender))
+    #[inline(always)]
+    pub(crate) fn accepts<'a>(&self, sender: impl FnOnce() -> &'a Key, guard: &Guard) -> bool {
+        self.senders.get(guard).is_none_or(|senders| senders.accept(sender()))
     }
 
     /// The version, and whether older ones are accepted.
@@ -47,13 +47,6 @@ impl DatabaseEntry {
         let expected = self.expected.load(Acquire);
         let version = MapVersion::new(expected & MapVersion::MAX).unwrap_or_default();
         (version, expected & ACCEPTS_OLDER != 0)
-    }
-
-    /// Whether a header with versions names the current one as its destination's.
-    #[inline(always)]
-    pub(crate) fn is_current(&self, header: Header) -> bool {
-        let (named, current) = (header.destination_version(), self.expected().0);
-        named == current && !named.is_null()
     }
 
     #[inline(always)]

@@ -2,9 +2,9 @@
 
 use std::net::IpAddr;
 
-use locus_tables::{Address, Guard};
+use locus_tables::{Guard, Key};
+use locus_wire::Rloc;
 use locus_wire::lisp::{self, Nonce};
-use locus_wire::{InstanceId, Rloc};
 
 use crate::Forwarder;
 use crate::notice::Notice;
@@ -46,24 +46,24 @@ pub struct Listen {
 
 impl Forwarder {
     /// What a packet without versions tells about the path to its `sender`, if that is news.
-    #[inline(never)]
-    pub(crate) fn hear<O: Address>(
+    #[inline(always)]
+    pub(crate) fn hear(
         &self,
         header: lisp::Header,
-        sender: O,
-        own: O,
+        sender: &Key,
+        receiver: impl FnOnce() -> IpAddr,
         guard: &Guard,
     ) -> Option<Notice> {
-        let rloc = Rloc(sender.into());
+        let rloc = || Rloc(sender.address());
         let echo = match header.nonce() {
-            Some(Nonce::Request(nonce)) => return Some(Notice::EchoRequest(rloc, nonce)),
+            Some(Nonce::Request(nonce)) => return Some(Notice::EchoRequest(rloc(), nonce)),
             Some(Nonce::Plain(nonce)) => Some(nonce),
             None => None,
         };
-        let listen = self.listening.lookup(InstanceId::DEFAULT, sender, guard)?.value;
+        let listen = self.listening.view(guard).find(sender)?.value;
         if echo.is_some() && echo == listen.echo {
-            return Some(Notice::Echo(rloc));
+            return Some(Notice::Echo(rloc()));
         }
-        (listen.any_to == Some(own.into())).then_some(Notice::NoEcho(rloc))
+        (listen.any_to? == receiver()).then(|| Notice::NoEcho(rloc()))
     }
 }

@@ -1,7 +1,8 @@
 //! The hash that keeps a flow on one locator and one underlay path (RFC 9300 section 12).
 
-use locus_wire::ip::{Plain, protocol};
-use locus_wire::{Family, lisp};
+use bytemuck::{Pod, Zeroable};
+use locus_wire::ip::protocol;
+use locus_wire::lisp;
 
 use crate::word::Word;
 
@@ -24,51 +25,20 @@ impl FlowHasher {
         Self { keys: [first, fold(first, GOLDEN)] }
     }
 
-    /// Hashes the 5-tuple, or just the addresses of a fragment or a protocol without ports.
+    /// The hash of two addresses, as their keys have them, and of the ports and protocol. Those are
+    /// zero for a fragment, or for a protocol without ports.
     #[inline(always)]
-    pub(crate) fn hash<A: Family>(
-        &self,
-        source: A,
-        destination: A,
-        protocol: u8,
-        is_fragment: bool,
-        payload: &[u8],
-    ) -> Flow {
-        /// A table, because a branch on the protocol could not be predicted.
-        static HAS_PORTS: [u32; 256] = {
-            let ([a, b, c], mut masks) = (WITH_PORTS, [0; 256]);
-            [masks[a as usize], masks[b as usize], masks[c as usize]] = [u32::MAX; 3];
-            masks
-        };
-        let transport = match payload.first_chunk() {
-            Some(ports) if !is_fragment => {
-                (u32::from_ne_bytes(*ports) ^ u32::from(protocol))
-                    & HAS_PORTS[usize::from(protocol)]
-            }
-            _ => 0,
-        };
-        Flow(self.combine(self.shorten(source), self.shorten(destination), transport))
-    }
-
-    #[inline(always)]
-    pub(crate) fn hash_plain<A: Family>(&self, packet: Plain<'_, A>) -> Flow {
-        let (source, destination) = (packet.source(), packet.destination());
-        self.hash(source, destination, packet.protocol(), packet.is_fragment(), packet.payload())
-    }
-
-    #[inline(always)]
-    fn shorten<A: Family>(&self, address: A) -> u32 {
-        let (high, low) = address.halves();
-        (if A::VERSION == 4 { low } else { fold(high ^ self.keys[0], low ^ self.keys[1]) }) as u32
-    }
-
-    /// The hash of two addresses, and of the ports and protocol or zero.
-    #[inline(always)]
-    pub(crate) fn combine<W: Word>(&self, source: W, destination: W, transport: W) -> W {
-        let hash = stir(source ^ self.keys[0] as u32);
-        let hash = stir(hash ^ destination ^ self.keys[1] as u32);
+    pub(crate) fn hash<W: Word>(&self, source: [W; 4], destination: [W; 4], transport: W) -> W {
+        let hash = stir(shorten(source) ^ self.keys[0] as u32);
+        let hash = stir(hash ^ shorten(destination) ^ self.keys[1] as u32);
         stir(stir(hash ^ transport))
     }
+}
+
+/// An IPv4 address, whose last three words are zero, stays as it is.
+#[inline(always)]
+fn shorten<W: Word>([a, b, c, d]: [W; 4]) -> W {
+    a ^ stir(b ^ stir(c ^ stir(d)))
 }
 
 /// 2^64 divided by the golden ratio: an odd number with no pattern in its bits.
@@ -88,7 +58,8 @@ fn stir<W: Word>(word: W) -> W {
 }
 
 /// The hash of one flow. Each choice rests on other bits, so that they are independent.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
 pub(crate) struct Flow(pub(crate) u32);
 
 impl Flow {

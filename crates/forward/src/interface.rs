@@ -2,7 +2,9 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
+use bytemuck::{Pod, Zeroable};
 use ipnet::IpNet;
+use locus_tables::Key;
 use locus_wire::ethernet::{self, VlanId};
 use locus_wire::{Family, InstanceId, MacAddr, ndp};
 
@@ -89,8 +91,6 @@ pub struct Link {
     pub vlan: Option<VlanId>,
     /// The longest IP packet that it carries.
     pub mtu: u16,
-    /// Whether the device can compute IPv4 header checksums.
-    pub offloads_checksum: bool,
 }
 
 impl Link {
@@ -100,9 +100,8 @@ impl Link {
         ethernet::Header { destination, source: self.mac, vlan: self.vlan, ether_type }
     }
 
-    #[inline(always)]
-    pub(crate) fn header_len(&self) -> usize {
-        self.header(MacAddr::default(), 0).size()
+    pub(crate) fn template(&self) -> ethernet::Template {
+        ethernet::Template::new(self.mac, self.vlan)
     }
 
     /// How a frame sent here is counted.
@@ -123,6 +122,8 @@ pub struct Interface {
     pub addresses: Vec<IpNet>,
     /// Whether the host's own stack gets what the router has no use for.
     pub has_tap: bool,
+    /// Whether its packets come back from a service.
+    pub is_service_exit: bool,
 }
 
 impl Interface {
@@ -147,36 +148,59 @@ impl Interface {
 #[derive(Debug)]
 pub struct Interfaces {
     all: Vec<Interface>,
-    ports: Vec<Port>,
+    /// By port and VLAN, of which 0 stands for none.
+    ports: Vec<[Ingress; VLANS]>,
 }
 
-#[derive(Debug)]
-struct Port {
-    /// The untagged interface if there is one, or else the first.
-    main: InterfaceId,
-    /// Indexed by VLAN.
-    tagged: Vec<Option<InterfaceId>>,
+/// One more than the highest VLAN.
+pub(crate) const VLANS: usize = 4096;
+
+/// What the frames of one VLAN on one port have in common, as four words that vector code reads.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C, align(16))]
+pub(crate) struct Ingress {
+    mac: [u8; 6],
+    flags: u16,
+    /// The first word of their IPv4 keys.
+    space: u32,
+    /// The interface that counts them. If none has the VLAN, that is the port's untagged or first one.
+    interface: u32,
+}
+
+impl Ingress {
+    /// The flag for a VLAN that an interface has.
+    pub(crate) const IS_KNOWN: u16 = 1;
+    pub(crate) const IS_CORE: u16 = 2;
+    pub(crate) const IS_SERVICE_EXIT: u16 = 4;
+
+    fn of(Interface { link, scope, is_service_exit, .. }: &Interface) -> Self {
+        let flags = Self::IS_KNOWN
+            | (Self::IS_CORE * u16::from(*scope == Scope::Underlay))
+            | (Self::IS_SERVICE_EXIT * u16::from(*is_service_exit));
+        let (space, interface) = (Key::space(scope.instance()), link.interface.0.into());
+        Self { mac: link.mac.octets(), flags, space, interface }
+    }
+
+    #[inline(always)]
+    pub(crate) fn interface(&self) -> InterfaceId {
+        InterfaceId(self.interface as u16)
+    }
 }
 
 impl Interfaces {
     /// Arranges interfaces that are listed in order of their IDs, with ports numbered as they first
     /// appear.
     pub fn new(all: Vec<Interface>) -> Self {
-        let mut ports = Vec::new();
-        for Interface { link, .. } in &all {
-            if link.port.index() == ports.len() {
-                ports.push(Port { main: link.interface, tagged: Vec::new() });
-            }
-            let port = &mut ports[link.port.index()];
-            match link.vlan.map(|vlan| usize::from(vlan.get())) {
-                None => port.main = link.interface,
-                Some(vlan) => {
-                    port.tagged.resize(port.tagged.len().max(vlan + 1), None);
-                    port.tagged[vlan] = Some(link.interface);
-                }
-            }
-        }
-        Self { all, ports }
+        let count = all.iter().map(|it| it.link.port.index() + 1).max().unwrap_or(0);
+        let port = |port| {
+            let own = || all.iter().filter(move |it| it.link.port.index() == port);
+            let main = own().min_by_key(|it| it.link.vlan.is_some());
+            let unknown = Ingress { flags: 0, ..main.map_or_else(Ingress::zeroed, Ingress::of) };
+            let mut vlans = [unknown; VLANS];
+            own().for_each(|it| vlans[number(it.link.vlan)] = Ingress::of(it));
+            vlans
+        };
+        Self { ports: (0..count).map(port).collect(), all }
     }
 
     /// All interfaces, in order of their IDs.
@@ -184,26 +208,30 @@ impl Interfaces {
         &self.all
     }
 
-    /// The interface that counts a port's frames unless their tag names another.
     #[inline(always)]
+    pub(crate) fn vlans(&self, port: PortId) -> &[Ingress; VLANS] {
+        &self.ports[port.index()]
+    }
+
+    /// The interface that counts a port's frames unless their tag names another.
     pub fn main(&self, port: PortId) -> &Interface {
-        &self[self.ports[port.index()].main]
+        &self[self.vlans(port)[0].interface()]
     }
 
     /// The interface that counts a frame from a port.
     pub fn of_frame(&self, port: PortId, frame: &[u8]) -> &Interface {
-        let header = ethernet::Header::parse(frame);
-        header.and_then(|(header, _)| self.find(port, header.vlan)).unwrap_or(self.main(port))
+        let vlan = ethernet::Header::parse(frame).and_then(|(header, _)| header.vlan);
+        &self[self.vlans(port)[number(vlan)].interface()]
     }
 
-    #[inline(always)]
     pub(crate) fn find(&self, port: PortId, vlan: Option<VlanId>) -> Option<&Interface> {
-        let Some(vlan) = vlan else {
-            return Some(self.main(port)).filter(|main| main.link.vlan.is_none());
-        };
-        let id = self.ports[port.index()].tagged.get(usize::from(vlan.get()))?;
-        id.map(|id| &self[id])
+        let ingress = &self.vlans(port)[number(vlan)];
+        (ingress.flags & Ingress::IS_KNOWN != 0).then(|| &self[ingress.interface()])
     }
+}
+
+fn number(vlan: Option<VlanId>) -> usize {
+    vlan.map_or(0, |vlan| usize::from(vlan.get()) % VLANS)
 }
 
 impl std::ops::Index<InterfaceId> for Interfaces {

@@ -2,19 +2,21 @@
 
 use std::sync::Arc;
 
-use locus_tables::Guard;
+use locus_tables::{Guard, Key};
 use locus_wire::{MapVersion, NegativeAction, Rloc, lisp};
 
 use crate::choice::Choices;
-use crate::flow::Flow;
+use crate::senders::key_of;
 use crate::usage::Usage;
-use crate::{Choice, Senders, Tunnel, TunnelPath};
+use crate::{Choice, Senders, Tunnel};
 
 /// What a packet needs from its mapping. It fits in the cache line of its prefix.
 #[derive(Clone)]
 pub struct CacheEntry {
     /// What happens to packets.
     pub handling: Handling,
+    /// That of its locators, for packets that start a tunnel here.
+    pub(crate) only: Option<Arc<Tunnel>>,
     /// Whether it came from the mapping system, which can be asked again.
     pub is_learned: bool,
     usage: Usage,
@@ -24,18 +26,28 @@ pub struct CacheEntry {
     pub(crate) status: u32,
 }
 
-// Beside the 40 bytes that an IPv6 prefix takes.
-const _: () = assert!(size_of::<Option<CacheEntry>>() <= 24);
+// Beside the 32 bytes that a prefix takes.
+const _: () = assert!(size_of::<Option<CacheEntry>>() <= 32);
 
 impl CacheEntry {
     /// An entry that no packet has used yet.
     pub fn new(handling: Handling, is_learned: bool, status: u32) -> Self {
-        let versions = match &handling {
-            Handling::Tunnelled { header, .. } => header.versions(),
-            Handling::Negative(_) => None,
+        let (only, versions) = match &handling {
+            Handling::Tunnelled { locators, header } => {
+                (locators.ingress.only.clone(), header.versions())
+            }
+            Handling::Negative(_) => (None, None),
         };
         let version = versions.map_or(MapVersion::NULL, |versions| versions.destination);
-        Self { handling, is_learned, usage: Usage::default(), version, status }
+        Self { handling, only, is_learned, usage: Usage::default(), version, status }
+    }
+
+    #[inline(always)]
+    pub(crate) fn locators(&self) -> Option<&LocatorSet> {
+        match &self.handling {
+            Handling::Tunnelled { locators, .. } => Some(locators),
+            Handling::Negative(_) => None,
+        }
     }
 
     /// What to do with a packet.
@@ -112,21 +124,21 @@ pub struct Locators {
 }
 
 /// The usable locators of a mapping. Mappings with the same locators share one.
-// What most packets need comes first, in one cache line.
+// What most packets in transit need comes first, in one cache line.
 #[repr(C, align(64))]
 pub struct LocatorSet {
-    /// The tunnel for every packet, in the common case that there is no choice.
-    only: Option<Arc<Tunnel>>,
+    /// That of [`onward`](Self::onward).
+    pub(crate) only_onward: Option<Arc<Tunnel>>,
+    pub(crate) branches: Box<[(Option<Rloc>, Choice)]>,
+    routers: Box<[Key]>,
+    pub(crate) place: Place,
+    pub(crate) ends_here: bool,
+    pub(crate) stands_in: bool,
+    is_first: bool,
     pub(crate) senders: Senders,
     pub(crate) ingress: Choices,
     transit: Option<Choices>,
-    pub(crate) branches: Box<[(Option<Rloc>, Choice)]>,
-    pub(crate) place: Place,
-    pub(crate) ends_here: bool,
     pub(crate) ends_from: Box<[Rloc]>,
-    pub(crate) stands_in: bool,
-    is_first: bool,
-    routers: Box<[Rloc]>,
 }
 
 impl From<Locators> for LocatorSet {
@@ -143,13 +155,9 @@ impl From<Locators> for LocatorSet {
             stands_in,
             is_first,
         } = parts;
-        let only = match (&ingress[..], &transit) {
-            ([Choice { tunnels, .. }], None) if tunnels.len() == 1 => tunnels.first().cloned(),
-            _ => None,
-        };
         let (ingress, transit) = (Choices::new(ingress), transit.map(Choices::new));
         Self {
-            only,
+            only_onward: transit.as_ref().unwrap_or(&ingress).only.clone(),
             senders,
             ingress,
             transit,
@@ -159,14 +167,15 @@ impl From<Locators> for LocatorSet {
             is_first,
             stands_in,
             ends_from: ends_from.into(),
-            routers: routers.into(),
+            routers: routers.into_iter().map(key_of).collect(),
         }
     }
 }
 
 impl LocatorSet {
-    pub(crate) fn names(&self, rloc: Rloc) -> bool {
-        self.routers.contains(&rloc)
+    #[inline(always)]
+    pub(crate) fn names(&self, rloc: &Key) -> bool {
+        self.routers.contains(rloc)
     }
 
     /// Whether any of the locators can be used now.
@@ -175,43 +184,27 @@ impl LocatorSet {
     }
 
     /// The old way on for a sender that has yet to hear that it now comes later.
-    pub(crate) fn former_way(&self, sender: Rloc) -> Option<&Choice> {
-        self.branches.iter().find(|(from, _)| *from == Some(sender)).map(|(_, choice)| choice)
+    #[inline(always)]
+    pub(crate) fn former_way(&self, sender: &Key) -> Option<&Choice> {
+        let is_senders = |from: &Option<Rloc>| from.is_some_and(|it| it.0 == sender.address());
+        self.branches.iter().find(|(from, _)| is_senders(from)).map(|(_, choice)| choice)
     }
 
-    /// Whether a packet from `sender` has no way on, and may take any locator as if it started here.
+    /// Whether a packet from `sender` that has no way on may take any locator as if it started here.
     /// That cannot make a loop, since no other RTR has had it yet.
-    pub(crate) fn restarts(&self, sender: Rloc, guard: &Guard) -> bool {
-        let is_out = |transit: &Choices| transit.all.iter().all(|it| it.live(guard).is_none());
-        self.is_first && self.transit.as_ref().is_some_and(is_out) && !self.names(sender)
+    pub(crate) fn restarts(&self, sender: &Key) -> bool {
+        self.is_first && self.transit.is_some() && !self.names(sender)
+    }
+
+    /// The choices for a packet that has come out of a tunnel.
+    #[inline(always)]
+    pub(crate) fn onward(&self) -> &Choices {
+        self.transit.as_ref().unwrap_or(&self.ingress)
     }
 
     /// The choices that compete on equal terms.
     pub fn peers(&self) -> impl Iterator<Item = &[Choice]> {
         let lists = [&self.ingress].into_iter().chain(&self.transit);
         lists.flat_map(|list| list.all.chunk_by(|a, b| a.priority == b.priority))
-    }
-
-    #[inline(always)]
-    pub(crate) fn select<'g>(
-        &'g self,
-        in_transit: bool,
-        flow: &Flow,
-        guard: &'g Guard,
-    ) -> Option<&'g TunnelPath> {
-        match &self.only {
-            Some(tunnel) => tunnel.path.get(guard),
-            None => Some(self.choose(in_transit, *flow, guard)?.1),
-        }
-    }
-
-    #[inline(never)]
-    pub(crate) fn choose<'g>(
-        &'g self,
-        in_transit: bool,
-        flow: Flow,
-        guard: &'g Guard,
-    ) -> Option<(&'g Choice, &'g TunnelPath)> {
-        self.transit.as_ref().filter(|_| in_transit).unwrap_or(&self.ingress).pick(flow, guard)
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use locus_tables::{MapCacheReader, TableReader};
-use locus_wire::{InstanceId, Rloc};
+use locus_wire::Rloc;
 
 use crate::{Adjacency, CacheEntry, InterfaceId};
 
@@ -23,6 +23,19 @@ pub struct Roles {
     pub petr: bool,
 }
 
+impl Roles {
+    /// Whether it sends on packets that come out of a tunnel and are not for its sites.
+    #[inline(always)]
+    pub(crate) fn relays(self) -> bool {
+        self.rtr || self.pitr || self.petr
+    }
+
+    #[inline(always)]
+    pub(crate) fn ends_tunnels(self) -> bool {
+        self.etr || self.relays()
+    }
+}
+
 /// What the router makes of the headers around a packet.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Trust {
@@ -38,8 +51,6 @@ pub struct Trust {
     pub echoes: bool,
     /// It gleans mappings.
     pub gleans: bool,
-    /// The ETR checks the outer source against its own paths.
-    pub checks_last_hop: bool,
 }
 
 /// Whom the router is a proxy for (RFC 6832).
@@ -73,14 +84,8 @@ pub struct Recursion {
 
 /// A device that the RTR's packets visit before they go on (LISP-TE section 6).
 pub struct Service {
-    /// The instance that it serves.
-    pub instance: InstanceId,
-    /// The destinations that it serves, if not all.
-    pub destinations: Option<TableReader<()>>,
     /// Where packets enter it, one for each family.
     pub entrances: Vec<Arc<Adjacency>>,
-    /// Where they come back.
-    pub exit: InterfaceId,
     /// Whether it passes its checks.
     pub is_up: AtomicBool,
     /// Whether packets go on without it while it does not.

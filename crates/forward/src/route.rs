@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use locus_wire::MacAddr;
+use locus_wire::{MacAddr, ethernet};
 use strum::{EnumCount, VariantArray};
 
 use crate::{DatabaseEntry, Departure, InterfaceId, Link, Operation};
@@ -24,6 +24,9 @@ pub struct RouteEntry {
     pub claim: Option<u8>,
 }
 
+// Beside the 32 bytes that a prefix takes, it fills one cache line.
+const _: () = assert!(size_of::<RouteEntry>() <= 32);
+
 /// Where a packet goes next.
 #[derive(Clone, Debug)]
 pub enum Route {
@@ -32,7 +35,7 @@ pub enum Route {
     /// To this neighbour.
     Via(Arc<Adjacency>),
     /// To one of these, by its flow. One that is listed twice gets twice the flows.
-    Spread(Arc<[Arc<Adjacency>]>),
+    Spread(Arc<Vec<Arc<Adjacency>>>),
     /// To the destination itself, which is on this link but not known yet.
     Connected(InterfaceId),
     /// Nowhere: it is a subnet's broadcast address (RFC 2644).
@@ -69,16 +72,20 @@ impl Route {
 }
 
 /// A neighbour. Every route and tunnel through it shares this, so a new address is one write.
+// What a packet needs comes first.
 #[derive(Debug)]
+#[repr(C)]
 pub struct Adjacency {
     /// The link-layer address in the high six bytes, and the two flags.
     state: AtomicU64,
+    /// The link's, for each operation, so that a packet copies one word.
+    departures: [Departure; Operation::COUNT],
+    /// The link's.
+    pub(crate) template: ethernet::Template,
     /// The link that it is on.
     pub link: Link,
     /// Its IP address.
     pub address: IpAddr,
-    /// The link's, for each operation, so that a packet copies one word.
-    departures: [Departure; Operation::COUNT],
 }
 
 const RESOLVED: u64 = 1;
@@ -90,12 +97,12 @@ impl Adjacency {
     /// A neighbour whose link-layer address is not known.
     pub fn new(link: Link, address: IpAddr) -> Self {
         let departures = std::array::from_fn(|at| link.departure(Some(Operation::VARIANTS[at])));
-        Self { state: AtomicU64::new(0), link, address, departures }
+        Self { state: AtomicU64::new(0), departures, template: link.template(), link, address }
     }
 
     #[inline(always)]
-    pub(crate) fn departure(&self, operation: Operation) -> &Departure {
-        &self.departures[operation as usize]
+    pub(crate) fn departure(&self, operation: Operation) -> Departure {
+        self.departures[operation as usize]
     }
 
     /// The link-layer address, for sending a packet to.

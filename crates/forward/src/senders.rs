@@ -1,69 +1,47 @@
 //! The previous-hop check (LISP-TE section 11).
 
-use std::net::IpAddr;
-
-use bytemuck::{Pod, Zeroable};
-use locus_wire::Rloc;
-
-use crate::word::Word;
+use locus_tables::Key;
+use locus_wire::{InstanceId, Rloc};
 
 /// The outer sources that a mapping's packets may come from.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
 pub struct Senders {
     /// A bit for each class of addresses that needs a closer look.
     suspects: u64,
-    only: Option<Box<[Rloc]>>,
-    never: Box<[Rloc]>,
+    only: Option<Box<[Key]>>,
+    never: Box<[Key]>,
 }
 
 impl Senders {
     /// Anyone in `only`, or anyone at all, who is not in `never`.
     pub fn new(only: Option<Vec<Rloc>>, never: Vec<Rloc>) -> Self {
-        let listed =
-            never.iter().fold(0, |suspects, rloc| suspects | 1 << SenderClass::of(rloc.0).0);
-        Self {
-            suspects: only.as_ref().map_or(listed, |_| u64::MAX),
-            only: only.map(Into::into),
-            never: never.into(),
-        }
+        let keys = |rlocs: Vec<Rloc>| rlocs.into_iter().map(key_of).collect::<Box<[_]>>();
+        let (only, never) = (only.map(keys), keys(never));
+        let listed = never.iter().fold(0, |suspects, rloc| suspects | 1 << class_of(rloc));
+        Self { suspects: only.as_ref().map_or(listed, |_| u64::MAX), only, never }
     }
 
     #[inline(always)]
-    pub(crate) fn accept(&self, sender: IpAddr) -> bool {
-        !self.suspect(SenderClass::of(sender)) || self.look_for(Rloc(sender))
-    }
-
-    /// Whether some sender of this class may be refused.
-    #[inline(always)]
-    pub(crate) fn suspect(&self, class: SenderClass) -> bool {
-        self.suspects >> (class.0 % 64) & 1 == 1
+    pub(crate) fn accept(&self, sender: &Key) -> bool {
+        self.suspects >> class_of(sender) & 1 == 0 || self.look_for(sender)
     }
 
     #[inline(never)]
-    fn look_for(&self, sender: Rloc) -> bool {
-        !self.never.contains(&sender)
-            && self.only.as_ref().is_none_or(|only| only.contains(&sender))
+    fn look_for(&self, sender: &Key) -> bool {
+        !self.never.contains(sender) && self.only.as_ref().is_none_or(|only| only.contains(sender))
     }
 }
 
-/// One of 64 classes, into which addresses fall at random.
-#[derive(Clone, Copy, Default, Pod, Zeroable)]
-#[repr(transparent)]
-pub(crate) struct SenderClass(u8);
+/// An RLOC, in the form in which a packet's outer source is kept.
+pub(crate) fn key_of(rloc: Rloc) -> Key {
+    Key::new(InstanceId::DEFAULT, rloc.0)
+}
 
-impl SenderClass {
-    #[inline(always)]
-    pub(crate) fn of(address: IpAddr) -> Self {
-        let low = match address {
-            IpAddr::V4(address) => u32::from_ne_bytes(address.octets()),
-            IpAddr::V6(address) => address.to_bits() as u32 ^ (address.to_bits() >> 64) as u32,
-        };
-        Self(Self::number(low) as u8)
-    }
-
-    /// That of an IPv4 address as it lies in memory. All bytes count, since routers often share some.
-    #[inline(always)]
-    pub(crate) fn number<W: Word>(address: W) -> W {
-        address.times(0x1e37_79b9) >> 26
-    }
+/// One of 64 classes, into which addresses fall at random. Routers differ in the first word of an IPv4
+/// address, and mostly in the last of an IPv6 one.
+#[inline(always)]
+fn class_of(address: &Key) -> u32 {
+    let [_, first, .., last] = address.words();
+    (first ^ last).wrapping_mul(0x1e37_79b9) >> 26
 }

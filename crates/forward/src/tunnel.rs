@@ -18,7 +18,7 @@ pub struct Tunnel {
 }
 
 /// What the control thread has worked out about a [`Tunnel`].
-// All that a packet with versions needs over IPv4 is in the first cache line.
+// All that a packet needs over IPv4 is in the first cache line.
 #[derive(Clone, Debug)]
 #[repr(C, align(64))]
 pub struct TunnelPath {
@@ -26,12 +26,12 @@ pub struct TunnelPath {
     pub next_hop: Arc<Adjacency>,
     /// If the route has several next hops, the path through each, this one's included.
     pub spread: Box<[TunnelPath]>,
+    /// What packets without versions carry.
+    pub nonce: Option<Arc<OutgoingNonce>>,
     /// The longest inner packet that fits.
     pub inner_mtu: u16,
     /// The outer addresses.
     pub endpoints: Endpoints,
-    /// What packets without versions carry.
-    pub nonce: Option<Arc<OutgoingNonce>>,
 }
 
 impl TunnelPath {
@@ -40,10 +40,11 @@ impl TunnelPath {
         if self.spread.is_empty() { self } else { flow.one_of(&self.spread) }
     }
 
-    /// The LISP header of a packet, from that of its destination's mapping.
+    /// Adds its nonce to a header that has no versions.
     #[inline(always)]
-    pub(crate) fn complete(&self, header: lisp::Header, source: lisp::Source) -> lisp::Header {
-        header.with(source, || self.nonce.as_deref().map(OutgoingNonce::use_for_packet))
+    pub(crate) fn complete(&self, header: lisp::Header) -> lisp::Header {
+        let Some(nonce) = &self.nonce else { return header };
+        header.with(lisp::Source::default(), || Some(nonce.use_for_packet()))
     }
 }
 
@@ -58,6 +59,7 @@ pub enum Endpoints {
 
 impl Endpoints {
     /// The pair, if both are of one family.
+    #[inline(always)]
     pub fn new(source: IpAddr, destination: IpAddr) -> Option<Self> {
         match (source, destination) {
             (IpAddr::V4(source), IpAddr::V4(destination)) => {
@@ -71,6 +73,7 @@ impl Endpoints {
     }
 
     /// The near end.
+    #[inline(always)]
     pub fn source(&self) -> IpAddr {
         match self {
             Self::V4(envelope) => envelope.source().into(),
@@ -78,7 +81,21 @@ impl Endpoints {
         }
     }
 
+    #[inline(always)]
+    pub(crate) fn destination(&self) -> IpAddr {
+        match self {
+            Self::V4(envelope) => envelope.destination().into(),
+            Self::V6(envelope) => envelope.destination().into(),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_ipv6(&self) -> bool {
+        matches!(self, Self::V6(_))
+    }
+
     /// How much longer encapsulation makes a packet.
+    #[inline(always)]
     pub fn overhead(&self) -> usize {
         match self {
             Self::V4(..) => Envelope::<Ipv4Addr>::LEN,

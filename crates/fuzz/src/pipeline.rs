@@ -11,7 +11,7 @@ use locus_forward::notice::Notice;
 use locus_forward::punt::{Cause, Punt};
 use locus_forward::{
     Buffer, Burst, Counters, Departure, DropReason, Forwarder, HeapBuffer, Instructions, Output,
-    PortId, Totals,
+    PortId, Scratch, Totals, WINDOW,
 };
 use locus_sim::{Frame, Ip, mend_checksums};
 use locus_tables::Guard;
@@ -25,9 +25,10 @@ const MEND_CHECKSUMS: u8 = 2;
 const PORTABLE: u8 = 4;
 const CHAINED: u8 = 8;
 const CRAMPED: u8 = 16;
+const NARROW: u8 = 32;
 
-/// Enough for the vector code to take some, and to leave one.
-const COPIES: usize = 9;
+/// Enough to fill one group of the vector code, and to start another.
+const COPIES: usize = 17;
 
 static ROUTERS: LazyLock<Vec<(Vec<Role>, Forwarder)>> =
     LazyLock::new(|| (1..32).map(router).collect());
@@ -40,7 +41,7 @@ fn router(bits: u8) -> (Vec<Role>, Forwarder) {
     let text = format!("roles: {:?}{CONFIG}", Vec::from_iter(names.map(|(name, _)| name)));
     let config = Config::parse(&text, "a.yaml".as_ref()).unwrap().config;
     let database = Ledger::start(0, &config, History::default()).ledger.edition(0);
-    let ports = [PortFacts { mac: MAC.into(), mtu: 1500, offloads_checksum: false }; 2];
+    let ports = [PortFacts { mac: MAC.into(), mtu: 1500 }; 2];
     let control = Control::new(
         Instant::now(),
         &config,
@@ -66,7 +67,15 @@ impl Buffer for Awkward {
         self.buffer.bytes_mut()
     }
 
-    fn reframe(&mut self, keep: Range<usize>, front: usize) -> Option<&mut [u8]> {
+    fn window(&self) -> Option<&[u8; WINDOW]> {
+        self.buffer.window()
+    }
+
+    fn pad(&mut self) {
+        self.buffer.pad();
+    }
+
+    fn reframe(&mut self, keep: Range<usize>, front: usize) -> Option<&mut [u8; WINDOW]> {
         (self.flags & CRAMPED == 0 || front <= keep.start)
             .then(|| self.buffer.reframe(keep, front))?
     }
@@ -112,12 +121,16 @@ pub fn run(input: &[u8]) {
     if flags & MEND_CHECKSUMS != 0 {
         mend_checksums(&mut frame);
     }
-    let instructions =
-        if flags & PORTABLE != 0 { Instructions::PORTABLE } else { router.instructions };
+    let instructions = match (flags & PORTABLE != 0, flags & NARROW != 0) {
+        (true, _) => Instructions::PORTABLE,
+        (false, true) => Instructions::available().into_iter().take(2).next_back().unwrap(),
+        (false, false) => router.instructions,
+    };
     let mut burst: Burst<_> =
         (0..COPIES).map(|_| Awkward { buffer: HeapBuffer::new(&frame), flags }).collect();
     let (counters, mut fates) = (Counters::new(3), Fates::default());
     Forwarder { instructions, ..router.clone() }.receive(
+        &mut Scratch::default(),
         PortId(port),
         &mut burst,
         &Guard::pin(),

@@ -13,7 +13,7 @@ use locus_forward::notice::Notice;
 use locus_forward::punt::{self, Punt};
 use locus_forward::{
     BURST, Buffer, Burst, Counters, Departure, DropReason, Forwarder, HeapBuffer, Instructions,
-    InterfaceId, Link, Mismatch, Operation, Output, Totals, total_len,
+    InterfaceId, Link, Mismatch, Operation, Output, Scratch, Totals, Traffic,
 };
 use locus_tables::Guard;
 use strum::VariantArray;
@@ -28,8 +28,8 @@ pub(crate) type Sent = (String, Frame);
 pub struct Router {
     /// Whether every neighbour answers at once, so that a test need not see ARP. It starts set.
     pub neighbors_answer: bool,
-    /// The instructions of the express path, which start as a worker's. Without, no frame takes it.
-    pub express: Option<Instructions>,
+    /// The instructions of the pipeline, which start as a worker's.
+    pub instructions: Instructions,
     /// Whether the control thread takes the worker's punts only when it is told to
     /// [`catch_up`](Self::catch_up), so that their queues fill.
     pub is_behind: bool,
@@ -41,6 +41,7 @@ pub struct Router {
     /// The wall clock at the start.
     epoch: Millis,
     counters: Counters,
+    scratch: Box<Scratch>,
     worker: WorkerOutput,
     punts: punt::Receiver<HeapBuffer>,
     started: Instant,
@@ -72,7 +73,7 @@ fn config(yaml: &str) -> Config {
 }
 
 impl Router {
-    /// A router with this configuration, whose devices can do anything but offload.
+    /// A router with this configuration.
     pub fn new(yaml: &str) -> Self {
         Self::start(
             Instant::now(),
@@ -85,17 +86,14 @@ impl Router {
     pub(crate) fn start(now: Instant, yaml: &str, seeds: Seeds, history: History) -> Self {
         let (config, epoch) = (config(yaml), seeds.epoch_millis);
         let Outcome { ledger, warnings, .. } = Ledger::start(epoch, &config, history);
-        let facts = |port| PortFacts {
-            mac: [2, 0, 0, 0, 0, port].into(),
-            mtu: 9000,
-            offloads_checksum: false,
-        };
+        let facts = |port| PortFacts { mac: [2, 0, 0, 0, 0, port].into(), mtu: 9000 };
         let ports: Vec<_> = (0..config.devices.len() as u8).map(facts).collect();
         let (sender, punts) = punt::channel(seeds.random[0].into());
         Self {
             neighbors_answer: true,
             is_behind: false,
-            express: Some(Instructions::detect()),
+            instructions: Instructions::detect(),
+            scratch: Box::default(),
             control: Control::new(now, &config, ledger.edition(epoch), &ports, seeds),
             ledger,
             epoch,
@@ -189,6 +187,11 @@ impl Router {
         Frame { vlan: self.link(interface).vlan.map(Into::into), ..frame }
     }
 
+    /// What an interface has counted as received.
+    pub fn received(&self, interface: &str) -> Traffic {
+        Totals(&[&self.counters]).received(self.link(interface).interface)
+    }
+
     /// Delivers frames to the port of an interface, in full bursts, and returns what is sent.
     pub fn receive_frames(
         &mut self,
@@ -201,24 +204,14 @@ impl Router {
             let mut burst: Burst<_> =
                 frames.by_ref().take(BURST).map(|frame| HeapBuffer::new(&frame)).collect();
             let (forwarder, guard) = (self.control.forwarder(), Guard::pin());
-            if let Some(instructions) = self.express {
-                Forwarder { instructions, ..forwarder.clone() }.receive(
-                    port,
-                    &mut burst,
-                    &guard,
-                    &self.counters,
-                    &mut self.worker,
-                );
-            } else {
-                self.counters.received(
-                    forwarder.interfaces.main(port).link.interface,
-                    burst.len(),
-                    total_len(&burst),
-                );
-                burst.into_iter().for_each(|frame| {
-                    forwarder.receive_one(port, frame, &guard, &self.counters, &mut self.worker)
-                });
-            }
+            Forwarder { instructions: self.instructions, ..forwarder.clone() }.receive(
+                &mut self.scratch,
+                port,
+                &mut burst,
+                &guard,
+                &self.counters,
+                &mut self.worker,
+            );
             drop(guard);
             sent.extend(self.settle());
         }
@@ -351,6 +344,7 @@ impl Router {
             );
             let link = self.link(&name);
             assert_eq!((frame.source, frame.vlan), (link.mac.octets(), link.vlan.map(Into::into)));
+            assert!(buffer.bytes().len() >= 60, "a frame on {name} is too short for Ethernet");
             assert!(frame.payload.len() <= link.mtu.into(), "a frame exceeds the MTU of {name}");
             let group = (frame.ether_type != ARP).then(|| frame.ip().destination);
             let group = group.and_then(neighbor::mac_of_group);

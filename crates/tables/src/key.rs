@@ -1,170 +1,137 @@
-//! Trie keys: an Instance ID followed by an address.
+//! Keys: an Instance ID and a family, followed by an address.
 //!
-//! With the instance in the key, one trie holds every instance of a family. An instance costs no
-//! memory of its own, and where there is only one, path compression skips its bytes.
+//! With those two in the key, one trie holds every instance and both families, and a lookup takes no
+//! branch on either. An instance costs no memory of its own, and path compression skips the bytes in
+//! which no two keys differ.
 
-// `Address` is public and names these types, but nothing outside the crate needs to.
-#![allow(unreachable_pub)]
+use std::net::{IpAddr, Ipv4Addr};
 
-use std::net::{Ipv4Addr, Ipv6Addr};
+use bytemuck::{Pod, Zeroable};
+use locus_wire::{EidPrefix, InstanceId};
 
-use locus_wire::{Family, InstanceId};
+/// The bytes of a key that come before the address.
+pub(crate) const SPACE_LEN: u8 = 4;
+pub(crate) const SPACE_BITS: u8 = 8 * SPACE_LEN;
+const LEN: usize = size_of::<Key>();
 
-use crate::trie::Trie;
-
-/// The bits of a key that hold the instance.
-pub(crate) const INSTANCE_BITS: u8 = 24;
-
-/// A string of bits, most significant first.
-pub trait Key: Copy + Send + Sync + 'static {
-    /// No bit is set.
-    const ZERO: Self;
-
-    /// Byte number `index`, or any byte if the key is not that long.
-    fn byte(&self, index: u8) -> u8;
-
-    /// How many leading bits two keys have in common.
-    fn shared_bits(&self, other: &Self) -> u8;
-
-    /// The key whose first `len` bits are set.
-    fn mask(len: u8) -> Self;
-
-    /// Whether two keys agree in the bits that are set in `mask`.
-    fn agrees(&self, other: &Self, mask: &Self) -> bool;
+/// An address in an instance, as a string of bits with the most significant first.
+///
+/// Vector code makes keys as five words: the [`space`](Self::space), and then the address as it is on
+/// the wire, followed by zeros if it is IPv4.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C, align(4))]
+pub struct Key {
+    space: [u8; 4],
+    address: [u8; 16],
 }
 
-/// A key in network byte order, padded with zeros to `N` words.
-#[derive(Clone, Copy)]
-#[repr(align(8))]
-pub struct Words<const N: usize>([[u8; 8]; N]);
+impl Key {
+    /// What IPv6 adds to a [`space`](Self::space). It shares a byte with the low bits of the instance, so
+    /// that one node tells apart both families of 128 instances.
+    pub const IPV6: u32 = 1u32.to_be();
 
-/// For each of the three words of the longest key, and each length, the bits that count.
-static MASKS: [[u64; 256]; 3] = {
-    let mut masks = [[0; 256]; 3];
-    let mut index: usize = 0;
-    while index < 3 * 256 {
-        let (word, len) = (index / 256, index % 256);
-        let bits = len.saturating_sub(64 * word) as u32;
-        masks[word][len] = (!u64::MAX.unbounded_shr(bits)).to_be();
-        index += 1;
+    /// The key of `address` in `instance`.
+    #[inline(always)]
+    pub fn new(instance: InstanceId, address: impl Into<IpAddr>) -> Self {
+        let (family, address) = match address.into() {
+            IpAddr::V4(address) => (0, (u128::from(address.to_bits()) << 96).to_be_bytes()),
+            IpAddr::V6(address) => (Self::IPV6, address.octets()),
+        };
+        Self { space: (Self::space(instance) | family).to_ne_bytes(), address }
+    }
+
+    /// The key of a prefix's first address, and how many of its bits count.
+    pub(crate) fn of_prefix(EidPrefix { instance, prefix }: EidPrefix) -> (Self, u8) {
+        (Self::new(instance, prefix.network()), SPACE_BITS + prefix.prefix_len())
+    }
+
+    /// The first word of the IPv4 keys of an instance, as it lies in memory.
+    #[inline(always)]
+    pub fn space(instance: InstanceId) -> u32 {
+        (instance.get() << 1).to_be()
+    }
+
+    /// Its instance.
+    #[inline(always)]
+    pub fn instance(&self) -> InstanceId {
+        InstanceId::from_low_bits(u32::from_be_bytes(self.space) >> 1)
+    }
+
+    /// Whether its address is IPv6.
+    #[inline(always)]
+    pub fn is_ipv6(&self) -> bool {
+        self.space[3] & 1 == 1
+    }
+
+    /// Its address.
+    #[inline(always)]
+    pub fn address(&self) -> IpAddr {
+        let [a, b, c, d, ..] = self.address;
+        if self.is_ipv6() { self.address.into() } else { Ipv4Addr::new(a, b, c, d).into() }
+    }
+
+    /// Its address in its instance, as a prefix.
+    pub fn host(&self) -> EidPrefix {
+        EidPrefix::host(self.instance(), self.address())
+    }
+
+    /// Its five words, as they lie in memory.
+    #[inline(always)]
+    pub fn words(&self) -> [u32; 5] {
+        bytemuck::cast(*self)
+    }
+
+    #[inline(always)]
+    pub(crate) fn bytes(&self) -> &[u8; LEN] {
+        bytemuck::cast_ref(self)
+    }
+
+    /// Byte number `index`, or the last if the key is not that long.
+    pub(crate) fn byte(&self, index: u8) -> u8 {
+        self.bytes()[usize::from(index).min(LEN - 1)]
+    }
+
+    /// How many leading bits two keys have in common.
+    pub(crate) fn shared_bits(&self, other: &Self) -> u8 {
+        let differences = self.bytes().iter().zip(other.bytes()).map(|(a, b)| a ^ b);
+        let first = differences.zip(0..).find(|&(difference, _)| difference != 0);
+        first.map_or(8 * LEN as u8, |(difference, at)| 8 * at + difference.leading_zeros() as u8)
+    }
+
+    /// Whether two keys agree in their first `len` bits. Less than a whole space counts as a whole one.
+    #[inline(always)]
+    pub(crate) fn agrees(&self, other: &Self, len: u8) -> bool {
+        (self.space == other.space) & agree(self.address, other.address, &MASKS[usize::from(len)])
+    }
+}
+
+/// For each length of a key, the bits of its address that count, in the order of the wire.
+static MASKS: [u128; 256] = {
+    let (mut masks, mut len) = ([0; 256], SPACE_BITS as usize);
+    while len < masks.len() {
+        masks[len] = (!u128::MAX.unbounded_shr(len as u32 - SPACE_BITS as u32)).to_be();
+        len += 1;
     }
     masks
 };
 
-impl<const N: usize> Key for Words<N> {
-    const ZERO: Self = Self([[0; 8]; N]);
+#[cfg(target_arch = "x86_64")]
+#[allow(unsafe_code)]
+#[inline(always)]
+fn agree(a: [u8; 16], b: [u8; 16], mask: &u128) -> bool {
+    use std::arch::x86_64::*;
 
-    #[inline(always)]
-    fn byte(&self, index: u8) -> u8 {
-        let (bytes, index) = (self.0.as_flattened(), usize::from(index));
-        bytes[if N == 1 { index % 8 } else { index.min(bytes.len() - 1) }]
-    }
+    use bytemuck::cast;
 
-    fn shared_bits(&self, other: &Self) -> u8 {
-        let differences =
-            self.0.iter().zip(other.0).map(|(a, b)| u64::from_be_bytes(*a) ^ u64::from_be_bytes(b));
-        let first = differences.zip(0..).find(|&(difference, _)| difference != 0);
-        first
-            .map_or(64 * N as u8, |(difference, word)| 64 * word + difference.leading_zeros() as u8)
-    }
-
-    #[inline(always)]
-    fn mask(len: u8) -> Self {
-        Self(std::array::from_fn(|word| MASKS[word][usize::from(len)].to_ne_bytes()))
-    }
-
-    #[inline(always)]
-    fn agrees(&self, other: &Self, mask: &Self) -> bool {
-        let word = |key: &Self, index: usize| u64::from_ne_bytes(key.0[index]);
-        (0..N).fold(0, |sum, index| {
-            sum | (word(self, index) ^ word(other, index)) & word(mask, index)
-        }) == 0
+    // SAFETY: every x86-64 processor has SSE2.
+    unsafe {
+        let differences = _mm_and_si128(_mm_xor_si128(cast(a), cast(b)), cast(*mask));
+        _mm_movemask_epi8(_mm_cmpeq_epi8(differences, _mm_setzero_si128())) == 0xffff
     }
 }
 
-/// An address in an instance, in the form in which tables are searched.
-#[derive(Clone, Copy)]
-pub struct Query<A: Address>(pub(crate) A::Key);
-
-impl<A: Address> Query<A> {
-    /// The query for `address` in `instance`.
-    #[inline(always)]
-    pub fn new(instance: InstanceId, address: A) -> Self {
-        Self(address.key(instance))
-    }
-}
-
-impl Query<Ipv4Addr> {
-    /// For vector code: three bytes of the instance and four of the address, as on the wire, and a zero.
-    #[inline(always)]
-    pub fn from_bytes(bytes: [u8; 8]) -> Self {
-        Self(Words([bytes]))
-    }
-}
-
-/// The unspecified address in instance 0.
-impl<A: Address> Default for Query<A> {
-    #[inline(always)]
-    fn default() -> Self {
-        Self(Key::ZERO)
-    }
-}
-
-/// A trie for each family.
-pub struct Tries<V> {
-    v4: Trie<Words<1>, V>,
-    v6: Trie<Words<3>, V>,
-}
-
-impl<V> Default for Tries<V> {
-    fn default() -> Self {
-        Self { v4: Trie::default(), v6: Trie::default() }
-    }
-}
-
-/// An address that tables can be searched by: `Ipv4Addr` or `Ipv6Addr`.
-pub trait Address: Family {
-    #[doc(hidden)]
-    type Key: Key;
-    #[doc(hidden)]
-    fn key(self, instance: InstanceId) -> Self::Key;
-    #[doc(hidden)]
-    fn trie<V>(tries: &Tries<V>) -> &Trie<Self::Key, V>;
-}
-
-impl Address for Ipv4Addr {
-    type Key = Words<1>;
-
-    #[inline(always)]
-    fn key(self, instance: InstanceId) -> Words<1> {
-        let instance = u64::from((instance.get() << 8).swap_bytes());
-        Words([(instance | u64::from(u32::from_le_bytes(self.octets())) << INSTANCE_BITS)
-            .to_le_bytes()])
-    }
-
-    #[inline(always)]
-    fn trie<V>(tries: &Tries<V>) -> &Trie<Words<1>, V> {
-        &tries.v4
-    }
-}
-
-impl Address for Ipv6Addr {
-    type Key = Words<3>;
-
-    #[inline(always)]
-    fn key(self, instance: InstanceId) -> Words<3> {
-        let (instance, address) =
-            (u64::from((instance.get() << 8).swap_bytes()), u128::from_le_bytes(self.octets()));
-        let words = [
-            instance | (address as u64) << INSTANCE_BITS,
-            (address >> 40) as u64,
-            (address >> 104) as u64,
-        ];
-        Words(words.map(u64::to_le_bytes))
-    }
-
-    #[inline(always)]
-    fn trie<V>(tries: &Tries<V>) -> &Trie<Words<3>, V> {
-        &tries.v6
-    }
+#[cfg(not(target_arch = "x86_64"))]
+#[inline(always)]
+fn agree(a: [u8; 16], b: [u8; 16], mask: &u128) -> bool {
+    (u128::from_ne_bytes(a) ^ u128::from_ne_bytes(b)) & mask == 0
 }

@@ -7,16 +7,17 @@
 mod by_source;
 mod key;
 mod map_cache;
+mod places;
 mod prefetch;
 mod prefix_map;
 mod rcu;
 mod table;
 mod trie;
 
-pub use key::{Address, Query};
-pub use map_cache::{Found, Lookups, MapCache, MapCacheReader};
+pub use key::Key;
+pub use map_cache::{MapCache, MapCacheLookups, MapCacheReader};
+pub use places::{BATCH, Places};
 pub use prefetch::prefetch;
 pub use prefix_map::PrefixMap;
 pub use rcu::{Guard, RcuCell, backlog, reclaim};
-pub use table::{Match, Table, TableReader, TableView};
-pub use trie::BATCH;
+pub use table::{Lookups, Match, Table, TableReader, TableView};

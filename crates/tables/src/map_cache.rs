@@ -1,6 +1,7 @@
 //! A table keyed by destination and, where a mapping asks for it, by source.
 
-use std::hint::cold_path;
+use std::hint::select_unpredictable;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,8 +11,7 @@ use hashbrown::HashMap;
 use ipnet::IpNet;
 use locus_wire::{EidPrefix, InstanceId, MappingKey};
 
-use crate::trie::Batch;
-use crate::{Address, BATCH, Guard, Match, Query, Table, TableReader};
+use crate::{Guard, Key, Lookups, Match, Places, Table, TableReader, TableView};
 
 /// The entries of one destination prefix.
 #[derive(Clone)]
@@ -29,6 +29,24 @@ impl<V> Destination<V> {
             Self::BySource(entries) => entries.1.as_ref(),
         }
     }
+
+    #[inline(always)]
+    fn for_source<'g>(&'g self, source: &Key, guard: &'g Guard) -> Option<&'g V> {
+        match self {
+            Self::Plain(value) => Some(value),
+            Self::BySource(entries) => by_source(entries, source, guard),
+        }
+    }
+}
+
+#[inline(never)]
+fn by_source<'g, V>(
+    (sources, others): &'g (TableReader<V>, Option<V>),
+    source: &Key,
+    guard: &'g Guard,
+) -> Option<&'g V> {
+    let found = sources.view(guard).find(source).map(|found| found.value);
+    select_unpredictable(found.is_some(), found, others.as_ref())
 }
 
 /// The one handle through which a Map-Cache is changed.
@@ -92,36 +110,26 @@ pub struct MapCacheReader<V> {
 impl<V> MapCacheReader<V> {
     /// The entry for a packet. The longest destination wins, then the longest source; a source that
     /// matches nothing there falls back to a shorter destination. `len` is the destination's.
-    #[inline(always)]
-    pub fn lookup<'g, A: Address>(
+    #[inline(never)]
+    pub fn find<'g>(
         &'g self,
-        instance: InstanceId,
-        source: A,
-        destination: A,
+        source: &Key,
+        destination: &Key,
         guard: &'g Guard,
     ) -> Option<Match<'g, V>> {
-        match self.destinations.lookup(instance, destination, guard)?.into() {
-            Found::Entry(found) => Some(found),
-            _ => self.lookup_by_source(instance, source, destination, guard),
-        }
+        let table = self.destinations.view(guard);
+        choose(table, table.find(destination)?, source, destination, guard)
     }
 
-    #[inline(never)]
-    fn lookup_by_source<'g, A: Address>(
+    /// The same for two addresses in an instance.
+    pub fn lookup<'g>(
         &'g self,
         instance: InstanceId,
-        source: A,
-        destination: A,
+        source: impl Into<IpAddr>,
+        destination: impl Into<IpAddr>,
         guard: &'g Guard,
     ) -> Option<Match<'g, V>> {
-        self.destinations.find_map(instance, destination, guard, |Match { len, value }| {
-            let specific = match value {
-                Destination::BySource(entries) => entries.0.lookup(instance, source, guard),
-                Destination::Plain(_) => None,
-            };
-            let value = specific.map(|found| found.value).or(value.any_source())?;
-            Some(Match { len, value })
-        })
+        self.find(&Key::new(instance, source), &Key::new(instance, destination), guard)
     }
 
     /// The entry of exactly `eid` that is for any source.
@@ -142,11 +150,8 @@ impl<V> MapCacheReader<V> {
 
     /// Starts the lookups of a burst.
     #[inline(always)]
-    pub fn batch<'g, A: Address>(&'g self, guard: &'g Guard) -> Lookups<'g, A, V> {
-        Lookups {
-            walks: Batch::new(self.destinations.view::<A>(guard).0),
-            queries: [Query::default(); BATCH],
-        }
+    pub fn batch<'g>(&'g self, guard: &'g Guard) -> MapCacheLookups<'g, V> {
+        MapCacheLookups { destinations: self.destinations.view(guard).batch(), guard }
     }
 
     /// How many entries there are.
@@ -161,52 +166,54 @@ impl<V> MapCacheReader<V> {
     }
 }
 
-/// [`BATCH`] places for destinations, which are looked up faster together than one by one.
-pub struct Lookups<'g, A: Address, V> {
-    walks: Batch<'g, A::Key, Destination<V>>,
-    /// What to look up. It must not change after [`descend`](Self::descend).
-    pub queries: [Query<A>; BATCH],
-}
-
-impl<'g, A: Address, V> Lookups<'g, A, V> {
-    /// Does the bulk of the work for the first `len` places.
-    #[inline(always)]
-    pub fn descend(&mut self, len: usize) {
-        self.walks.descend(self.queries[..len].iter().map(|query| &query.0));
-    }
-
-    /// The result for a place.
-    #[inline(always)]
-    pub fn found(&self, index: usize) -> Found<'g, V> {
-        self.walks
-            .longest(index, &self.queries[index].0)
-            .map_or(Found::Nothing, |leaf| Match::from(leaf).into())
-    }
-
-    /// Its entry, if there is one for every source.
-    #[inline(always)]
-    pub fn entry(&self, index: usize) -> Option<&'g V> {
-        if let Found::Entry(found) = self.found(index) { Some(found.value) } else { None }
+/// The entry for a packet whose `longest` destination is known.
+#[inline(always)]
+fn choose<'g, V>(
+    table: TableView<'g, Destination<V>>,
+    longest: Match<'g, Destination<V>>,
+    source: &Key,
+    destination: &Key,
+    guard: &'g Guard,
+) -> Option<Match<'g, V>> {
+    match longest.value.for_source(source, guard) {
+        Some(value) => Some(Match { len: longest.len, value }),
+        None => fall_back(table, longest.len, source, destination, guard),
     }
 }
 
-/// What a destination alone says about a packet.
-pub enum Found<'g, V> {
-    /// This entry is the packet's, whatever its source.
-    Entry(Match<'g, V>),
-    /// No entry covers it.
-    Nothing,
-    /// It takes a [`lookup`](MapCacheReader::lookup) with the source.
-    DependsOnSource,
+/// The same if the destinations of `len` bits and more have none.
+#[cold]
+#[inline(never)]
+fn fall_back<'g, V>(
+    table: TableView<'g, Destination<V>>,
+    len: u8,
+    source: &Key,
+    destination: &Key,
+    guard: &'g Guard,
+) -> Option<Match<'g, V>> {
+    table.0.find_map(destination, |leaf| {
+        let shorter = Some(Match::from(leaf)).filter(|found| found.len < len)?;
+        Some(Match { len: shorter.len, value: shorter.value.for_source(source, guard)? })
+    })
 }
 
-impl<'g, V> From<Match<'g, Destination<V>>> for Found<'g, V> {
+/// A lookup in a Map-Cache for each place of a batch.
+pub struct MapCacheLookups<'g, V> {
+    destinations: Lookups<'g, Destination<V>>,
+    guard: &'g Guard,
+}
+
+impl<'g, V: 'g> MapCacheLookups<'g, V> {
+    /// Does the bulk of the work for some places. `destinations` may be asked about any place.
     #[inline(always)]
-    fn from(Match { len, value }: Match<'g, Destination<V>>) -> Self {
-        if let Destination::Plain(value) = value {
-            return Self::Entry(Match { len, value });
-        }
-        cold_path();
-        Self::DependsOnSource
+    pub fn descend<'k>(&mut self, places: Places, destinations: impl Fn(usize) -> &'k Key) {
+        self.destinations.descend(places, destinations);
+    }
+
+    /// The entry for a place, and the destination that it last descended with.
+    #[inline(always)]
+    pub fn found(&self, place: usize, source: &Key, destination: &Key) -> Option<Match<'g, V>> {
+        let longest = self.destinations.found(place, destination)?;
+        choose(TableView(self.destinations.0.view), longest, source, destination, self.guard)
     }
 }

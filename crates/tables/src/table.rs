@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use locus_wire::{EidPrefix, InstanceId};
 
-use crate::Guard;
-use crate::key::{Address, INSTANCE_BITS, Query, Tries};
-use crate::trie::{Leaf, View};
+use crate::key::SPACE_BITS;
+use crate::trie::{Batch, Leaf, Trie, View};
+use crate::{Guard, Key, Places};
 
 /// The result of a lookup.
 #[derive(Debug, PartialEq, Eq)]
@@ -18,10 +18,18 @@ pub struct Match<'g, V> {
     pub value: &'g V,
 }
 
-impl<'g, K, V> From<&'g Leaf<K, V>> for Match<'g, V> {
+impl<V> Clone for Match<'_, V> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<V> Copy for Match<'_, V> {}
+
+impl<'g, V> From<&'g Leaf<V>> for Match<'g, V> {
     #[inline(always)]
-    fn from(leaf: &'g Leaf<K, V>) -> Self {
-        Self { len: leaf.head.len - INSTANCE_BITS, value: &leaf.value }
+    fn from(leaf: &'g Leaf<V>) -> Self {
+        Self { len: leaf.head.len - SPACE_BITS, value: &leaf.value }
     }
 }
 
@@ -39,27 +47,13 @@ impl<V> Default for Table<V> {
 
 impl<V: Clone + Send + Sync + 'static> Table<V> {
     /// Gives `prefix` a value, or with `None` removes it. Returns whether it had one.
+    #[allow(unsafe_code)]
     pub fn set(&mut self, prefix: EidPrefix, value: Option<V>) -> bool {
-        let adds = value.is_some();
-        let (instance, len) = (prefix.instance, prefix.prefix.prefix_len());
-        let existed = match prefix.prefix.network() {
-            IpAddr::V4(network) => self.set_in_trie(instance, network, len, value),
-            IpAddr::V6(network) => self.set_in_trie(instance, network, len, value),
-        };
+        let (adds, (key, len)) = (value.is_some(), Key::of_prefix(prefix));
+        // SAFETY: a trie has one `Table`, which cannot be cloned and is borrowed mutably here.
+        let existed = unsafe { self.reader.0.set(key, len, value) };
         self.len = self.len + usize::from(adds) - usize::from(existed);
         existed
-    }
-
-    #[allow(unsafe_code)]
-    fn set_in_trie<A: Address>(
-        &mut self,
-        instance: InstanceId,
-        network: A,
-        len: u8,
-        value: Option<V>,
-    ) -> bool {
-        // SAFETY: a trie has one `Table`, which cannot be cloned and is borrowed mutably here.
-        unsafe { A::trie(&self.reader.0).set(network.key(instance), INSTANCE_BITS + len, value) }
     }
 
     /// How many prefixes have a value.
@@ -79,7 +73,7 @@ impl<V: Clone + Send + Sync + 'static> Table<V> {
 }
 
 /// Reads a [`Table`] without locking, allocating or waiting.
-pub struct TableReader<V>(Arc<Tries<V>>);
+pub struct TableReader<V>(Arc<Trie<V>>);
 
 impl<V> Clone for TableReader<V> {
     fn clone(&self) -> Self {
@@ -89,19 +83,25 @@ impl<V> Clone for TableReader<V> {
 
 impl<V> TableReader<V> {
     /// The longest prefix of `address` in `instance`.
-    pub fn lookup<'g, A: Address>(
+    pub fn lookup<'g>(
         &'g self,
         instance: InstanceId,
-        address: A,
+        address: impl Into<IpAddr>,
         guard: &'g Guard,
     ) -> Option<Match<'g, V>> {
-        self.view(guard).find(&Query::new(instance, address))
+        self.find(&Key::new(instance, address), guard)
+    }
+
+    /// The longest prefix of a key.
+    #[inline(never)]
+    pub fn find<'g>(&'g self, key: &Key, guard: &'g Guard) -> Option<Match<'g, V>> {
+        self.view(guard).find(key)
     }
 
     /// Prepares for the lookups of one burst.
     #[inline(always)]
-    pub fn view<'g, A: Address>(&'g self, guard: &'g Guard) -> TableView<'g, A, V> {
-        TableView(View::new(A::trie(&self.0), guard))
+    pub fn view<'g>(&'g self, guard: &'g Guard) -> TableView<'g, V> {
+        TableView(View::new(&self.0, guard))
     }
 
     /// Offers each prefix that covers the first address of `within` to `accept`, longest first,
@@ -112,12 +112,10 @@ impl<V> TableReader<V> {
         guard: &'g Guard,
         mut accept: impl FnMut(Match<'g, V>) -> Option<R>,
     ) -> Option<R> {
-        let limit = within.prefix.prefix_len();
-        let accept = |found: Match<'g, V>| if found.len <= limit { accept(found) } else { None };
-        match within.prefix.network() {
-            IpAddr::V4(network) => self.find_map(within.instance, network, guard, accept),
-            IpAddr::V6(network) => self.find_map(within.instance, network, guard, accept),
-        }
+        let (key, limit) = Key::of_prefix(within);
+        let accept =
+            |leaf: &'g Leaf<V>| if leaf.head.len <= limit { accept(leaf.into()) } else { None };
+        self.view(guard).0.find_map(&key, accept)
     }
 
     /// The value of exactly `prefix`.
@@ -125,32 +123,58 @@ impl<V> TableReader<V> {
         let longest = self.find_cover(prefix, guard, Some)?;
         (longest.len == prefix.prefix.prefix_len()).then_some(longest.value)
     }
+}
 
-    pub(crate) fn find_map<'g, A: Address, R>(
-        &'g self,
-        instance: InstanceId,
-        address: A,
-        guard: &'g Guard,
-        mut accept: impl FnMut(Match<'g, V>) -> Option<R>,
-    ) -> Option<R> {
-        A::trie(&self.0).find_map(address.key(instance), guard, |leaf| accept(leaf.into()))
+/// A [`Table`], with what every lookup starts from at hand. It may not see later changes.
+pub struct TableView<'g, V>(pub(crate) View<'g, V>);
+
+impl<V> Clone for TableView<'_, V> {
+    fn clone(&self) -> Self {
+        *self
     }
 }
 
-/// One family of a [`Table`], with what every lookup starts from at hand. It may not see later
-/// changes.
-pub struct TableView<'g, A: Address, V>(pub(crate) View<'g, A::Key, V>);
+impl<V> Copy for TableView<'_, V> {}
 
-impl<'g, A: Address, V> TableView<'g, A, V> {
-    /// The longest prefix of an address.
+impl<'g, V: 'g> TableView<'g, V> {
+    /// Whether no prefix has a value.
     #[inline(always)]
-    pub fn find(&self, query: &Query<A>) -> Option<Match<'g, V>> {
-        if self.0.may_cover(&query.0) { self.find_likely(query) } else { None }
+    pub fn is_empty(self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The longest prefix of a key.
+    #[inline(always)]
+    pub fn find(self, key: &Key) -> Option<Match<'g, V>> {
+        self.0.longest(key).map(Match::from)
     }
 
     /// The same, but quicker if there is one and slower if not.
     #[inline(always)]
-    pub fn find_likely(&self, query: &Query<A>) -> Option<Match<'g, V>> {
-        self.0.longest(&query.0).map(Match::from)
+    pub fn find_likely(self, key: &Key) -> Option<Match<'g, V>> {
+        self.0.longest_likely(key).map(Match::from)
+    }
+
+    /// Starts lookups that are made together.
+    #[inline(always)]
+    pub fn batch(self) -> Lookups<'g, V> {
+        Lookups(Batch::new(self.0))
+    }
+}
+
+/// A lookup for each place of a batch. In a large or uneven table they are faster together than one by one.
+pub struct Lookups<'g, V>(pub(crate) Batch<'g, V>);
+
+impl<'g, V: 'g> Lookups<'g, V> {
+    /// Does the bulk of the work for some places. `keys` may be asked about any place.
+    #[inline(always)]
+    pub fn descend<'k>(&mut self, places: Places, keys: impl Fn(usize) -> &'k Key) {
+        self.0.descend(places, keys);
+    }
+
+    /// The result for a place, and the key that it last descended with.
+    #[inline(always)]
+    pub fn found(&self, place: usize, key: &Key) -> Option<Match<'g, V>> {
+        self.0.longest(place, key).map(Match::from)
     }
 }

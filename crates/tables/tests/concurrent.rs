@@ -7,7 +7,7 @@ use std::sync::{Arc, Barrier};
 use std::thread;
 
 use ipnet::Ipv4Net;
-use locus_tables::{Found, Guard, MapCache, MapCacheReader, Query, reclaim};
+use locus_tables::{Guard, Key, MapCache, MapCacheReader, Places, reclaim};
 use locus_wire::{EidPrefix, InstanceId};
 
 const INSTANCE: InstanceId = InstanceId::DEFAULT;
@@ -71,9 +71,9 @@ fn read(
     for address in randoms(seed).map(address).take_while(|_| !done.load(Relaxed)) {
         let began = census.round.load(Acquire);
         let mut batch = reader.batch(&guard);
-        batch.queries[0] = Query::new(INSTANCE, address);
-        batch.descend(1);
-        let Found::Entry(batched) = batch.found(0) else { panic!("a stable prefix covers it") };
+        let key = Key::new(INSTANCE, address);
+        batch.descend(Places::first(1), |_| &key);
+        let batched = batch.found(0, &key, &key).expect("a stable prefix covers it");
         let single =
             reader.lookup(INSTANCE, address, address, &guard).expect("a stable prefix covers it");
         let floor = stable.iter().rfind(|stable| stable.contains(&address)).unwrap();

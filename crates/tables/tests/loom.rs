@@ -7,7 +7,7 @@ use std::net::Ipv4Addr;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use locus_tables::{Guard, MapCache, Query, RcuCell, reclaim};
+use locus_tables::{Guard, Key, MapCache, Places, RcuCell, reclaim};
 use locus_wire::{EidPrefix, InstanceId};
 use loom::cell::Cell;
 use loom::sync::Arc;
@@ -90,9 +90,9 @@ fn check_change(before: &'static [(&str, u8)], change: &'static [(&str, u8)]) {
         before.iter().for_each(&mut set);
         let worker = worker(move |guard| {
             let mut batch = reader.batch(guard);
-            batch.queries[0] = Query::new(InstanceId::DEFAULT, HOST);
-            batch.descend(1);
-            batch.entry(0).expect("a prefix covers it throughout").read()
+            let key = Key::new(InstanceId::DEFAULT, HOST);
+            batch.descend(Places::first(1), |_| &key);
+            batch.found(0, &key, &key).expect("a prefix covers it throughout").value.read()
         });
         change.iter().for_each(set);
         finish(worker, drops)

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
-use locus_tables::{Address, Found, Guard, MapCache, PrefixMap, Query};
+use locus_tables::{Guard, MapCache, Places, PrefixMap};
 use locus_wire::{EidPrefix, InstanceId};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -40,36 +40,20 @@ impl Model {
     }
 }
 
+/// Looks up singly, and checks that a sparse batch and a full one agree.
 fn lookup(
     cache: &MapCache<u32>,
     instance: InstanceId,
     from: IpAddr,
     to: IpAddr,
 ) -> Option<(u8, u32)> {
-    match (from, to) {
-        (IpAddr::V4(from), IpAddr::V4(to)) => lookup_both_ways(cache, instance, from, to),
-        (IpAddr::V6(from), IpAddr::V6(to)) => lookup_both_ways(cache, instance, from, to),
-        _ => unreachable!("pairs are of one family"),
-    }
-}
-
-/// Looks up singly, and checks that a batch agrees.
-fn lookup_both_ways<A: Address>(
-    cache: &MapCache<u32>,
-    instance: InstanceId,
-    from: A,
-    to: A,
-) -> Option<(u8, u32)> {
     let (reader, guard) = (cache.reader(), Guard::pin());
     let single = reader.lookup(instance, from, to, &guard);
-    let mut batch = reader.batch(&guard);
-    batch.queries[..3]
-        .copy_from_slice(&[from, to, from].map(|address| Query::new(instance, address)));
-    batch.descend(3);
-    match batch.found(1) {
-        Found::Entry(found) => assert_eq!(Some(found), single),
-        Found::Nothing => assert_eq!(None, single),
-        Found::DependsOnSource => {}
+    let keys = [from, to].map(|address| locus_tables::Key::new(instance, address));
+    for places in [Places(0b111), Places(u64::MAX << 1)] {
+        let mut batch = reader.batch(&guard);
+        batch.descend(places, |place| &keys[place % 2]);
+        assert_eq!(batch.found(1, &keys[0], &keys[1]), single);
     }
     single.map(|found| (found.len, *found.value))
 }
@@ -88,7 +72,7 @@ fn prefix(v6: bool) -> impl Strategy<Value = IpNet> {
 }
 
 fn instance() -> impl Strategy<Value = InstanceId> {
-    select(&[0, 0, 0, 0, 1, 0x100, 0xff_ffff][..]).prop_map(|id| InstanceId::new(id).unwrap())
+    select(&[0, 0, 0, 0, 1, 0x80, 0x100, 0xff_ffff][..]).prop_map(|id| InstanceId::new(id).unwrap())
 }
 
 fn key() -> impl Strategy<Value = Key> {

@@ -36,17 +36,6 @@ impl Sum {
     }
 }
 
-/// Whether a header is intact, given as words that are not all zero.
-#[inline(always)]
-pub(crate) fn is_valid([a, b, c]: [u64; 3]) -> bool {
-    let (sum, carry) = a.overflowing_add(b);
-    let (sum, carry) = sum.carrying_add(c, carry);
-    // Folding reduces modulo 0xffff. Multiplying by the inverse of 0xffff maps its multiples, and
-    // nothing else, to the smallest numbers.
-    const INVERSE: u64 = 0xfffe_fffe_fffe_ffff;
-    (sum + u64::from(carry)).wrapping_mul(INVERSE) <= u64::MAX / 0xffff
-}
-
 /// The checksum of a sum that fits in 32 bits.
 #[inline(always)]
 pub(crate) fn finish(sum: u32) -> u16 {
@@ -78,15 +67,6 @@ mod tests {
             prop_assert_eq!(wide.finish(), !(sum as u16));
             prop_assert_eq!(wide.is_valid(), sum == 0xffff);
             prop_assert!(wide.word(wide.finish().into()).is_valid());
-        }
-
-        #[test]
-        fn only_the_right_checksum_makes_a_header_valid(
-            words in prop::array::uniform2(prop_oneof![1u64.., Just(u64::MAX)]),
-            error in prop_oneof![Just(0), 1..0xffffu64],
-        ) {
-            let checksum = Sum::default().bytes(words.map(u64::to_be_bytes).as_flattened()).finish();
-            prop_assert_eq!(is_valid([words[0], words[1], u64::from(checksum) + error]), error == 0);
         }
     }
 }

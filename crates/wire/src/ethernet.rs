@@ -17,7 +17,10 @@ pub const IPV4: u16 = 0x0800;
 pub const ARP: u16 = 0x0806;
 /// The EtherType of IPv6.
 pub const IPV6: u16 = 0x86dd;
-const TAGGED: u16 = 0x8100;
+/// The EtherType of an 802.1Q tag.
+pub const TAGGED: u16 = 0x8100;
+/// Length of the shortest frame that may be sent, without its check sequence.
+pub const MIN_FRAME_LEN: usize = 60;
 
 /// An 802.1Q VLAN identifier. Zero is none: such a tag carries only a priority.
 pub type VlanId = NonZeroU16;
@@ -154,18 +157,6 @@ impl Header {
         Some((header, len))
     }
 
-    /// Whether `frame` starts with this header, whatever its source and priority. A header of `LEN`
-    /// bytes is expected.
-    #[inline(always)]
-    pub fn leads<const LEN: usize>(&self, frame: &[u8]) -> bool {
-        let Some(bytes) = frame.first_chunk::<LEN>() else { return false };
-        let is_tagged_alike =
-            || be16(bytes, 12) == TAGGED && VlanId::new(be16(bytes, 14) & 0xfff) == self.vlan;
-        (u64::from_le_bytes(array(bytes, 0)) ^ self.destination.0) << 16 == 0
-            && be16(bytes, LEN - 2) == self.ether_type
-            && (LEN == HEADER_LEN || is_tagged_alike())
-    }
-
     /// How many bytes [`emit`](Self::emit) writes.
     #[inline(always)]
     pub fn size(&self) -> usize {
@@ -194,6 +185,39 @@ impl Header {
     }
 }
 
+/// The header of all frames on one link, but for their destination and EtherType. Writing it takes no
+/// branch on whether the link has a tag.
+#[derive(Clone, Copy, Debug)]
+pub struct Template {
+    /// From the source address on.
+    bytes: [u8; 16],
+    is_tagged: bool,
+}
+
+impl Template {
+    /// One for frames from `source`.
+    pub fn new(source: MacAddr, vlan: Option<VlanId>) -> Self {
+        let mut frame = [0; 22];
+        Header { destination: MacAddr::default(), source, vlan, ether_type: 0 }.emit(&mut frame);
+        Self { bytes: array(&frame, 6), is_tagged: vlan.is_some() }
+    }
+
+    /// The length of the header.
+    #[inline(always)]
+    pub fn size(&self) -> usize {
+        HEADER_LEN + TAG_LEN * usize::from(self.is_tagged)
+    }
+
+    /// Writes the header at the start of `frame`, and overwrites up to 8 bytes after it.
+    #[inline(always)]
+    pub fn emit(&self, destination: MacAddr, ether_type: u16, frame: &mut [u8]) {
+        let size = self.size();
+        put(frame, 0, destination.0.to_le_bytes());
+        put(frame, 6, self.bytes);
+        put(frame, size - 2, ether_type.to_be_bytes());
+    }
+}
+
 /// Fills in the destination of a frame that was built before its neighbour was known.
 pub fn set_destination(frame: &mut [u8], destination: MacAddr) {
     put(frame, 0, destination.octets());
@@ -211,6 +235,16 @@ mod tests {
         assert_eq!(header.destination.to_string(), "02:00:00:00:00:01");
         assert_eq!((header.vlan, header.ether_type, len), (VlanId::new(100), ARP, 18));
         assert_eq!(header.frame(&[]), FRAME);
+    }
+
+    #[test]
+    fn a_template_writes_the_same_header_with_a_tag_and_without() {
+        let (tagged, _) = Header::parse(&FRAME).unwrap();
+        for header in [tagged, Header { vlan: None, ..tagged }] {
+            let (template, mut frame) = (Template::new(header.source, header.vlan), [0xee; 22]);
+            template.emit(header.destination, header.ether_type, &mut frame);
+            assert_eq!(frame[..template.size()], header.frame(&[]));
+        }
     }
 
     #[test]

@@ -1,11 +1,10 @@
 //! What IPv4 and IPv6 have in common, so that one piece of code forwards both.
 
 use std::fmt::Debug;
-use std::marker::PhantomData;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use crate::checksum::Sum;
-use crate::{Stamp, be16, ipv4, udp};
+use crate::{Envelope, Stamp, ipv4, ipv6};
 
 /// Protocol numbers.
 #[allow(missing_docs)]
@@ -18,6 +17,12 @@ pub mod protocol {
     pub const SCTP: u8 = 132;
 }
 
+/// The protocol numbers of the IPv6 extension headers that a router steps over.
+pub const EXTENSIONS: [u8; 5] = ipv6::EXTENSIONS;
+
+/// The start of a header of either family. It has all the fields that change from hop to hop.
+pub type Head = [u8; 12];
+
 /// The TTL of packets that the router originates.
 pub const DEFAULT_TTL: u8 = 64;
 
@@ -29,14 +34,10 @@ pub trait Family: Copy + Eq + Debug + Into<IpAddr> + 'static {
     const ETHER_TYPE: u16;
     /// Length of a header without options or extensions.
     const HEADER_LEN: usize;
-    /// Length of the shortest [`Plain`] packet.
-    const SHORTEST_PLAIN: usize = Self::HEADER_LEN + udp::HEADER_LEN;
     /// The smallest path MTU that is believed.
     const MIN_MTU: usize;
     /// The protocol number of this family's ICMP.
     const ICMP: u8;
-    /// The layout of its header.
-    const FIELDS: Fields;
 
     /// The address at the start of `bytes`, which must be long enough.
     fn read(bytes: &[u8]) -> Self;
@@ -46,9 +47,6 @@ pub trait Family: Copy + Eq + Debug + Into<IpAddr> + 'static {
 
     /// Whether a unicast packet may leave its link with this as its source or destination.
     fn is_routable(self) -> bool;
-
-    /// Whether its first byte alone shows that it is routable, as that of nearly every address does.
-    fn is_ordinary(self) -> bool;
 
     /// Reads the headers of a packet that may be cut short, as in an ICMP error.
     fn parse_quoted(packet: &[u8]) -> Result<Header<Self>, Malformed>;
@@ -64,45 +62,14 @@ pub trait Family: Copy + Eq + Debug + Into<IpAddr> + 'static {
     /// Whether the header checksum of `packet`, if the family has one, is right.
     fn is_intact(packet: &[u8]) -> bool;
 
-    /// The source of `packet`, which must be as long as a header but need not be valid.
-    #[inline(always)]
-    fn source_of(packet: &[u8]) -> Self {
-        Self::read(&packet[Self::FIELDS.source..])
-    }
-
-    /// The same for the destination.
-    #[inline(always)]
-    fn destination_of(packet: &[u8]) -> Self {
-        Self::read(&packet[Self::FIELDS.destination..])
-    }
-
-    /// Whether a [`plain`](Self::plain) packet can start with this byte.
-    fn looks_plain(first: u8) -> bool;
-
-    /// The length that `header` gives its packet, if it has the usual shape: no options or extension
-    /// headers. Its checksum is checked, which costs no more than asking the device. It must be
-    /// long enough.
-    fn plain_len(header: &[u8]) -> Option<usize>;
-
-    /// Accepts a packet of the usual shape, with few instructions, if it has at least a UDP header's
-    /// worth of payload. Returns `None` for all others, valid or not.
-    #[inline(always)]
-    fn plain(packet: &[u8]) -> Option<Plain<'_, Self>> {
-        let len = Self::plain_len(packet.get(..Self::SHORTEST_PLAIN)?)?;
-        if len < Self::SHORTEST_PLAIN {
-            return None;
-        }
-        Some(Plain(packet.get(..len)?, PhantomData))
-    }
-
     /// Changes the fields that change from hop to hop, keeping any checksum right.
-    fn rewrite(packet: &mut [u8], ttl: u8, traffic_class: u8);
+    fn rewrite(head: &mut Head, ttl: u8, traffic_class: u8);
 
     /// Writes a header of [`HEADER_LEN`](Self::HEADER_LEN) bytes that forbids fragmentation.
     fn emit(header: &NewHeader<Self>, payload_len: usize, out: &mut [u8]);
 
-    /// Completes `out`, which is a copy of the header of an [`Envelope`](crate::Envelope) that has this `sum`.
-    fn stamp(sum: u16, stamp: &Stamp, out: &mut [u8]);
+    /// Writes the outer header of a tunnel at the start of `out`.
+    fn emit_outer(envelope: &Envelope<Self>, stamp: &Stamp, out: &mut [u8]);
 
     /// Length of the headers of each fragment of a packet.
     fn fragment_header_len(header: &Header<Self>) -> usize;
@@ -112,9 +79,6 @@ pub trait Family: Copy + Eq + Debug + Into<IpAddr> + 'static {
 
     /// Adds this address to a checksum.
     fn add_to(self, sum: Sum) -> Sum;
-
-    /// The address in two words, for hashing.
-    fn halves(self) -> (u64, u64);
 }
 
 /// Why a packet cannot be read.
@@ -124,86 +88,6 @@ pub enum Malformed {
     Header,
     /// The IPv6 extension headers overrun the packet, or are too many.
     Extensions,
-}
-
-/// A view of a packet that [`Family::plain`] has accepted. No accessor can panic.
-#[derive(Clone, Copy, Debug)]
-pub struct Plain<'a, A>(&'a [u8], PhantomData<A>);
-
-impl<'a, A: Family> Plain<'a, A> {
-    /// The same as [`Family::plain`], for a packet that must be `len` bytes long.
-    #[inline(always)]
-    pub fn of_len(packet: &'a [u8], len: usize) -> Option<Self> {
-        let packet = packet.get(..len).filter(|_| len >= A::SHORTEST_PLAIN)?;
-        (A::plain_len(packet)? == len).then_some(Self(packet, PhantomData))
-    }
-
-    /// Whether both its addresses let it leave its link.
-    #[inline(always)]
-    pub fn is_routable(self) -> bool {
-        if self.source().is_ordinary() & self.destination().is_ordinary() {
-            return true;
-        }
-        std::hint::cold_path();
-        self.source().is_routable() && self.destination().is_routable()
-    }
-
-    /// The packet, without any padding.
-    #[inline(always)]
-    pub fn bytes(self) -> &'a [u8] {
-        self.0
-    }
-
-    /// At least eight bytes.
-    #[inline(always)]
-    pub fn payload(self) -> &'a [u8] {
-        &self.0[A::HEADER_LEN..]
-    }
-
-    /// The sender.
-    #[inline(always)]
-    pub fn source(self) -> A {
-        A::source_of(self.0)
-    }
-
-    /// The receiver.
-    #[inline(always)]
-    pub fn destination(self) -> A {
-        A::destination_of(self.0)
-    }
-
-    /// Time to live, or hop limit.
-    #[inline(always)]
-    pub fn ttl(self) -> u8 {
-        self.0[A::FIELDS.ttl]
-    }
-
-    /// The protocol of the payload.
-    #[inline(always)]
-    pub fn protocol(self) -> u8 {
-        self.0[A::FIELDS.protocol]
-    }
-
-    /// DSCP and ECN.
-    #[inline(always)]
-    pub fn traffic_class(self) -> u8 {
-        if A::VERSION == 4 { self.0[1] } else { (be16(self.0, 0) >> 4) as u8 }
-    }
-
-    /// Whether the packet is a fragment. In IPv6 that takes an extension header.
-    #[inline(always)]
-    pub fn is_fragment(self) -> bool {
-        A::VERSION == 4 && ipv4::is_fragment(self.0)
-    }
-}
-
-/// Where a family keeps the fields that both have.
-#[derive(Debug)]
-pub struct Fields {
-    pub(crate) source: usize,
-    pub(crate) destination: usize,
-    pub(crate) ttl: usize,
-    pub(crate) protocol: usize,
 }
 
 /// The headers of a received packet, options and extension headers included.
@@ -286,6 +170,14 @@ impl<A: Family> NewHeader<A> {
 #[inline(always)]
 pub fn version(bytes: &[u8]) -> Option<u8> {
     bytes.first().map(|byte| byte >> 4)
+}
+
+/// The destination of a packet of either family, whose header must be whole.
+pub fn destination(packet: &[u8]) -> IpAddr {
+    match version(packet) {
+        Some(4) => Ipv4Addr::read(&packet[ipv4::DESTINATION..]).into(),
+        _ => Ipv6Addr::read(&packet[ipv6::DESTINATION..]).into(),
+    }
 }
 
 /// [`Family::is_routable`] for an address of either family.

@@ -1,14 +1,10 @@
 //! The IPv4 header (RFC 791).
-//!
-//! A ones' complement sum comes out in the byte order that its words went in (RFC 1071 section 2), so
-//! the code on the forwarding path sums them as they lie and swaps nothing.
 
-use std::hint::cold_path;
 use std::net::{IpAddr, Ipv4Addr};
 
 use crate::checksum::{self, Sum};
-use crate::ip::{Family, Fields, Fragment, Header, Malformed, NewHeader, protocol};
-use crate::{Stamp, array, be16, ethernet, lisp, put};
+use crate::ip::{Family, Fragment, Head, Header, Malformed, NewHeader, protocol};
+use crate::{Envelope, Stamp, array, be16, ethernet, lisp, put};
 
 const LEN: usize = 20;
 /// The first byte of a header without options.
@@ -20,9 +16,9 @@ const ID: usize = 4;
 const FLAGS: usize = 6;
 const TTL: usize = 8;
 const PROTOCOL: usize = 9;
-pub(crate) const CHECKSUM: usize = 10;
+const CHECKSUM: usize = 10;
 const SOURCE: usize = 12;
-const DESTINATION: usize = 16;
+pub(crate) const DESTINATION: usize = 16;
 
 const DONT_FRAGMENT: u16 = 0x4000;
 const MORE_FRAGMENTS: u16 = 0x2000;
@@ -34,8 +30,6 @@ impl Family for Ipv4Addr {
     const HEADER_LEN: usize = LEN;
     const MIN_MTU: usize = 576;
     const ICMP: u8 = protocol::ICMP;
-    const FIELDS: Fields =
-        Fields { source: SOURCE, destination: DESTINATION, ttl: TTL, protocol: PROTOCOL };
 
     #[inline(always)]
     fn read(bytes: &[u8]) -> Self {
@@ -53,25 +47,8 @@ impl Family for Ipv4Addr {
     /// 240.0.0.0/4 passes, because overlays are numbered from it.
     #[inline(always)]
     fn is_routable(self) -> bool {
-        if self.is_ordinary() {
-            return true;
-        }
-        cold_path();
-        self.octets()[0] == 169 && !self.is_link_local()
-    }
-
-    #[inline(always)]
-    fn is_ordinary(self) -> bool {
-        static ORDINARY: [bool; 256] = {
-            let mut ordinary = [true; 256];
-            let mut octet = 0;
-            while octet < 256 {
-                ordinary[octet] = !matches!(octet, 0 | 127 | 169 | 224..=239 | 255);
-                octet += 1;
-            }
-            ordinary
-        };
-        ORDINARY[usize::from(self.octets()[0])]
+        let is_special = matches!(self.octets()[0], 0 | 127 | 224..=239 | 255);
+        !is_special && !self.is_link_local()
     }
 
     #[inline(always)]
@@ -106,34 +83,13 @@ impl Family for Ipv4Addr {
     }
 
     #[inline(always)]
-    fn looks_plain(first: u8) -> bool {
-        first == PLAIN
-    }
-
-    #[inline(always)]
-    fn plain_len(header: &[u8]) -> Option<usize> {
-        let bytes = &header[..LEN];
-        let wide = |at| u64::from_ne_bytes(array(bytes, at));
-        let words = [wide(0), wide(8), u32::from_ne_bytes(array(bytes, 16)).into()];
-        if !Self::looks_plain(bytes[0]) || !checksum::is_valid(words) {
-            return None;
-        }
-        Some(be16(bytes, TOTAL_LEN).into())
-    }
-
-    #[inline(always)]
-    fn rewrite(packet: &mut [u8], ttl: u8, traffic_class: u8) {
-        let bytes = &mut packet[..LEN];
+    fn rewrite(head: &mut Head, ttl: u8, traffic_class: u8) {
         // RFC 1624, equation 3. The two fields fall in opposite halves of their words.
-        let mut sum = 2 * 0xffff - u32::from(u16::from_le_bytes(array(bytes, CHECKSUM)));
-        sum = sum - u32::from(bytes[TTL]) + u32::from(ttl);
-        bytes[TTL] = ttl;
-        if bytes[TRAFFIC_CLASS] != traffic_class {
-            cold_path();
-            sum = sum - (u32::from(bytes[TRAFFIC_CLASS]) << 8) + (u32::from(traffic_class) << 8);
-            bytes[TRAFFIC_CLASS] = traffic_class;
-        }
-        put(bytes, CHECKSUM, checksum::finish(sum).to_le_bytes());
+        let fields = |ttl, traffic_class| u32::from(u16::from_be_bytes([ttl, traffic_class]));
+        let old = u32::from(be16(head, CHECKSUM)) + fields(head[TTL], head[TRAFFIC_CLASS]);
+        let checksum = checksum::finish(2 * 0xffff - old + fields(ttl, traffic_class));
+        (head[TTL], head[TRAFFIC_CLASS]) = (ttl, traffic_class);
+        put(head, CHECKSUM, checksum.to_be_bytes());
     }
 
     fn emit(header: &NewHeader<Self>, payload_len: usize, out: &mut [u8]) {
@@ -149,13 +105,17 @@ impl Family for Ipv4Addr {
     }
 
     #[inline(always)]
-    fn stamp(sum: u16, stamp: &Stamp, out: &mut [u8]) {
-        (out[TRAFFIC_CLASS], out[TTL]) = (stamp.traffic_class, stamp.ttl);
-        put(out, TOTAL_LEN, ((LEN + lisp::OVERHEAD + stamp.inner_len) as u16).to_be_bytes());
-        let added =
-            stamp.inner_len as u32 + u32::from(stamp.traffic_class) + (u32::from(stamp.ttl) << 8);
-        let checksum = checksum::finish(u32::from(sum) + added);
-        put(out, CHECKSUM, if stamp.has_checksum { checksum.to_be_bytes() } else { [0; 2] });
+    fn emit_outer(envelope: &Envelope<Self>, stamp: &Stamp, out: &mut [u8]) {
+        let len = (LEN + lisp::OVERHEAD) as u32 + u32::from(stamp.inner_len);
+        let first = u32::from(PLAIN) << 24 | u32::from(stamp.traffic_class) << 16 | len & 0xffff;
+        let third = u32::from(stamp.ttl) << 24 | u32::from(protocol::UDP) << 16;
+        let sum = Sum::default().word(envelope.sum().into()).word(DONT_FRAGMENT.into());
+        let checksum = sum.word(first).word(third).finish();
+        put(out, 0, first.to_be_bytes());
+        put(out, ID, u32::from(DONT_FRAGMENT).to_be_bytes());
+        put(out, TTL, (third | u32::from(checksum)).to_be_bytes());
+        put(out, SOURCE, envelope.source().octets());
+        put(out, DESTINATION, envelope.destination().octets());
     }
 
     fn fragment_header_len(header: &Header<Self>) -> usize {
@@ -181,11 +141,6 @@ impl Family for Ipv4Addr {
     fn add_to(self, sum: Sum) -> Sum {
         sum.word(self.to_bits())
     }
-
-    #[inline(always)]
-    fn halves(self) -> (u64, u64) {
-        (0, u32::from_ne_bytes(self.octets()).into())
-    }
 }
 
 #[inline(always)]
@@ -194,7 +149,7 @@ fn header_len(first_byte: u8) -> usize {
 }
 
 #[inline(always)]
-pub(crate) fn is_fragment(header: &[u8]) -> bool {
+fn is_fragment(header: &[u8]) -> bool {
     be16(header, FLAGS) & (MORE_FRAGMENTS | OFFSET) != 0
 }
 
@@ -275,8 +230,20 @@ mod tests {
         #[test]
         fn rewriting_equals_emitting_afresh(old: (u8, u8), new: (u8, u8), payload: Vec<u8>) {
             let mut packet = new_header(old.0, old.1).packet(&payload);
-            Ipv4Addr::rewrite(&mut packet, new.0, new.1);
+            Ipv4Addr::rewrite(packet.first_chunk_mut().unwrap(), new.0, new.1);
             prop_assert_eq!(packet, new_header(new.0, new.1).packet(&payload));
+        }
+
+        #[test]
+        fn an_outer_header_equals_any_other(ends: [u32; 2], ttl: u8, class: u8, len in 0..9000u16) {
+            let [source, destination] = ends.map(Ipv4Addr::from_bits);
+            let header = NewHeader { source, destination, ..new_header(ttl, class) };
+            let stamp =
+                Stamp { inner_len: len, ttl, traffic_class: class, flow_label: 1, source_port: 1 };
+            let [mut outer, mut other] = [[0; LEN]; 2];
+            Ipv4Addr::emit_outer(&Envelope::new(source, destination), &stamp, &mut outer);
+            Ipv4Addr::emit(&header, lisp::OVERHEAD + usize::from(len), &mut other);
+            prop_assert_eq!(outer, other);
         }
     }
 }

@@ -4,8 +4,8 @@ use std::hint::cold_path;
 use std::net::{IpAddr, Ipv6Addr};
 
 use crate::checksum::Sum;
-use crate::ip::{Family, Fields, Fragment, Header, Malformed, NewHeader, protocol};
-use crate::{Stamp, array, be16, be32, ethernet, lisp, put};
+use crate::ip::{Family, Fragment, Head, Header, Malformed, NewHeader, protocol};
+use crate::{Envelope, Stamp, array, be16, be32, ethernet, lisp, put};
 
 const LEN: usize = 40;
 
@@ -13,7 +13,7 @@ const PAYLOAD_LEN: usize = 4;
 const NEXT_HEADER: usize = 6;
 const HOP_LIMIT: usize = 7;
 const SOURCE: usize = 8;
-const DESTINATION: usize = 24;
+pub(crate) const DESTINATION: usize = 24;
 
 const HOP_BY_HOP: u8 = 0;
 const ROUTING: u8 = 43;
@@ -21,6 +21,8 @@ const FRAGMENT: u8 = 44;
 const AUTHENTICATION: u8 = 51;
 const DESTINATION_OPTIONS: u8 = 60;
 
+pub(crate) const EXTENSIONS: [u8; 5] =
+    [HOP_BY_HOP, ROUTING, FRAGMENT, AUTHENTICATION, DESTINATION_OPTIONS];
 const FRAGMENT_LEN: usize = 8;
 /// Bounds the work for one packet. The order that RFC 8200 section 4.1 recommends has six.
 const MAX_EXTENSIONS: usize = 8;
@@ -31,8 +33,6 @@ impl Family for Ipv6Addr {
     const HEADER_LEN: usize = LEN;
     const MIN_MTU: usize = 1280;
     const ICMP: u8 = protocol::ICMPV6;
-    const FIELDS: Fields =
-        Fields { source: SOURCE, destination: DESTINATION, ttl: HOP_LIMIT, protocol: NEXT_HEADER };
 
     #[inline(always)]
     fn read(bytes: &[u8]) -> Self {
@@ -49,17 +49,8 @@ impl Family for Ipv6Addr {
 
     #[inline(always)]
     fn is_routable(self) -> bool {
-        if self.is_ordinary() {
-            return true;
-        }
-        cold_path();
         let is_scoped = self.is_loopback() || self.is_unicast_link_local();
         !(is_scoped || self.is_multicast() || self.is_unspecified())
-    }
-
-    #[inline(always)]
-    fn is_ordinary(self) -> bool {
-        matches!(self.octets()[0], 0x01..=0xfd)
     }
 
     #[inline(always)]
@@ -94,25 +85,10 @@ impl Family for Ipv6Addr {
     }
 
     #[inline(always)]
-    fn looks_plain(first: u8) -> bool {
-        first >> 4 == Self::VERSION
-    }
-
-    #[inline(always)]
-    fn plain_len(header: &[u8]) -> Option<usize> {
-        let bytes = &header[..LEN];
-        if !Self::looks_plain(bytes[0]) || is_extension(bytes[NEXT_HEADER]) {
-            return None;
-        }
-        Some(LEN + usize::from(be16(bytes, PAYLOAD_LEN)))
-    }
-
-    #[inline(always)]
-    fn rewrite(packet: &mut [u8], ttl: u8, traffic_class: u8) {
-        let bytes = &mut packet[..LEN];
-        let first = be16(bytes, 0) & 0xf00f | u16::from(traffic_class) << 4;
-        put(bytes, 0, first.to_be_bytes());
-        bytes[HOP_LIMIT] = ttl;
+    fn rewrite(head: &mut Head, ttl: u8, traffic_class: u8) {
+        let first = be16(head, 0) & 0xf00f | u16::from(traffic_class) << 4;
+        put(head, 0, first.to_be_bytes());
+        head[HOP_LIMIT] = ttl;
     }
 
     fn emit(header: &NewHeader<Self>, payload_len: usize, out: &mut [u8]) {
@@ -126,11 +102,14 @@ impl Family for Ipv6Addr {
     }
 
     #[inline(always)]
-    fn stamp(_: u16, stamp: &Stamp, out: &mut [u8]) {
+    fn emit_outer(envelope: &Envelope<Self>, stamp: &Stamp, out: &mut [u8]) {
         let first = 6 << 28 | u32::from(stamp.traffic_class) << 20 | stamp.flow_label & 0xf_ffff;
+        let len = lisp::OVERHEAD as u32 + u32::from(stamp.inner_len);
+        let second = len << 16 | u32::from(protocol::UDP) << 8 | u32::from(stamp.ttl);
         put(out, 0, first.to_be_bytes());
-        put(out, PAYLOAD_LEN, ((lisp::OVERHEAD + stamp.inner_len) as u16).to_be_bytes());
-        out[HOP_LIMIT] = stamp.ttl;
+        put(out, PAYLOAD_LEN, second.to_be_bytes());
+        put(out, SOURCE, envelope.source().octets());
+        put(out, DESTINATION, envelope.destination().octets());
     }
 
     fn fragment_header_len(_: &Header<Self>) -> usize {
@@ -147,20 +126,15 @@ impl Family for Ipv6Addr {
         put(out, LEN + 4, fragment.id.to_be_bytes());
     }
 
+    #[inline(always)]
     fn add_to(self, sum: Sum) -> Sum {
         sum.bytes(&self.octets())
-    }
-
-    #[inline(always)]
-    fn halves(self) -> (u64, u64) {
-        let bits = u128::from_ne_bytes(self.octets());
-        ((bits >> 64) as u64, bits as u64)
     }
 }
 
 #[inline(always)]
 fn is_extension(next_header: u8) -> bool {
-    matches!(next_header, HOP_BY_HOP | ROUTING | FRAGMENT | AUTHENTICATION | DESTINATION_OPTIONS)
+    EXTENSIONS.contains(&next_header)
 }
 
 /// A position in the chain of headers.
@@ -217,7 +191,7 @@ mod tests {
         assert_eq!(packet[..8], [0x6b, 0x91, 0x23, 0x45, 0, 2, 17, 64]);
         let header = Ipv6Addr::parse(&packet).unwrap();
         assert_eq!((header.traffic_class, header.ttl, header.len), (0xb9, 64, 42));
-        Ipv6Addr::rewrite(&mut packet, 7, 0x03);
+        Ipv6Addr::rewrite(packet.first_chunk_mut().unwrap(), 7, 0x03);
         assert_eq!(packet[..8], [0x60, 0x31, 0x23, 0x45, 0, 2, 17, 7]);
     }
 

@@ -8,6 +8,8 @@
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
 
+use bytemuck::{Pod, Zeroable};
+
 use crate::ip::protocol;
 use crate::{Family, InstanceId, MapVersion, array, put, udp};
 
@@ -20,6 +22,10 @@ pub const HEADER_LEN: usize = 8;
 /// What encapsulation adds besides the outer IP header.
 pub const OVERHEAD: usize = udp::HEADER_LEN + HEADER_LEN;
 
+/// The bit of the first byte that says that there is a nonce.
+pub const NONCE_BIT: u8 = 0x80;
+/// The bit of the first byte that says that there are versions, unless there is a nonce.
+pub const VERSIONS_BIT: u8 = 0x10;
 /// The bit of the first byte that says that there is an Instance ID.
 pub const INSTANCE_BIT: u8 = 0x08;
 /// The bits of the first byte that say that the inner packet is encrypted.
@@ -29,16 +35,16 @@ pub const KEY_BITS: u8 = 0x03;
 const fn field(mask: u64) -> u64 {
     mask.to_be()
 }
-const NONCE: u64 = field(0x80 << 56);
+const NONCE: u64 = field((NONCE_BIT as u64) << 56);
 const STATUS: u64 = field(0x40 << 56);
 const ECHO: u64 = field(0x20 << 56);
-const VERSIONS: u64 = field(0x10 << 56);
+const VERSIONS: u64 = field((VERSIONS_BIT as u64) << 56);
 const INSTANCE: u64 = field((INSTANCE_BIT as u64) << 56);
 const KEY_ID: u64 = field((KEY_BITS as u64) << 56);
-const DESTINATION_VERSION: u64 = field(0xfff << 32);
 
 /// A LISP data header. Reserved bits, and fields whose flag is clear, are never looked at.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
 pub struct Header(u64);
 
 /// Whether a payload of this protocol is a datagram to the data port.
@@ -152,12 +158,6 @@ impl Header {
         Some((Self(u64::from_ne_bytes(*header)), inner))
     }
 
-    /// The header at the start of `bytes`, which must be long enough.
-    #[inline(always)]
-    pub fn read(bytes: &[u8]) -> Self {
-        Self(u64::from_ne_bytes(array(bytes, 0)))
-    }
-
     /// Writes the header at the start of `out`.
     #[inline(always)]
     pub fn emit(self, out: &mut [u8]) {
@@ -188,20 +188,14 @@ impl Header {
 
     /// The first of them, for a header that has them.
     #[inline(always)]
-    pub fn source_version(self) -> MapVersion {
+    fn source_version(self) -> MapVersion {
         MapVersion::from_low_bits(self.first_word() >> 12)
     }
 
     /// The second.
     #[inline(always)]
-    pub fn destination_version(self) -> MapVersion {
+    fn destination_version(self) -> MapVersion {
         MapVersion::from_low_bits(self.first_word())
-    }
-
-    /// Whether both have the same destination version, or are alike in having none.
-    #[inline(always)]
-    pub fn is_in_step_with(self, other: Self) -> bool {
-        (self.0 ^ other.0) & (NONCE | VERSIONS | DESTINATION_VERSION) == 0
     }
 
     /// The nonce, if it has one.

@@ -24,8 +24,9 @@ impl InstanceId {
         (number <= Self::MAX).then_some(Self(number))
     }
 
+    /// The instance with the low 24 bits of this number.
     #[inline(always)]
-    pub(crate) fn from_low_bits(bits: u32) -> Self {
+    pub fn from_low_bits(bits: u32) -> Self {
         Self(bits & Self::MAX)
     }
 

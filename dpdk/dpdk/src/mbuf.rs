@@ -30,7 +30,6 @@ const DATA_LEN: Field<u16> = Field(sys::SHIM_MBUF_DATA_LEN, PhantomData);
 const PKT_LEN: Field<u32> = Field(sys::SHIM_MBUF_PKT_LEN, PhantomData);
 const NB_SEGS: Field<u16> = Field(sys::SHIM_MBUF_NB_SEGS, PhantomData);
 const OL_FLAGS: Field<u64> = Field(sys::SHIM_MBUF_OL_FLAGS, PhantomData);
-const TX_OFFLOAD: Field<u64> = Field(sys::SHIM_MBUF_TX_OFFLOAD, PhantomData);
 const POOL: Field<NonNull<sys::rte_mempool>> = Field(sys::SHIM_MBUF_POOL, PhantomData);
 
 impl<'eal> Mbuf<'eal> {
@@ -79,19 +78,44 @@ impl<'eal> Mbuf<'eal> {
         unsafe { slice::from_raw_parts_mut(self.data(), self.get(DATA_LEN).into()) }
     }
 
-    /// Keeps the bytes in `keep`, takes `front` more from before them, and returns the new frame.
-    /// Returns `None`, with nothing changed, if they are not there.
+    /// `N` bytes from the start of the frame, if the buffer has them. They may run past its end.
     #[inline(always)]
-    pub fn reframe(&mut self, keep: Range<usize>, front: usize) -> Option<&mut [u8]> {
+    pub fn window<const N: usize>(&self) -> Option<&[u8; N]> {
+        let fits = usize::from(self.get(DATA_OFF)) + N <= self.get(BUF_LEN).into();
+        // SAFETY: as in `bytes`, and the range is inside the buffer.
+        fits.then(|| unsafe { &*self.data().cast() })
+    }
+
+    /// Keeps the bytes in `keep`, takes `front` more from before them, and returns the new
+    /// [`window`](Self::window). Returns `None`, with nothing changed, if any of that is not there.
+    #[inline(always)]
+    pub fn reframe<const N: usize>(
+        &mut self,
+        keep: Range<usize>,
+        front: usize,
+    ) -> Option<&mut [u8; N]> {
         let kept = self.bytes().get(keep.clone())?.len();
-        let (base, offset) = (
-            self.get(BUF_ADDR),
-            (usize::from(self.get(DATA_OFF)) + keep.start).checked_sub(front)?,
-        );
+        let offset = (usize::from(self.get(DATA_OFF)) + keep.start).checked_sub(front)?;
+        if offset + N > self.get(BUF_LEN).into() {
+            return None;
+        }
+        let base = self.get(BUF_ADDR);
         self.set(DATA_OFF, offset as u16);
         self.set_len(front + kept);
-        // SAFETY: as in `bytes_mut`. The range starts inside the buffer and ends inside the old data.
-        Some(unsafe { slice::from_raw_parts_mut(base.add(offset).as_ptr(), front + kept) })
+        // SAFETY: as in `bytes_mut`, and the range is inside the buffer.
+        Some(unsafe { base.add(offset).cast().as_mut() })
+    }
+
+    /// Fills a shorter frame up to `N` bytes with zeros, if the buffer has room for twice that.
+    #[inline(always)]
+    pub fn pad<const N: usize>(&mut self) {
+        let len = usize::from(self.get(DATA_LEN));
+        if len < N && usize::from(self.get(DATA_OFF)) + 2 * N <= self.get(BUF_LEN).into() {
+            // SAFETY: the range is inside the buffer, which nobody else uses. Its length is fixed,
+            // which saves a call.
+            unsafe { self.data().add(len).write_bytes(0, N) };
+            self.set_len(N);
+        }
     }
 
     /// Sets the length, if the buffer has room.
@@ -121,17 +145,6 @@ impl<'eal> Mbuf<'eal> {
     pub fn is_ipv4_checksum_good(&self) -> bool {
         let verdict = sys::SHIM_MBUF_RX_IP_CKSUM_MASK | sys::SHIM_MBUF_RX_OUTER_IP_CKSUM_BAD;
         self.get(OL_FLAGS) & verdict == sys::SHIM_MBUF_RX_IP_CKSUM_GOOD
-    }
-
-    /// Asks for the checksum of the option-less IPv4 header at `at`, which must be zero, to be filled
-    /// in. Only for ports that [offload it](crate::Port::offloads_checksum).
-    #[inline(always)]
-    pub fn offload_ipv4_checksum(&mut self, at: u8) {
-        self.set(OL_FLAGS, self.get(OL_FLAGS) | sys::SHIM_MBUF_TX_IPV4_CKSUM);
-        self.set(
-            TX_OFFLOAD,
-            u64::from(at) << sys::SHIM_MBUF_L2_LEN_SHIFT | 20 << sys::SHIM_MBUF_L3_LEN_SHIFT,
-        );
     }
 }
 

@@ -48,7 +48,7 @@ impl Plan {
             // A virtual function gets no tagged frames but those that it has asked for.
             conf.rxmode.offloads |= info.rx_offload_capa & sys::SHIM_ETH_RX_OFFLOAD_VLAN_FILTER;
         }
-        conf.txmode.offloads = info.tx_offload_capa & sys::SHIM_ETH_TX_OFFLOAD_IPV4_CKSUM;
+        // Nothing is asked of the transmit side. Many drivers use their vector code only then.
 
         // Between two routers, only the outer UDP source port tells flows apart.
         let hashes = info.flow_type_rss_offloads & sys::SHIM_ETH_RSS_FLOWS;
@@ -92,14 +92,14 @@ mod tests {
     }
 
     #[test]
-    fn a_capable_device_gets_a_queue_per_worker_udp_hashing_and_checksum_offloads() {
+    fn a_capable_device_gets_a_queue_per_worker_udp_hashing_and_only_receive_offloads() {
         let Plan { rx_queues, tx_queues, conf } = plan(8, capable());
         assert_eq!((rx_queues, tx_queues, conf.rxmode.mtu), (8, 8, 9000));
         assert_eq!(conf.rxmode.mq_mode, sys::RTE_ETH_MQ_RX_RSS);
         assert_eq!(conf.rx_adv_conf.rss_conf.rss_hf & (IPV4_UDP | IPV6_UDP), IPV4_UDP | IPV6_UDP);
         assert_ne!(conf.rxmode.offloads & sys::SHIM_ETH_RX_OFFLOAD_IPV4_CKSUM, 0);
         assert_ne!(conf.rxmode.offloads & sys::SHIM_ETH_RX_OFFLOAD_VLAN_FILTER, 0);
-        assert_eq!(conf.txmode.offloads, sys::SHIM_ETH_TX_OFFLOAD_IPV4_CKSUM);
+        assert_eq!(conf.txmode.offloads, 0);
     }
 
     #[test]

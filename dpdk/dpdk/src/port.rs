@@ -109,8 +109,9 @@ impl<'eal> Device<'eal> {
             invariant: PhantomData,
         });
         let queues = Queues { rx: rx.collect(), tx: tx.collect() };
-        let offloads_checksum = plan.conf.txmode.offloads != 0;
-        Ok((Port { handle, kernel: self.kernel, mac, mtu, offloads_checksum, is_lost }, queues))
+        let verifies_checksums =
+            plan.conf.rxmode.offloads & sys::SHIM_ETH_RX_OFFLOAD_IPV4_CKSUM != 0;
+        Ok((Port { handle, kernel: self.kernel, mac, mtu, verifies_checksums, is_lost }, queues))
     }
 
     /// Returns the MTU that the device ends up with.
@@ -233,7 +234,7 @@ pub struct Port<'eal> {
     kernel: Option<KernelInterface>,
     mac: [u8; 6],
     mtu: u16,
-    offloads_checksum: bool,
+    verifies_checksums: bool,
     is_lost: &'static AtomicBool,
 }
 
@@ -248,9 +249,9 @@ impl Port<'_> {
         self.mtu
     }
 
-    /// Whether the device fills in IPv4 header checksums on request.
-    pub fn offloads_checksum(&self) -> bool {
-        self.offloads_checksum
+    /// Whether the device checks the IPv4 header checksums of what it receives.
+    pub fn verifies_checksums(&self) -> bool {
+        self.verifies_checksums
     }
 
     /// Names the groups that the router cannot do without. A virtual function that its host does not

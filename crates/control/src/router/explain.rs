@@ -6,8 +6,8 @@ use std::time::Instant;
 use locus_forward::notice::Notice;
 use locus_forward::punt::{Cause, Punt};
 use locus_forward::{
-    Buffer, Counters, Departure, DropReason, Event, HeapBuffer, InterfaceId, Operation, Output,
-    Scope,
+    Buffer, Burst, Counters, Departure, DropReason, Event, HeapBuffer, InterfaceId, Operation,
+    Output, Scope, Scratch,
 };
 use locus_tables::Guard;
 use locus_wire::ip::{NewHeader, protocol};
@@ -141,6 +141,10 @@ impl Output<HeapBuffer> for Witness {
 
     fn notify(&mut self, _: Notice) {}
 
+    fn observes_all(&self) -> bool {
+        true
+    }
+
     fn observe(&mut self, event: Event<'_>) {
         let explanation = &mut self.explanation;
         match event {
@@ -200,7 +204,16 @@ impl Control {
         };
         let mut witness = Witness { explanation, next_hop: packet.destination };
         let counters = Counters::new(self.forwarder.interfaces.all().len());
-        self.forwarder.receive_one(link.port, frame, &Guard::pin(), &counters, &mut witness);
+        let (mut scratch, mut burst) = (Scratch::default(), Burst::from_iter([frame]));
+        let guard = Guard::pin();
+        self.forwarder.receive(
+            &mut scratch,
+            link.port,
+            &mut burst,
+            &guard,
+            &counters,
+            &mut witness,
+        );
         Some(witness.explanation)
     }
 

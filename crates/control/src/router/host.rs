@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use locus_forward::punt::Arrival;
 use locus_forward::{DropReason, Handling, HeapBuffer, Scope};
-use locus_tables::{Address, Guard};
+use locus_tables::Guard;
 use locus_wire::ip::{self, Fragment, Header, protocol};
 use locus_wire::{Family, control, ethernet, icmp, lisp, udp};
 
@@ -22,7 +22,7 @@ const DUMMY_ADDRESS: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
 
 impl Control {
     /// Takes a packet that is addressed to the router.
-    pub(super) fn receive<A: Address>(&mut self, now: Instant, arrival: Arrival, frame: &[u8]) {
+    pub(super) fn receive<A: Family>(&mut self, now: Instant, arrival: Arrival, frame: &[u8]) {
         let packet = &frame[arrival.at.into()..];
         match A::parse(packet) {
             Err(error) => self.count(frame, Err(error.into())),
@@ -61,9 +61,9 @@ impl Control {
     }
 
     /// Takes a reassembled packet. One from the underlay may be LISP data, and so is the pipeline's.
-    fn receive_whole<A: Address>(&mut self, now: Instant, arrival: Arrival, packet: &[u8]) {
+    fn receive_whole<A: Family>(&mut self, now: Instant, arrival: Arrival, packet: &[u8]) {
         match arrival.scope {
-            Scope::Underlay => self.forwarder.resume::<A, _>(
+            Scope::Underlay => self.forwarder.resume(
                 arrival,
                 HeapBuffer::new(packet),
                 &self.counters,
@@ -73,7 +73,7 @@ impl Control {
         }
     }
 
-    fn serve<A: Address>(
+    fn serve<A: Family>(
         &mut self,
         now: Instant,
         arrival: Arrival,
@@ -114,7 +114,7 @@ impl Control {
     }
 
     /// Answers `request`. A link-local address has no route, and is answered where it came from.
-    fn reply<A: Address>(
+    fn reply<A: Family>(
         &mut self,
         now: Instant,
         arrival: Arrival,
@@ -163,7 +163,7 @@ impl Control {
         }
     }
 
-    fn report_in<A: Address>(
+    fn report_in<A: Family>(
         &mut self,
         now: Instant,
         arrival: Arrival,
@@ -192,7 +192,7 @@ impl Control {
         }
     }
 
-    fn has_way_back<A: Address>(&self, scope: Scope, header: &Header<A>) -> bool {
+    fn has_way_back<A: Family>(&self, scope: Scope, header: &Header<A>) -> bool {
         let guard = Guard::pin();
         let found = self.forwarder.map_cache.lookup(
             scope.instance(),
@@ -226,7 +226,7 @@ impl Control {
             .find_map(A::of)
     }
 
-    fn send_error<A: Address>(
+    fn send_error<A: Family>(
         &mut self,
         now: Instant,
         scope: Scope,
@@ -250,21 +250,13 @@ impl Control {
                 Fragment { id, ..header.fragment },
                 &mut packet,
             );
-            self.forwarder.originate::<Ipv4Addr, _>(
-                scope,
-                HeapBuffer::new(&packet),
-                id,
-                &self.counters,
-                &mut self.outbox,
-            );
-        } else {
-            self.forwarder.originate::<Ipv6Addr, _>(
-                scope,
-                HeapBuffer::new(&packet),
-                id,
-                &self.counters,
-                &mut self.outbox,
-            );
         }
+        self.forwarder.originate(
+            scope,
+            HeapBuffer::new(&packet),
+            id,
+            &self.counters,
+            &mut self.outbox,
+        );
     }
 }

@@ -1,12 +1,11 @@
 //! What an ITR or RTR does to fill its Map-Cache and to keep it true.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Instant;
 
 use locus_forward::punt::Arrival;
 use locus_forward::{Buffer, DropReason, Scope};
 use locus_wire::control::{Ecm, MapReply, MapRequest, PORT, Record, UNREGISTERED_TTL};
-use locus_wire::{EidPrefix, NegativeAction, ip};
+use locus_wire::{EidPrefix, NegativeAction};
 
 use super::Control;
 use crate::cache;
@@ -46,20 +45,7 @@ impl Control {
             outer_at: None,
             ..arrival
         });
-        match ip::version(&frame.bytes()[arrival.at.into()..]) {
-            Some(4) => self.forwarder.resume::<Ipv4Addr, _>(
-                arrival,
-                frame,
-                &self.counters,
-                &mut self.outbox,
-            ),
-            _ => self.forwarder.resume::<Ipv6Addr, _>(
-                arrival,
-                frame,
-                &self.counters,
-                &mut self.outbox,
-            ),
-        }
+        self.forwarder.resume(arrival, frame, &self.counters, &mut self.outbox);
     }
 
     pub(super) fn ask(&mut self, Question { eid, reason, nonce, resolver, subscribes }: Question) {

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
 use locus_forward::{DropReason, Scope};
-use locus_tables::Address;
+use locus_wire::Family;
 use locus_wire::control::{Message, PORT};
 use locus_wire::ip::Header;
 use locus_wire::{Rloc, udp};
@@ -20,7 +20,7 @@ pub(super) struct Envelope {
 }
 
 impl Control {
-    pub(super) fn receive_message<A: Address>(
+    pub(super) fn receive_message<A: Family>(
         &mut self,
         now: Instant,
         header: &Header<A>,

@@ -149,6 +149,7 @@ impl Control {
                 hasher: FlowHasher::new(seed.finish()),
                 interfaces,
                 rlocs: routing.rlocs().clone(),
+                active_rlocs: Arc::clone(routing.active_rlocs()),
                 underlay: routing.underlay().clone(),
                 sites: routing.sites().clone(),
                 database: routing.database().clone(),
@@ -159,7 +160,7 @@ impl Control {
                     .map_or_else(|| Table::default().reader().clone(), Prober::peers),
                 proxy: settings::proxy(config),
                 recursion: settings::recursion(config),
-                services: Arc::clone(services.shared()),
+                services: services.by_destination(),
                 groups: Groups {
                     serves_sites: config.multicast.serves_sites,
                     map_cache: caches.groups.reader().clone(),
@@ -310,7 +311,9 @@ impl Control {
 
     /// The next frame to send. Whoever sends it, or fails to, counts it.
     pub fn poll_transmit(&mut self) -> Option<(HeapBuffer, Departure)> {
-        self.outbox.frames.pop_front()
+        let (mut frame, departure) = self.outbox.frames.pop_front()?;
+        frame.pad();
+        Some((frame, departure))
     }
 
     /// Works off what one event has set in motion.

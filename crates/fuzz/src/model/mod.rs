@@ -79,7 +79,9 @@ struct Tunnel {
 impl Sent {
     /// Reads what a router has sent, from the IP header on.
     pub(crate) fn read(link: usize, bytes: &[u8], is_tunnelled: bool) -> Self {
-        let outer = Packet::read(bytes).filter(|it| it.bytes.len() == bytes.len()).unwrap();
+        let outer = Packet::read(bytes).unwrap();
+        let padding = &bytes[outer.bytes.len()..];
+        assert!(padding.is_empty() || bytes.len() <= 46 && padding.iter().all(|&byte| byte == 0));
         if !is_tunnelled {
             return Self { link, tunnel: None, packet: outer };
         }

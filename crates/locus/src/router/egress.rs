@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use arrayvec::ArrayVec;
 use crossbeam::queue::ArrayQueue;
 use dpdk::TxQueue;
 use locus_forward::notice::Notice;
 use locus_forward::punt::{self, Punt};
-use locus_forward::{BURST, Buffer, Burst, Counters, Departure, DropReason, Output, total_len};
+use locus_forward::{BURST, Buffer, Burst, Counters, Departure, Departures, DropReason, Output};
 
 use super::frame::Frame;
 
@@ -37,10 +36,43 @@ pub(super) enum Outlet<'eal> {
     Proxy(Arc<Inbox<'eal>>),
 }
 
+impl<'eal> Outlet<'eal> {
+    /// Sends and counts, and so empties, a burst.
+    #[inline(never)]
+    fn send(
+        &mut self,
+        frames: &mut Burst<Frame<'eal>>,
+        departures: &Departures,
+        counters: &Counters,
+    ) {
+        let offered = frames.len();
+        match self {
+            Self::Queue(queue, _) => {
+                queue.transmit(frames);
+                // What a full ring refused gets one more try.
+                if !frames.is_empty() {
+                    queue.transmit(frames);
+                }
+                let sent = offered - frames.len();
+                departures.count_sent(sent, counters);
+                for place in sent..offered {
+                    counters.unsent(departures.get(place).operation, DropReason::TxFull);
+                }
+                frames.clear();
+            }
+            Self::Proxy(inbox) => {
+                for (place, frame) in frames.drain(..).enumerate() {
+                    inbox.post(frame, departures.get(place), counters);
+                }
+            }
+        }
+    }
+}
+
 /// Frames that are collected for one port, to leave in one call.
 struct Batch<'eal> {
     frames: Burst<Frame<'eal>>,
-    departures: [Departure; BURST],
+    departures: Departures,
     outlet: Outlet<'eal>,
 }
 
@@ -51,36 +83,12 @@ impl<'eal> Batch<'eal> {
             std::hint::cold_path();
             self.flush(counters);
         }
-        self.departures[self.frames.len()] = departure;
+        self.departures.set(self.frames.len(), departure, frame.bytes().len());
         self.frames.push(frame);
     }
 
-    #[inline(never)]
     fn flush(&mut self, counters: &Counters) {
-        let departures = &self.departures[..self.frames.len()];
-        match &mut self.outlet {
-            Outlet::Queue(queue, _) => {
-                // The device owns the frames once it has them.
-                let lens: ArrayVec<_, BURST> =
-                    self.frames.iter().map(|it| it.bytes().len()).collect();
-                queue.transmit(&mut self.frames);
-                let (sent, unsent) = departures.split_at(departures.len() - self.frames.len());
-                let mut lens = lens.iter();
-                for run in sent.chunk_by(PartialEq::eq) {
-                    counters.sent(run[0], run.len(), lens.by_ref().take(run.len()).sum());
-                }
-                unsent
-                    .iter()
-                    .for_each(|departure| counters.unsent(departure.operation, DropReason::TxFull));
-                self.frames.clear();
-            }
-            Outlet::Proxy(inbox) => {
-                self.frames
-                    .drain(..)
-                    .zip(departures)
-                    .for_each(|(frame, &departure)| inbox.post(frame, departure, counters));
-            }
-        }
+        self.outlet.send(&mut self.frames, &self.departures, counters);
     }
 
     /// Takes what other threads have left, as far as there is room.
@@ -91,7 +99,7 @@ impl<'eal> Batch<'eal> {
             while !self.frames.is_full()
                 && let Some((frame, departure)) = inbox.0.pop()
             {
-                self.departures[self.frames.len()] = departure;
+                self.departures.set(self.frames.len(), departure, frame.bytes().len());
                 self.frames.push(frame);
             }
         }
@@ -111,11 +119,8 @@ impl<'eal> Egress<'eal> {
         punts: punt::Sender<Frame<'eal>>,
         counters: Arc<Counters>,
     ) -> Self {
-        let batch = |outlet| Batch {
-            frames: Burst::new(),
-            departures: [Departure::default(); BURST],
-            outlet,
-        };
+        let batch =
+            |outlet| Batch { frames: Burst::new(), departures: Departures::default(), outlet };
         Self { ports: outlets.into_iter().map(batch).collect(), punts, counters }
     }
 
@@ -145,15 +150,14 @@ impl<'eal> Output<Frame<'eal>> for Egress<'eal> {
     }
 
     #[inline]
-    fn transmit_all(&mut self, burst: &mut Burst<Frame<'eal>>, departure: Departure) {
+    fn transmit_all(&mut self, burst: &mut Burst<Frame<'eal>>, departures: &Departures) {
         // Batches are empty between bursts, so nothing is overtaken.
-        if let Outlet::Queue(queue, _) = &mut self.ports[departure.port.index()].outlet {
-            let (offered, bytes) = (burst.len(), total_len(burst));
-            queue.transmit(burst);
-            self.counters.sent(departure, offered - burst.len(), bytes - total_len(burst));
+        if let Some(port) = departures.common_port(burst.len()) {
+            return self.ports[port.index()].outlet.send(burst, departures, &self.counters);
         }
-        // What a full ring refused gets one more try.
-        burst.drain(..).for_each(|frame| self.transmit(frame, departure));
+        for (place, frame) in burst.drain(..).enumerate() {
+            self.transmit(frame, departures.get(place));
+        }
     }
 
     fn punt(&mut self, punt: Punt<Frame<'eal>>) -> Result<(), DropReason> {

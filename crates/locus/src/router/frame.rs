@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use bytemuck::TransparentWrapper;
 use dpdk::Mbuf;
-use locus_forward::Buffer;
+use locus_forward::{Buffer, WINDOW};
+use locus_wire::ethernet::MIN_FRAME_LEN;
 
 /// An mbuf, as a buffer for the pipeline.
 #[derive(TransparentWrapper)]
@@ -22,8 +23,18 @@ impl Buffer for Frame<'_> {
     }
 
     #[inline(always)]
-    fn reframe(&mut self, keep: Range<usize>, front: usize) -> Option<&mut [u8]> {
+    fn window(&self) -> Option<&[u8; WINDOW]> {
+        self.0.window()
+    }
+
+    #[inline(always)]
+    fn reframe(&mut self, keep: Range<usize>, front: usize) -> Option<&mut [u8; WINDOW]> {
         self.0.reframe(keep, front)
+    }
+
+    #[inline(always)]
+    fn pad(&mut self) {
+        self.0.pad::<MIN_FRAME_LEN>();
     }
 
     fn sibling(&self, len: usize) -> Option<Self> {
@@ -38,11 +49,5 @@ impl Buffer for Frame<'_> {
     #[inline(always)]
     fn is_ipv4_checksum_verified(&self) -> bool {
         self.0.is_ipv4_checksum_good()
-    }
-
-    #[inline(always)]
-    fn offload_ipv4_checksum(&mut self, at: usize) -> bool {
-        self.0.offload_ipv4_checksum(at as u8);
-        true
     }
 }

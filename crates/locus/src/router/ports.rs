@@ -76,13 +76,9 @@ impl<'eal> Ports<'eal> {
         let (port, queues) =
             opened.start(&Settings { mtu, ..settings.clone() }, pool, node).map_err(explain)?;
 
-        let facts = PortFacts {
-            mac: port.mac().into(),
-            mtu: port.mtu(),
-            offloads_checksum: port.offloads_checksum(),
-        };
+        let facts = PortFacts { mac: port.mac().into(), mtu: port.mtu() };
         let (rx_queues, tx_queues) = (queues.rx.len(), queues.tx.len());
-        tracing::info!(device = name, mac = %facts.mac, mtu = facts.mtu, rx_queues, tx_queues, checksum_offload = facts.offloads_checksum, "port started");
+        tracing::info!(device = name, mac = %facts.mac, mtu = facts.mtu, rx_queues, tx_queues, checksum_offload = port.verifies_checksums(), "port started");
         if facts.mtu < settings.mtu {
             tracing::warn!("{name} cannot take an MTU of {}; using {}", settings.mtu, facts.mtu);
         }

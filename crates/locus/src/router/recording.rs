@@ -2,37 +2,32 @@
 
 use locus_forward::notice::Notice;
 use locus_forward::punt::Punt;
-use locus_forward::{
-    Buffer, Burst, Counters, Departure, DropReason, Event, Forwarder, Output, PortId,
-};
-use locus_tables::Guard;
+use locus_forward::{Buffer, Departure, DropReason, Event, Interfaces, Output, PortId};
 
 use crate::management::protocol::Direction;
 use crate::management::{Point, Recorder};
 
 pub(super) struct Recording<'a, O> {
-    pub(super) output: &'a mut O,
-    pub(super) recorder: &'a Recorder,
+    output: &'a mut O,
+    recorder: &'a Recorder,
 }
 
-impl<O> Recording<'_, O> {
+impl<'a, O> Recording<'a, O> {
+    pub(super) fn new(output: &'a mut O, recorder: &'a Recorder) -> Self {
+        Self { output, recorder }
+    }
+
     #[cold]
-    #[inline(never)]
-    pub(super) fn receive<B: Buffer>(
-        &mut self,
-        forwarder: &Forwarder,
+    pub(super) fn record_arrivals(
+        &self,
+        interfaces: &Interfaces,
         port: PortId,
-        burst: &mut Burst<B>,
-        guard: &Guard,
-        counters: &Counters,
-    ) where
-        O: Output<B>,
-    {
-        for frame in burst.iter().map(B::bytes) {
-            let interface = forwarder.interfaces.of_frame(port, frame).link.interface;
+        frames: &[impl Buffer],
+    ) {
+        for frame in frames.iter().map(Buffer::bytes) {
+            let interface = interfaces.of_frame(port, frame).link.interface;
             self.recorder.record(Point::Link(interface, Direction::In), frame);
         }
-        forwarder.receive(port, burst, guard, counters, self);
     }
 }
 

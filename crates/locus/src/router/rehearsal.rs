@@ -31,7 +31,7 @@ impl Rehearsal {
     /// Starts as `locus run` does, from what is in `state_dir`. `file` is what a reload reads.
     pub fn start(file: &Path, config: Config) -> Result<Self> {
         let (past, now) = (Past::load(&config)?, Instant::now());
-        let port = PortFacts { mac: [2; 6].into(), mtu: 9000, offloads_checksum: false };
+        let port = PortFacts { mac: [2; 6].into(), mtu: 9000 };
         let ports = vec![port; config.devices.len()];
         let mut control = Control::new(now, &config, past.versions.edition(), &ports, past.seeds());
         past.map_cache.hand_to(&mut control, now);

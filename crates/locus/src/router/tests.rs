@@ -11,7 +11,7 @@ use super::*;
 
 const MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 
-/// Packets for the express path, and for each kind of exception.
+/// Good packets, and one for each kind of exception.
 fn traffic() -> impl Iterator<Item = Vec<u8>> {
     let (out, back) = (Ip::udp("10.1.0.2", "10.2.0.2"), Ip::udp("10.2.0.2", "10.1.0.2"));
     let site = [

@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use dpdk::{Mempool, Queues, RxQueue, ThreadRegistration};
 use locus_config::{Config, Idle};
-use locus_forward::{Burst, Counter, Counters, Forwarder, PortId, punt};
+use locus_forward::{Burst, Counter, Counters, Forwarder, PortId, Scratch, punt};
 use locus_tables::Guard;
 
 use super::egress::{Egress, Inbox, Outlet};
@@ -28,6 +28,7 @@ const LONGEST_SLEEP: Duration = Duration::from_micros(200);
 pub(super) struct Worker<'eal> {
     pub(super) status: Arc<WorkerStatus>,
     forwarder: Forwarder,
+    scratch: Box<Scratch>,
     queues: Vec<(PortId, RxQueue<'eal>)>,
     egress: Egress<'eal>,
     counters: Arc<Counters>,
@@ -63,19 +64,22 @@ impl Worker<'_> {
     pub(super) fn poll(&mut self, guard: &mut Guard) -> bool {
         guard.refresh();
         self.status.heartbeat.beat();
-        let mut was_busy = self.egress.relay();
+        let Self { forwarder, scratch, queues, egress, counters, recorder, .. } = self;
+        let mut was_busy = egress.relay();
         let mut burst = Burst::<Frame<'_>>::new();
-        for (port, queue) in &mut self.queues {
+        for (port, queue) in queues {
             queue.receive(&mut burst);
             if burst.is_empty() {
                 continue;
-            } else if self.recorder.is_on() {
-                let mut output = Recording { output: &mut self.egress, recorder: &self.recorder };
-                output.receive(&self.forwarder, *port, &mut burst, guard, &self.counters);
-            } else {
-                self.forwarder.receive(*port, &mut burst, guard, &self.counters, &mut self.egress);
             }
-            self.egress.flush();
+            if recorder.is_on() {
+                let mut output = Recording::new(egress, recorder);
+                output.record_arrivals(&forwarder.interfaces, *port, &burst);
+                forwarder.receive(scratch, *port, &mut burst, guard, counters, &mut output);
+            } else {
+                forwarder.receive(scratch, *port, &mut burst, guard, counters, egress);
+            }
+            egress.flush();
             was_busy = true;
         }
         was_busy
@@ -133,6 +137,7 @@ pub(super) fn wire<'eal>(
                     busy_cycles: Counter::default(),
                 }),
                 forwarder: forwarder.clone(),
+                scratch: Box::default(),
                 queues,
                 egress,
                 counters,

@@ -75,7 +75,7 @@ fn reserved_bits_and_unflagged_fields_are_ignored_but_kk_is_a_drop() {
 }
 
 #[test]
-fn outer_options_extension_headers_and_padding_are_stripped() {
+fn outer_options_and_extension_headers_are_stripped_and_padding_is_made_anew() {
     let v6 = inner().tunnel("2001:db8:2::2", "2001:db8::1");
     let v6 =
         Ip { protocol: 60, payload: [&[17, 0, 1, 4, 0, 0, 0, 0], &v6.payload[..]].concat(), ..v6 };
@@ -84,7 +84,7 @@ fn outer_options_extension_headers_and_padding_are_stripped() {
         let padded = [router.frame("core", &outer).to_bytes(), vec![0xee; 9]].concat();
         assert_eq!(
             router.receive_frames("core", [padded])[0].1.payload,
-            inner().with_ttl(63).to_bytes()
+            [inner().with_ttl(63).to_bytes(), vec![0; 13]].concat()
         );
     }
 }

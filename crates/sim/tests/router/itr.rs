@@ -11,7 +11,7 @@ fn every_family_is_carried_over_every_family() {
         UNDERLAYS.into_iter().flat_map(|underlay| FAMILIES.map(|family| (underlay, family)))
     {
         let (mut router, packet) = (xtr_to(rloc), Ip { traffic_class: 0xb9, ..Ip::udp(host, far) });
-        // The first packet waits for its next hop, and the second takes the express path.
+        // The first packet waits for its next hop, and the second does not.
         for _ in 0..2 {
             let outer = router.pass("site", &packet, "core");
             assert_eq!((outer.source, outer.destination), (address(own), address(rloc)));

@@ -2,10 +2,10 @@
 
 mod etr;
 mod explain;
-mod express;
 mod fixtures;
 mod host;
 mod instances;
+mod instructions;
 mod itr;
 mod link;
 mod locators;

@@ -89,7 +89,9 @@ fn packets_wait_for_one_question_and_then_leave_in_order() {
             sent.extend(router.receive_all("core", burst));
             router.advance(SECOND / 10);
         }
-        assert_eq!(sent, [("site".into(), question.frame())]);
+        let mut padded = question.frame();
+        padded.payload.resize(padded.payload.len().max(46), 0);
+        assert_eq!(sent, [("site".into(), padded)]);
         assert_eq!(router.take_drops(), [(DropReason::NeighborOverflow, 4)]);
 
         let released = say(&mut router, question.answer(MOVED));

@@ -35,7 +35,7 @@ fn flows_spread_over_the_gateways_of_a_route_and_leave_one_whose_link_fails() {
         router.set_link("spare", true);
         let first = gateways(&mut router, from, &packet);
         assert_eq!(shares(&first), [(0, 2), (1, 2), (2, 2)].into());
-        router.express = None;
+        router.instructions = locus_forward::Instructions::PORTABLE;
         assert_eq!(gateways(&mut router, from, &packet), first);
         router.set_link("spare", false);
         assert_eq!(shares(&gateways(&mut router, from, &packet)), [(0, 3), (1, 3)].into());

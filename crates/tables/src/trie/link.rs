@@ -4,6 +4,7 @@
 //! [`Pointer::retire`], after it has been unlinked, or by [`Link::free_all`], when the trie is dropped.
 #![allow(unsafe_code)]
 
+use std::hint::select_unpredictable;
 use std::marker::PhantomData;
 use std::ptr;
 #[cfg(not(crossbeam_loom))]
@@ -14,8 +15,7 @@ use hashbrown::HashSet;
 #[cfg(crossbeam_loom)]
 use loom::sync::atomic::AtomicPtr;
 
-use crate::Guard;
-use crate::key::Key;
+use crate::{Guard, Key};
 
 /// Elements are aligned to cache lines, which frees the low bits of a pointer. For a node
 /// they hold a mark and its depth, so that a walk finds the slot without reading the node.
@@ -24,51 +24,58 @@ const NODE: usize = 32;
 const DEPTH: usize = 31;
 
 /// What leaves and nodes have in common.
-pub(crate) struct Head<K, V> {
-    pub(super) key: K,
+#[repr(C)]
+pub(crate) struct Head<V> {
+    pub(super) key: Key,
     /// How many bits of `key` count.
     pub(crate) len: u8,
     /// The rest of the chain: the next shorter prefix that ends in the same node and covers this.
-    pub(super) next: Link<K, V>,
+    pub(super) next: Link<V>,
 }
 
-impl<K: Key, V> Head<K, V> {
+impl<V> Head<V> {
+    /// Whether `key` is inside it. Not for a node that branches within the space of a key.
     #[inline(always)]
-    pub(super) fn covers(&self, key: &K) -> bool {
-        self.key.agrees(key, &K::mask(self.len))
+    pub(super) fn covers(&self, key: &Key) -> bool {
+        self.key.agrees(key, self.len)
+    }
+
+    /// The same, for any element.
+    pub(super) fn leads_to(&self, key: &Key) -> bool {
+        self.key.shared_bits(key) >= self.len
     }
 }
 
 /// A prefix and its value, which never changes. With a small value, one cache line.
 #[repr(C, align(64))]
-pub(crate) struct Leaf<K, V> {
-    pub(crate) head: Head<K, V>,
+pub(crate) struct Leaf<V> {
+    pub(crate) head: Head<V>,
     pub(crate) value: V,
 }
 
 /// Branches on the byte that follows the `head.len` bits which everything below it shares.
 #[repr(C, align(64))]
-pub(super) struct Node<K, V> {
-    pub(super) head: Head<K, V>,
-    pub(super) slots: [Link<K, V>; 256],
+pub(super) struct Node<V> {
+    pub(super) head: Head<V>,
+    pub(super) slots: [Link<V>; 256],
 }
 
-impl<K, V> Node<K, V> {
+impl<V> Node<V> {
     #[inline(always)]
-    pub(super) fn slot(&self, byte: u8) -> &Link<K, V> {
+    pub(super) fn slot(&self, byte: u8) -> &Link<V> {
         &self.slots[usize::from(byte)]
     }
 }
 
 /// What a link points to. A node comes with its depth: the index of the byte that it branches on.
-pub(super) enum Element<'g, K, V> {
-    Leaf(&'g Leaf<K, V>),
-    Node(&'g Node<K, V>, u8),
+pub(super) enum Element<'g, V> {
+    Leaf(&'g Leaf<V>),
+    Node(&'g Node<V>, u8),
 }
 
-impl<'g, K, V> Element<'g, K, V> {
+impl<'g, V> Element<'g, V> {
     #[inline(always)]
-    pub(super) fn head(&self) -> &'g Head<K, V> {
+    pub(super) fn head(&self) -> &'g Head<V> {
         match self {
             Self::Leaf(leaf) => &leaf.head,
             Self::Node(node, _) => &node.head,
@@ -78,38 +85,39 @@ impl<'g, K, V> Element<'g, K, V> {
 
 /// The writer's handle on an element, or on none. Unlike an [`Element`], it can be stored in a link
 /// and retired, because it descends from the pointer that the allocation returned.
-pub(super) struct Pointer<'g, K, V>(*mut Head<K, V>, PhantomData<&'g Guard>);
+pub(super) struct Pointer<'g, V>(*mut Head<V>, PhantomData<&'g Guard>);
 
-impl<K, V> Clone for Pointer<'_, K, V> {
+impl<V> Clone for Pointer<'_, V> {
     fn clone(&self) -> Self {
         *self
     }
 }
 
-impl<K, V> Copy for Pointer<'_, K, V> {}
+impl<V> Copy for Pointer<'_, V> {}
 
-impl<K, V> PartialEq for Pointer<'_, K, V> {
+impl<V> PartialEq for Pointer<'_, V> {
     fn eq(&self, other: &Self) -> bool {
         self.0 == other.0
     }
 }
 
-impl<'g, K, V> Pointer<'g, K, V> {
+impl<'g, V: 'g> Pointer<'g, V> {
     pub(super) const NULL: Self = Self(ptr::null_mut(), PhantomData);
 
-    pub(super) fn leaf(key: K, len: u8, value: V, next: Self) -> Self {
+    pub(super) fn leaf(key: Key, len: u8, value: V, next: Self) -> Self {
         let leaf = Box::new(Leaf { head: Head { key, len, next: next.into() }, value });
         Self(Box::into_raw(leaf).cast(), PhantomData)
     }
 
-    pub(super) fn node(key: K, depth: u8, slots: [Self; 256], next: Self) -> Self {
+    pub(super) fn node(key: Key, depth: u8, slots: [Self; 256], next: Self) -> Self {
+        assert!(usize::from(depth) < size_of::<Key>());
         let head = Head { key, len: depth * 8, next: next.into() };
         let node = Box::into_raw(Box::new(Node { head, slots: slots.map(Link::from) }));
         Self(node.map_addr(|address| address | NODE | usize::from(depth)).cast(), PhantomData)
     }
 
     #[inline(always)]
-    pub(super) fn get(self) -> Option<Element<'g, K, V>> {
+    pub(super) fn get(self) -> Option<Element<'g, V>> {
         // SAFETY: the tag says which type was allocated. The element is new or was linked while the
         // guard of `'g` was pinned, so it is not freed before `'g` ends.
         unsafe {
@@ -124,12 +132,12 @@ impl<'g, K, V> Pointer<'g, K, V> {
     }
 
     #[inline(always)]
-    pub(super) fn as_node(self) -> Option<(&'g Node<K, V>, u8)> {
+    pub(super) fn as_node(self) -> Option<(&'g Node<V>, u8)> {
         if let Some(Element::Node(node, depth)) = self.get() { Some((node, depth)) } else { None }
     }
 
     #[inline(always)]
-    pub(super) fn as_leaf(self) -> Option<&'g Leaf<K, V>> {
+    pub(super) fn as_leaf(self) -> Option<&'g Leaf<V>> {
         if let Some(Element::Leaf(leaf)) = self.get() { Some(leaf) } else { None }
     }
 
@@ -143,18 +151,57 @@ impl<'g, K, V> Pointer<'g, K, V> {
         (self.0.addr() & DEPTH) as u8
     }
 
-    /// Moves from a node to what is in the slot of `key`, and leaves anything else as it is. It takes no
-    /// branch, so it always loads a pointer: itself, if it needs none.
+    #[inline(always)]
+    pub(super) fn is_null(self) -> bool {
+        self.0.is_null()
+    }
+
+    /// This, or `other` if it is null. It takes no branch.
+    #[inline(always)]
+    pub(super) fn or(self, other: Self) -> Self {
+        select_unpredictable(self.is_null(), other, self)
+    }
+
+    #[inline(always)]
+    pub(super) fn head(self) -> Option<&'g Head<V>> {
+        // SAFETY: as in `get`. Both kinds of element begin with their head.
+        unsafe { self.untagged().as_ref() }
+    }
+
+    /// Its head, or `other` if it is null. It takes no branch.
+    #[inline(always)]
+    pub(super) fn head_or(self, other: &'g Head<V>) -> &'g Head<V> {
+        // SAFETY: as in `head`.
+        unsafe {
+            &*select_unpredictable(
+                self.is_null(),
+                ptr::from_ref(other),
+                self.untagged().cast_const(),
+            )
+        }
+    }
+
+    /// The byte of `key` that a node branches on.
+    #[inline(always)]
+    fn byte_of(self, key: &Key) -> u8 {
+        // SAFETY: `node` has checked the depth, and other pointers have a depth of 0.
+        unsafe { *key.bytes().get_unchecked(usize::from(self.depth())) }
+    }
+
+    /// What a node has in the slot of `key`. Anything else stays as it is.
+    #[inline(always)]
+    pub(super) fn below(self, key: &Key, guard: &'g Guard) -> Self {
+        self.as_node().map_or(self, |(node, _)| node.slot(self.byte_of(key)).pointer(guard))
+    }
+
+    /// Moves to what is [`below`](Self::below). It takes no branch, so it always loads a pointer:
+    /// itself, if it needs none.
     #[inline(always)]
     #[cfg(not(crossbeam_loom))]
-    pub(super) fn step(&mut self, key: &K)
-    where
-        K: Key,
-    {
-        let byte = key.byte(self.depth());
-        let slots = self.untagged().wrapping_byte_add(std::mem::offset_of!(Node<K, V>, slots));
-        let slot = slots.cast::<*mut Head<K, V>>().wrapping_add(byte.into());
-        let source = std::hint::select_unpredictable(self.is_node(), slot, &raw mut self.0);
+    pub(super) fn step(&mut self, key: &Key, _: &'g Guard) {
+        let slots = self.untagged().wrapping_byte_add(std::mem::offset_of!(Node<V>, slots));
+        let slot = slots.cast::<*mut Head<V>>().wrapping_add(self.byte_of(key).into());
+        let source = select_unpredictable(self.is_node(), slot, &raw mut self.0);
         // SAFETY: `slot` is read only if this is a node, which lives for `'g` and has 256 slots. A
         // `Link` is just an atomic pointer. Nobody else can reach `self`.
         self.0 = unsafe { AtomicPtr::from_ptr(source) }.load(Acquire);
@@ -162,13 +209,8 @@ impl<'g, K, V> Pointer<'g, K, V> {
 
     /// The same load, for `loom`, whose atomics are more than a pointer.
     #[cfg(crossbeam_loom)]
-    pub(super) fn step(&mut self, key: &K)
-    where
-        K: Key,
-    {
-        if let Some((node, depth)) = self.as_node() {
-            self.0 = node.slot(key.byte(depth)).target.load(Acquire);
-        }
+    pub(super) fn step(&mut self, key: &Key, guard: &'g Guard) {
+        *self = self.below(key, guard);
     }
 
     #[inline(always)]
@@ -177,7 +219,7 @@ impl<'g, K, V> Pointer<'g, K, V> {
     }
 
     #[inline(always)]
-    fn untagged(self) -> *mut Head<K, V> {
+    fn untagged(self) -> *mut Head<V> {
         self.0.map_addr(|address| address & !TAG)
     }
 
@@ -188,14 +230,13 @@ impl<'g, K, V> Pointer<'g, K, V> {
     /// No link of the trie leads to it any more, and it has not been retired before.
     pub(super) unsafe fn retire(self, guard: &Guard)
     where
-        K: Key,
         V: Send + Sync + 'static,
     {
         // SAFETY: it was boxed as the type that its tag names; the caller vouches for the rest.
         unsafe {
             match self.get() {
-                Some(Element::Leaf(_)) => guard.retire(self.untagged().cast::<Leaf<K, V>>()),
-                Some(Element::Node(..)) => guard.retire(self.untagged().cast::<Node<K, V>>()),
+                Some(Element::Leaf(_)) => guard.retire(self.untagged().cast::<Leaf<V>>()),
+                Some(Element::Node(..)) => guard.retire(self.untagged().cast::<Node<V>>()),
                 None => {}
             }
         }
@@ -208,7 +249,7 @@ pub(super) struct Tags(usize);
 
 impl Tags {
     #[inline(always)]
-    pub(super) fn add<K, V>(&mut self, pointer: Pointer<'_, K, V>) {
+    pub(super) fn add<V>(&mut self, pointer: Pointer<'_, V>) {
         self.0 |= pointer.0.addr();
     }
 
@@ -220,37 +261,37 @@ impl Tags {
 
 /// An atomic pointer to a leaf, to a node, or to nothing.
 #[repr(transparent)]
-pub(super) struct Link<K, V> {
-    target: AtomicPtr<Head<K, V>>,
+pub(super) struct Link<V> {
+    target: AtomicPtr<Head<V>>,
     /// Values are read and dropped on several threads, like the contents of an `Arc`.
-    shared: PhantomData<std::sync::Arc<(K, V)>>,
+    shared: PhantomData<std::sync::Arc<V>>,
 }
 
-impl<K, V> Default for Link<K, V> {
+impl<V> Default for Link<V> {
     fn default() -> Self {
         Pointer::NULL.into()
     }
 }
 
-impl<K, V> From<Pointer<'_, K, V>> for Link<K, V> {
-    fn from(pointer: Pointer<'_, K, V>) -> Self {
+impl<V> From<Pointer<'_, V>> for Link<V> {
+    fn from(pointer: Pointer<'_, V>) -> Self {
         Self { target: AtomicPtr::new(pointer.0), shared: PhantomData }
     }
 }
 
-impl<K, V> Link<K, V> {
+impl<V> Link<V> {
     #[inline(always)]
-    pub(super) fn pointer<'g>(&'g self, _: &'g Guard) -> Pointer<'g, K, V> {
+    pub(super) fn pointer<'g>(&'g self, _: &'g Guard) -> Pointer<'g, V> {
         Pointer(self.target.load(Acquire), PhantomData)
     }
 
     #[inline(always)]
-    pub(super) fn load<'g>(&'g self, guard: &'g Guard) -> Option<Element<'g, K, V>> {
+    pub(super) fn load<'g>(&'g self, guard: &'g Guard) -> Option<Element<'g, V>> {
         self.pointer(guard).get()
     }
 
     /// Publishes `pointer`, and everything written to its element before.
-    pub(super) fn store(&self, pointer: Pointer<'_, K, V>) {
+    pub(super) fn store(&self, pointer: Pointer<'_, V>) {
         self.target.store(pointer.0, Release);
     }
 
@@ -268,9 +309,9 @@ impl<K, V> Link<K, V> {
             // `seen` makes this the only visit to an element that several chains share.
             let next = unsafe {
                 if !pointer.is_node() {
-                    Box::from_raw(untagged.cast::<Leaf<K, V>>()).head.next
+                    Box::from_raw(untagged.cast::<Leaf<V>>()).head.next
                 } else {
-                    let node = Box::from_raw(untagged.cast::<Node<K, V>>());
+                    let node = Box::from_raw(untagged.cast::<Node<V>>());
                     pending.extend(node.slots.iter().map(|slot| slot.target.load(Relaxed)));
                     node.head.next
                 }

@@ -15,63 +15,51 @@
 //! lookup returns a prefix that was present at some time during the lookup, and never a shorter one
 //! than a prefix that was present throughout.
 
-// Reachable only through the hidden items of `Address`.
-#![allow(unreachable_pub)]
-
 mod link;
 mod update;
 mod view;
 
 pub(crate) use self::link::Leaf;
-use self::link::{Element, Link};
-pub use self::view::BATCH;
+use self::link::{Element, Link, Pointer};
 pub(crate) use self::view::{Batch, View};
-use crate::Guard;
-use crate::key::Key;
+use crate::key::SPACE_LEN;
+use crate::{Guard, Key};
 
-pub struct Trie<K, V> {
-    root: Link<K, V>,
+pub(crate) struct Trie<V> {
+    root: Link<V>,
 }
 
-impl<K, V> Default for Trie<K, V> {
+impl<V> Default for Trie<V> {
     fn default() -> Self {
         Self { root: Link::default() }
     }
 }
 
-impl<K: Key, V> Trie<K, V> {
-    /// Offers the prefixes of `key` to `accept`, longest first, until it takes one.
-    pub(crate) fn find_map<'g, R>(
-        &'g self,
-        key: K,
-        guard: &'g Guard,
-        mut accept: impl FnMut(&'g Leaf<K, V>) -> Option<R>,
-    ) -> Option<R> {
-        search(&self.root, &key, guard, &mut accept)
-    }
-}
-
-fn search<'g, K: Key, V, R>(
-    mut link: &'g Link<K, V>,
-    key: &K,
+/// Offers the prefixes of `key` to `accept`, longest first, until it takes one. It checks every element
+/// on its way.
+fn search<'g, V: 'g, R>(
+    mut chain: Pointer<'g, V>,
+    key: &Key,
     guard: &'g Guard,
-    accept: &mut impl FnMut(&'g Leaf<K, V>) -> Option<R>,
+    accept: &mut impl FnMut(&'g Leaf<V>) -> Option<R>,
 ) -> Option<R> {
-    while let Some(element) = link.load(guard) {
+    while let Some(element) = chain.get() {
         let found = match element {
-            _ if !element.head().covers(key) => None,
-            Element::Leaf(leaf) => accept(leaf),
-            Element::Node(node, depth) => search(node.slot(key.byte(depth)), key, guard, accept),
+            Element::Leaf(leaf) if leaf.head.covers(key) => accept(leaf),
+            Element::Node(node, depth) if depth < SPACE_LEN || node.head.covers(key) => {
+                search(chain.below(key, guard), key, guard, accept)
+            }
+            _ => None,
         };
         if found.is_some() {
             return found;
         }
-        link = &element.head().next;
+        chain = element.head().next.pointer(guard);
     }
     None
 }
 
-impl<K, V> Drop for Trie<K, V> {
+impl<V> Drop for Trie<V> {
     fn drop(&mut self) {
         self.root.free_all();
     }

@@ -6,17 +6,16 @@
 
 use super::Trie;
 use super::link::{Element, Link, Node, Pointer};
-use crate::Guard;
-use crate::key::Key;
+use crate::{Guard, Key};
 
-impl<K: Key, V: Clone + Send + Sync + 'static> Trie<K, V> {
+impl<V: Clone + Send + Sync + 'static> Trie<V> {
     /// Gives the prefix of `len` bits of `key` a value, or with `None` removes it. Returns whether
     /// it had one.
     ///
     /// # Safety
     ///
     /// No other thread is updating this trie.
-    pub(crate) unsafe fn set(&self, key: K, len: u8, value: Option<V>) -> bool {
+    pub(crate) unsafe fn set(&self, key: Key, len: u8, value: Option<V>) -> bool {
         let guard = Guard::pin();
         let mut update = Update { key, len, guard: &guard, unlinked: Vec::new() };
         let existed = update.below(&self.root, 0, value);
@@ -30,16 +29,16 @@ impl<K: Key, V: Clone + Send + Sync + 'static> Trie<K, V> {
 }
 
 /// One change to one prefix.
-struct Update<'g, K, V> {
-    key: K,
+struct Update<'g, V> {
+    key: Key,
     len: u8,
     guard: &'g Guard,
-    unlinked: Vec<Pointer<'g, K, V>>,
+    unlinked: Vec<Pointer<'g, V>>,
 }
 
-impl<'g, K: Key, V: Clone + 'static> Update<'g, K, V> {
+impl<'g, V: Clone + 'static> Update<'g, V> {
     /// Applies the change below `slot`, which stands for the first `bits` bits of the prefix.
-    fn below(&mut self, slot: &'g Link<K, V>, bits: u8, value: Option<V>) -> bool {
+    fn below(&mut self, slot: &'g Link<V>, bits: u8, value: Option<V>) -> bool {
         let first = slot.pointer(self.guard);
         let Some(occupant) = first.get().filter(|element| reaches_below(element, bits)) else {
             if let Some(value) = value {
@@ -49,10 +48,10 @@ impl<'g, K: Key, V: Clone + 'static> Update<'g, K, V> {
         };
         let head = occupant.head();
         match occupant {
-            Element::Leaf(_) if head.len == self.len && head.covers(&self.key) => {
+            Element::Leaf(_) if head.len == self.len && head.leads_to(&self.key) => {
                 self.splice(std::slice::from_ref(slot), value)
             }
-            Element::Node(node, depth) if head.len < self.len && head.covers(&self.key) => {
+            Element::Node(node, depth) if head.len < self.len && head.leads_to(&self.key) => {
                 let removes = value.is_none();
                 let existed = self.within(node, depth, value);
                 if removes && existed {
@@ -68,7 +67,7 @@ impl<'g, K: Key, V: Clone + 'static> Update<'g, K, V> {
         }
     }
 
-    fn within(&mut self, node: &'g Node<K, V>, depth: u8, value: Option<V>) -> bool {
+    fn within(&mut self, node: &'g Node<V>, depth: u8, value: Option<V>) -> bool {
         let bits = node.head.len + 8;
         if self.len > bits {
             self.below(node.slot(self.key.byte(depth)), bits, value)
@@ -78,7 +77,7 @@ impl<'g, K: Key, V: Clone + 'static> Update<'g, K, V> {
     }
 
     /// Puts the prefix into, or takes it out of, the chains of all the slots that it spans.
-    fn splice(&mut self, slots: &'g [Link<K, V>], value: Option<V>) -> bool {
+    fn splice(&mut self, slots: &'g [Link<V>], value: Option<V>) -> bool {
         let old = self.place(&slots[0]).pointer(self.guard);
         let same = old.get().filter(|element| element.head().len == self.len);
         let rest = same.as_ref().map_or(old, |same| same.head().next.pointer(self.guard));
@@ -91,7 +90,7 @@ impl<'g, K: Key, V: Clone + 'static> Update<'g, K, V> {
     }
 
     /// The link in a chain behind which the prefix belongs.
-    fn place(&self, mut link: &'g Link<K, V>) -> &'g Link<K, V> {
+    fn place(&self, mut link: &'g Link<V>) -> &'g Link<V> {
         while let Some(longer) = link.load(self.guard).filter(|e| reaches_below(e, self.len)) {
             link = &longer.head().next;
         }
@@ -99,7 +98,7 @@ impl<'g, K: Key, V: Clone + 'static> Update<'g, K, V> {
     }
 
     /// Puts a node above the occupant of `slot`, at the byte where the prefix parts from it.
-    fn branch(&mut self, slot: &'g Link<K, V>, occupant: &Element<'g, K, V>) {
+    fn branch(&mut self, slot: &'g Link<V>, occupant: &Element<'g, V>) {
         let (head, len) = (occupant.head(), reach(occupant));
         let depth = head.key.shared_bits(&self.key).min(self.len - 1).min(len - 1) / 8;
         let mut slots = [Pointer::NULL; 256];
@@ -109,7 +108,7 @@ impl<'g, K: Key, V: Clone + 'static> Update<'g, K, V> {
     }
 
     /// Replaces the node in `slot` by its only element, if only one is left.
-    fn collapse(&mut self, slot: &'g Link<K, V>, node: &'g Node<K, V>) {
+    fn collapse(&mut self, slot: &'g Link<V>, node: &'g Node<V>) {
         let firsts = node.slots.iter().map(|slot| slot.pointer(self.guard));
         let mut firsts = firsts.filter(|&first| first != Pointer::NULL);
         let Some(only) = firsts.next() else { return };
@@ -121,7 +120,7 @@ impl<'g, K: Key, V: Clone + 'static> Update<'g, K, V> {
     }
 
     /// `original`, or a copy of it, such that `next` follows it.
-    fn moved(&mut self, original: Pointer<'g, K, V>, next: Pointer<'g, K, V>) -> Pointer<'g, K, V> {
+    fn moved(&mut self, original: Pointer<'g, V>, next: Pointer<'g, V>) -> Pointer<'g, V> {
         let copy = match original.get().filter(|old| old.head().next.pointer(self.guard) != next) {
             None => return original,
             Some(Element::Leaf(old)) => {
@@ -138,19 +137,19 @@ impl<'g, K: Key, V: Clone + 'static> Update<'g, K, V> {
 }
 
 /// The length of the shortest prefix that an element can hold.
-fn reach<K, V>(element: &Element<'_, K, V>) -> u8 {
+fn reach<V>(element: &Element<'_, V>) -> u8 {
     match element {
         Element::Leaf(leaf) => leaf.head.len,
         Element::Node(node, _) => node.head.len + 1,
     }
 }
 
-fn reaches_below<K, V>(element: &Element<'_, K, V>, bits: u8) -> bool {
+fn reaches_below<V>(element: &Element<'_, V>, bits: u8) -> bool {
     reach(element) > bits
 }
 
 /// The slots that a prefix spans in a node of this depth.
-fn span<K: Key>(key: &K, len: u8, depth: u8) -> std::ops::Range<usize> {
+fn span(key: &Key, len: u8, depth: u8) -> std::ops::Range<usize> {
     let count = 1 << (depth * 8 + 8).saturating_sub(len);
     let first = usize::from(key.byte(depth)) & !(count - 1);
     first..first + count

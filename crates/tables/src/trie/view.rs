@@ -1,114 +1,174 @@
-//! The fast lookups.
-//!
-//! They walk down without looking at the bits that path compression skipped, and so read one slot of
-//! each node and nothing else. If the leaf at the end covers the key, it is the answer. If not, the
-//! search that checks everything takes over.
+//! The fast lookups. Each ends by checking its answer against the key, and leaves a wrong one to a
+//! slower lookup that checks more on its way.
 
-use std::hint::cold_path;
+use std::hint::{cold_path, select_unpredictable};
 
 use super::link::{Pointer, Tags};
 use super::{Leaf, Trie};
-use crate::Guard;
-use crate::key::Key;
+use crate::key::SPACE_LEN;
+use crate::{BATCH, Guard, Key, Places};
 
-/// The most lookups in one batch.
-pub const BATCH: usize = 64;
-
-/// A trie's root, and the prefix that everything in the trie shares.
-pub(crate) struct View<'g, K, V> {
-    trie: &'g Trie<K, V>,
+/// A trie's root, as it was at one moment.
+pub(crate) struct View<'g, V> {
     guard: &'g Guard,
-    root: Pointer<'g, K, V>,
-    /// The root, if it is a leaf.
-    only: Option<&'g Leaf<K, V>>,
-    prefix: K,
-    mask: K,
+    root: Pointer<'g, V>,
 }
 
-impl<'g, K: Key, V> View<'g, K, V> {
-    #[inline(always)]
-    pub(crate) fn new(trie: &'g Trie<K, V>, guard: &'g Guard) -> Self {
-        let root = trie.root.pointer(guard);
-        // No key is all ones, since it ends in padding.
-        let (prefix, len) = root
-            .get()
-            .map_or((K::mask(u8::MAX), u8::MAX), |root| (root.head().key, root.head().len));
+impl<V> Clone for View<'_, V> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
 
-        Self { trie, guard, root, only: root.as_leaf(), prefix, mask: K::mask(len) }
+impl<V> Copy for View<'_, V> {}
+
+impl<'g, V: 'g> View<'g, V> {
+    #[inline(always)]
+    pub(crate) fn new(trie: &'g Trie<V>, guard: &'g Guard) -> Self {
+        Self { guard, root: trie.root.pointer(guard) }
     }
 
-    /// Whether `key` has the prefix that everything shares, without which it matches nothing.
     #[inline(always)]
-    pub(crate) fn may_cover(&self, key: &K) -> bool {
-        self.prefix.agrees(key, &self.mask)
+    pub(crate) fn is_empty(self) -> bool {
+        self.root.is_null()
     }
 
-    /// The longest prefix of `key`.
+    /// Offers the prefixes of `key` to `accept`, longest first, until it takes one.
+    pub(crate) fn find_map<R>(
+        self,
+        key: &Key,
+        mut accept: impl FnMut(&'g Leaf<V>) -> Option<R>,
+    ) -> Option<R> {
+        super::search(self.root, key, self.guard, &mut accept)
+    }
+
+    /// The longest prefix of `key`. The walk stops at the first node that the key is not below, and
+    /// remembers the last chain that it has passed.
     #[inline(always)]
-    pub(crate) fn longest(&self, key: &K) -> Option<&'g Leaf<K, V>> {
-        if self.only.is_some() {
-            return self.only.filter(|_| self.may_cover(key));
-        }
-        let mut end = self.root;
+    pub(crate) fn longest(self, key: &Key) -> Option<&'g Leaf<V>> {
+        let (mut end, mut last, mut cover) = (self.root, self.root.head()?, Pointer::NULL);
         while let Some((node, depth)) = end.as_node() {
-            end = node.slot(key.byte(depth)).pointer(self.guard);
+            if depth >= SPACE_LEN {
+                cover = node.head.next.pointer(self.guard).or(cover);
+                if !node.head.covers(key) {
+                    return self.confirm(key, cover);
+                }
+            }
+            last = &node.head;
+            end = end.below(key, self.guard);
+        }
+        // Whether the key matches here cannot be predicted, so an empty slot is no branch either.
+        let head = end.head_or(last);
+        let is_found = !end.is_null() & head.covers(key);
+        let cover = head.next.pointer(self.guard).or(cover);
+        if cover.is_null() || is_found {
+            return select_unpredictable(is_found, end.as_leaf(), None);
+        }
+        self.confirm(key, cover)
+    }
+
+    /// The same, but quicker if no longer prefix lies beside the key, and slower otherwise. The walk
+    /// reads one slot of each node, and nothing else.
+    #[inline(always)]
+    pub(crate) fn longest_likely(self, key: &Key) -> Option<&'g Leaf<V>> {
+        let mut end = self.root;
+        while end.is_node() {
+            end = end.below(key, self.guard);
         }
         self.verify(key, end)
     }
 
+    /// The answer for a walk that has not looked at the bits that path compression skipped.
     #[inline(always)]
-    fn verify(&self, key: &K, end: Pointer<'g, K, V>) -> Option<&'g Leaf<K, V>> {
+    fn verify(self, key: &Key, end: Pointer<'g, V>) -> Option<&'g Leaf<V>> {
         if let Some(leaf) = end.as_leaf()
             && leaf.head.covers(key)
         {
             return Some(leaf);
         }
         cold_path();
-        search(self.trie, *key, self.guard)
+        self.walk_again(key)
+    }
+
+    #[inline(never)]
+    fn walk_again(self, key: &Key) -> Option<&'g Leaf<V>> {
+        self.longest(key)
+    }
+
+    /// `cover` is the answer, unless it is of another instance or the trie is being changed.
+    #[inline(always)]
+    fn confirm(self, key: &Key, cover: Pointer<'g, V>) -> Option<&'g Leaf<V>> {
+        match cover.as_leaf() {
+            Some(leaf) if !leaf.head.covers(key) => self.search(key),
+            found => found,
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn search(self, key: &Key) -> Option<&'g Leaf<V>> {
+        self.find_map(key, Some)
     }
 }
 
-#[inline(never)]
-fn search<'g, K: Key, V>(trie: &'g Trie<K, V>, key: K, guard: &'g Guard) -> Option<&'g Leaf<K, V>> {
-    trie.find_map(key, guard, Some)
-}
-
 /// Walks that advance together, one level a round and without a branch, so that their cache misses
-/// overlap.
-pub(crate) struct Batch<'g, K, V> {
-    view: View<'g, K, V>,
+/// overlap and their depths need not be predicted.
+pub(crate) struct Batch<'g, V> {
+    pub(crate) view: View<'g, V>,
     /// How far each walk has come.
-    ends: [Pointer<'g, K, V>; BATCH],
+    ends: [Pointer<'g, V>; BATCH],
 }
 
-impl<'g, K: Key, V> Batch<'g, K, V> {
+impl<'g, V: 'g> Batch<'g, V> {
     #[inline(always)]
-    pub(crate) fn new(view: View<'g, K, V>) -> Self {
+    pub(crate) fn new(view: View<'g, V>) -> Self {
         Self { view, ends: [Pointer::NULL; BATCH] }
     }
 
     /// The longest prefix of `key`, which must be the one that this walk has descended with.
     #[inline(always)]
-    pub(crate) fn longest(&self, index: usize, key: &K) -> Option<&'g Leaf<K, V>> {
-        self.view.verify(key, self.ends[index])
+    pub(crate) fn longest(&self, place: usize, key: &Key) -> Option<&'g Leaf<V>> {
+        self.view.verify(key, self.ends[place])
+    }
+
+    /// `keys` must have some key for every place.
+    #[inline(always)]
+    pub(crate) fn descend<'k>(&mut self, places: Places, keys: impl Fn(usize) -> &'k Key) {
+        let View { root, guard } = self.view;
+        if !root.is_node() {
+            return places.for_each(|place| self.ends[place] = root);
+        }
+        // Counting through all places is quicker than finding most of them.
+        if places.len() > BATCH * 5 / 8 {
+            self.rounds(root, guard, 0..BATCH, places, keys);
+        } else {
+            self.rounds(root, guard, places, places, keys);
+        }
     }
 
     #[inline(always)]
-    pub(crate) fn descend<'k>(&mut self, keys: impl Iterator<Item = &'k K> + Clone) {
-        let Some((root, depth)) = self.view.root.as_node() else {
-            return self.ends.fill(self.view.root);
-        };
+    fn rounds<'k>(
+        &mut self,
+        root: Pointer<'g, V>,
+        guard: &'g Guard,
+        visited: impl Iterator<Item = usize> + Clone,
+        places: Places,
+        keys: impl Fn(usize) -> &'k Key,
+    ) {
         let mut tags = Tags::default();
-        for (end, key) in self.ends.iter_mut().zip(keys.clone()) {
-            *end = root.slot(key.byte(depth)).pointer(self.view.guard);
-            tags.add(*end);
+        for place in places {
+            self.ends[place] = root.below(keys(place), guard);
+            tags.add(self.ends[place]);
+        }
+        if !tags.has_node() {
+            return;
         }
         while std::mem::take(&mut tags).has_node() {
-            for (end, key) in self.ends.iter_mut().zip(keys.clone()) {
-                end.step(key);
-                tags.add(*end);
+            for place in visited.clone() {
+                self.ends[place].step(keys(place), guard);
+                tags.add(self.ends[place]);
             }
         }
-        self.ends.iter().zip(keys).for_each(|(end, _)| end.prefetch());
+        visited.for_each(|place| self.ends[place].prefetch());
     }
 }

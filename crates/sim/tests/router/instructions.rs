@@ -1,4 +1,4 @@
-//! The express path must do exactly what the general path does, with vector instructions and without.
+//! The pipeline must do exactly the same with each set of vector instructions as it does without any.
 
 use locus_forward::{Instructions, Mismatch};
 use locus_sim::{Frame, Ip, Router, mend_checksums};
@@ -53,11 +53,11 @@ fn mostly<T: Clone + std::fmt::Debug + 'static>(
     prop_oneof![4 => Just(usual), 1 => select(others)]
 }
 
-/// Varies the fields of a packet that the two paths judge.
+/// Varies the fields of a packet that vector code judges.
 fn varied(packet: Ip) -> impl Strategy<Value = Ip> {
     (
         mostly(64, &[0, 1, 2, 255]),
-        mostly(0, &[1, 2, 3, 0xb8]),
+        mostly(0, &[1, 2, 3, 0xb8, 0x2a]),
         mostly(17, &[6, 47, 60]),
         mostly(None, &[Some((1, 0, true)), Some((1, 8, false))]),
     )
@@ -72,7 +72,7 @@ fn varied(packet: Ip) -> impl Strategy<Value = Ip> {
 
 fn packet() -> impl Strategy<Value = Ip> {
     let addresses = prop_oneof![(select(V4), select(V4)), (select(V6), select(V6))];
-    let len = mostly(60, &[1444, 1445, 1464, 1465, 1501]);
+    let len = mostly(60, &[48, 1444, 1445, 1464, 1465, 1501]);
     (addresses, any::<u16>(), len, prop_oneof![6 => Just(0), 1 => 1..3]).prop_flat_map(
         |((source, destination), port, len, headers)| {
             let plain = Ip::udp(source, destination).flow(port).sized(len);
@@ -105,12 +105,13 @@ fn arrival() -> impl Strategy<Value = (&'static str, Ip)> {
     );
     let tunnelled = (packet(), header, ends)
         .prop_flat_map(|(packet, header, (from, to))| varied(packet.tunnel_with(header, from, to)));
-    prop_oneof![(select(&["site", "red"][..]), packet()), (Just("core"), tunnelled)]
+    prop_oneof![(select(&["site", "red", "core"][..]), packet()), (Just("core"), tunnelled)]
 }
 
-/// How many like frames follow each other, since vector code takes eight, and which one any damage hits.
+/// How many like frames follow each other, since vector code skips what no frame of a group needs, and
+/// which one any damage hits.
 fn train() -> impl Strategy<Value = (usize, Index)> {
-    (prop_oneof![Just(1), 8..20usize], any::<Index>())
+    (prop_oneof![3 => Just(1), 1 => 8..34usize], any::<Index>())
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -167,23 +168,24 @@ fn outcome(router: &mut Router, frames: &[Vec<u8>]) -> impl PartialEq + std::fmt
     sent.sort();
     let mismatches: Vec<_> =
         Mismatch::VARIANTS.iter().map(|&kind| router.mismatches(kind)).collect();
-    (sent, router.take_drops(), mismatches)
+    let received = ["site", "red", "core"].map(|interface| router.received(interface));
+    (sent, router.take_drops(), mismatches, received)
 }
 
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(1000))]
 
     #[test]
-    fn all_paths_send_the_same_frames_and_count_the_same_drops(
+    fn all_instructions_send_the_same_frames_and_count_the_same_drops(
         roles in select(&["[itr, etr, rtr]", "[itr, etr]", "[etr]", "[rtr]", "[itr]", "[itr, etr, pitr, petr]", "[rtr, petr]"][..]),
         policy in select(&["", "", "traffic_engineering: {previous_hop: strict}", "traffic_engineering: {recursive: true}", "traffic_engineering: {max_headers: 1}", "multicast: {}"][..]),
-        trains in prop::collection::vec((arrival(), prop::option::weighted(0.3, damage()), train()), 1..24),
+        trains in prop::collection::vec((arrival(), prop::option::weighted(0.3, damage()), train()), 1..48),
     ) {
-        let mut routers = [None, Some(Instructions::PORTABLE), Some(Instructions::detect())].map(|express| {
+        let mut routers = Vec::from_iter(Instructions::available().into_iter().map(|instructions| {
             let mut router = router(&format!("{}{policy}\n", TRUNK.replace("ROLES", roles)), MAPPINGS);
-            router.express = express;
+            router.instructions = instructions;
             router
-        });
+        }));
         let mut frames = Vec::new();
         for ((interface, packet), damage, (len, victim)) in trains {
             let whole = routers[0].frame(interface, &packet).to_bytes();
@@ -192,11 +194,12 @@ proptest! {
                 _ => other_flow(whole.clone(), at),
             }));
         }
-        // The first round finds the neighbours, without which nothing is express.
+        // The first round finds the neighbours.
         for _ in 0..2 {
-            let [general, portable, fastest] = routers.each_mut().map(|router| outcome(router, &frames));
-            prop_assert_eq!(&portable, &general);
-            prop_assert_eq!(&fastest, &general);
+            let portable = outcome(&mut routers[0], &frames);
+            for router in &mut routers[1..] {
+                prop_assert_eq!(&outcome(router, &frames), &portable, "{}", router.instructions.name());
+            }
         }
     }
 }

@@ -1,0 +1,160 @@
+//! Stage 2: the rules that say where a packet goes.
+//!
+//! Each rule is a function of one place, which gives it a way, passes it to the lane of a later rule or
+//! stops with an [`Exception`]. Before a rule runs over its lane, the lookups that it needs in the large
+//! tables are made for the whole lane together.
+//!
+//! ```text
+//! from a link --> steer ----------------------------+--> route, without a tunnel
+//!                   | LISP data for the router      |
+//!                   v                               |
+//! from a tunnel -> open -+-> deliver, as ETR -------+
+//!                        +-> leave LISP, as PETR ---+
+//!                        +-> relay, as RTR ---------+--> follow a mapping -> select a tunnel -> nest
+//! ```
+
+mod follow;
+mod open;
+mod proxy;
+mod recursion;
+mod select;
+mod steer;
+mod transit;
+mod versions;
+
+use locus_tables::{Guard, Key, Lookups, MapCacheLookups, Places, TableReader};
+
+use self::select::Selection;
+use super::Context;
+use super::exception::{Exception, Exceptions};
+use super::packet::{Packet, Packets};
+use super::ways::Ways;
+use crate::notice::Notice;
+use crate::{CacheEntry, Counters, Forwarder, RouteEntry};
+
+/// How a rule has ended for a place.
+type Outcome = Result<(), Exception>;
+
+/// The frame in each place, for the few rules that need more than its [`Packet`].
+type Frames<'a> = &'a dyn Fn(usize) -> &'a [u8];
+
+/// What the rules share.
+pub(super) struct Chooser<'a, 'g> {
+    router: &'g Forwarder,
+    guard: &'g Guard,
+    counters: &'g Counters,
+    packets: &'a mut Packets,
+    exceptions: &'a mut Exceptions,
+    ways: &'a mut Ways<'g>,
+    notify: &'a mut dyn FnMut(Notice),
+    selection: Selection<'g>,
+    /// LISP data for the router, whose headers are still on.
+    to_open: Places,
+    /// Packets whose previous hop has passed the ETR's check.
+    checked: Places,
+    /// Packets of a site's default instance that are to take the underlay's routes.
+    to_underlay: Places,
+}
+
+impl<'a, 'g> Chooser<'a, 'g> {
+    #[inline(always)]
+    pub(super) fn new(
+        Context { router, guard, counters }: Context<'g>,
+        packets: &'a mut Packets,
+        exceptions: &'a mut Exceptions,
+        ways: &'a mut Ways<'g>,
+        notify: &'a mut dyn FnMut(Notice),
+    ) -> Self {
+        Self {
+            router,
+            guard,
+            counters,
+            to_open: packets.lanes.to_delivery_group,
+            packets,
+            exceptions,
+            ways,
+            notify,
+            selection: Selection::new(),
+            checked: Places::NONE,
+            to_underlay: Places::NONE,
+        }
+    }
+
+    /// Gives each readable packet a way or an exception. If the burst `is_watched`, it notes each locator.
+    pub(super) fn run(&mut self, frames: Frames<'_>, is_watched: bool) {
+        let lanes = self.packets.lanes;
+        match self.packets.own_fragment_id {
+            None => self.steer_all(lanes.readable - lanes.tunnelled - self.to_open),
+            Some(_) => self.stage(lanes.readable, |it, lane| it.each(lane, Self::steer_own)),
+        }
+        self.open_all(frames);
+        self.steer_decapsulated(self.packets.lanes.tunnelled - self.exceptions.places());
+        self.route_in_underlay();
+        self.select_all(frames, is_watched);
+    }
+
+    /// Runs some rules in a function of their own, unless their lane is empty.
+    #[inline(always)]
+    fn stage(&mut self, lane: Places, rules: impl FnOnce(&mut Self, Places)) {
+        if !lane.is_empty() {
+            self.router.instructions.run(
+                self,
+                #[inline(always)]
+                move |it| rules(it, lane),
+            );
+        }
+    }
+
+    /// Applies a rule to each place of a lane.
+    #[inline(always)]
+    fn each(&mut self, lane: Places, mut rule: impl FnMut(&mut Self, usize) -> Outcome) {
+        for place in lane {
+            let outcome = rule(self, place);
+            self.exceptions.note(place, outcome);
+        }
+    }
+
+    /// The same, one family after the other, for a rule that walks through a table of the sites. The
+    /// walks of one family are alike, and so their branches can be predicted.
+    #[inline(always)]
+    fn each_by_family(&mut self, lane: Places, mut rule: impl FnMut(&mut Self, usize) -> Outcome) {
+        let (mut rest, mut part) = (lane, lane - self.packets.lanes.ipv6);
+        while !rest.is_empty() {
+            self.each(
+                part,
+                #[inline(always)]
+                |it, place| rule(it, place),
+            );
+            rest -= part;
+            part = rest;
+        }
+    }
+
+    /// Starts the Map-Cache's lookups for a lane, by the address that `key` picks.
+    #[inline(always)]
+    fn mappings(
+        &self,
+        lane: Places,
+        key: impl Fn(&Packet) -> &Key,
+    ) -> MapCacheLookups<'g, CacheEntry> {
+        let (mut lookups, packets) = (self.router.map_cache.batch(self.guard), &self.packets.all);
+        lookups.descend(
+            lane,
+            #[inline(always)]
+            |place| key(&packets[place]),
+        );
+        lookups
+    }
+
+    /// Starts the lookups of a lane's destinations in a routing table.
+    #[inline(always)]
+    fn routes(&self, table: &'g TableReader<RouteEntry>, lane: Places) -> Lookups<'g, RouteEntry> {
+        let (mut lookups, packets) = (table.view(self.guard).batch(), &self.packets.all);
+        lookups.descend(
+            lane,
+            #[inline(always)]
+            |place| &packets[place].destination,
+        );
+        lookups
+    }
+}

@@ -1,0 +1,156 @@
+//! What a LISP header says about mappings (RFC 9302 section 7).
+//!
+//! Each rule is over in a few instructions if the versions agree, and calls cold code if they do not.
+
+use locus_tables::Match;
+use locus_wire::lisp::Versions;
+use locus_wire::{Age, EidPrefix, MapVersion};
+
+use super::{Chooser, Outcome};
+use crate::notice::{Notice, Stale};
+use crate::pipeline::exception::Exception;
+use crate::{CacheEntry, DatabaseEntry, DropReason, Mismatch};
+
+impl Chooser<'_, '_> {
+    /// The versions of a packet, if they are to be heeded.
+    #[inline(always)]
+    fn versions(&self, place: usize) -> Option<Versions> {
+        self.packets.vias[place].header.versions().filter(|_| self.router.trust.versions)
+    }
+
+    /// Section 7.1.
+    #[inline(always)]
+    pub(super) fn check_destination(&mut self, place: usize, entry: &DatabaseEntry) -> Outcome {
+        let Some(versions) = self.versions(place) else { return Ok(()) };
+        let (current, accepts_older) = entry.expected();
+        if versions.destination == current && !current.is_null() {
+            return Ok(());
+        }
+        self.destination_differs(place, versions, entry, (current, accepts_older))
+    }
+
+    /// The ETR is the authority, so only an older version can be an honest mistake.
+    #[cold]
+    fn destination_differs(
+        &mut self,
+        place: usize,
+        versions: Versions,
+        entry: &DatabaseEntry,
+        (current, accepts_older): (MapVersion, bool),
+    ) -> Outcome {
+        let reason = match versions.destination.compared_to(current) {
+            None if current.is_null() => DropReason::VersionUnexpected,
+            None => DropReason::VersionNull,
+            Some(Age::Newer) => DropReason::VersionNewer,
+            Some(_) if !accepts_older => DropReason::VersionExpired,
+            Some(_) => {
+                self.notice_stale(place, entry.eid, versions.destination, current);
+                let itr = self.packets.vias[place].sender.host();
+                let kind = match entry.unheeding.get(itr, self.guard) {
+                    None => Mismatch::OlderDestination,
+                    Some(()) => Mismatch::Unheeded,
+                };
+                if kind == Mismatch::OlderDestination || !self.router.trust.drops_unheeded {
+                    self.counters.mismatch(kind);
+                    return Ok(());
+                }
+                DropReason::VersionUnheeded
+            }
+        };
+        Err(self.refuse(place, reason, versions, (entry.eid, current)))
+    }
+
+    /// Section 7.2. `mapping` is the one that a reply to the packet would follow.
+    #[inline(always)]
+    pub(super) fn check_source(&mut self, place: usize, mapping: Match<'_, CacheEntry>) -> Outcome {
+        let (Some(versions), entry) = (self.versions(place), mapping.value) else { return Ok(()) };
+        let bits = self.packets.vias[place].header.status_bits();
+        let has_news =
+            bits.is_some_and(|bits| bits.up != entry.status && self.router.trust.status_bits);
+        if versions.source.is_null() | (versions.source == entry.version) && !has_news {
+            return Ok(());
+        }
+        self.source_differs(place, versions, mapping)
+    }
+
+    #[cold]
+    fn source_differs(
+        &mut self,
+        place: usize,
+        versions: Versions,
+        Match { len, value: entry }: Match<'_, CacheEntry>,
+    ) -> Outcome {
+        let eid = self.packets[place].source.host().widened(len);
+        match versions.source.compared_to(entry.version) {
+            None => {}
+            // It is the status bits that differ. Under any other version, they might be about another
+            // list of locators.
+            Some(Age::Same) => {
+                if let Some(bits) = self.packets.vias[place].header.status_bits() {
+                    (self.notify)(Notice::Status(eid, entry.version, bits));
+                }
+            }
+            Some(Age::Newer) => {
+                self.counters.mismatch(Mismatch::NewerSource);
+                (self.notify)(Notice::Outdated(eid, entry.version));
+            }
+            Some(Age::Older) if self.router.trust.drops_older_source => {
+                let held = (eid, entry.version);
+                return Err(self.refuse(place, DropReason::SourceVersionOlder, versions, held));
+            }
+            Some(Age::Older) => self.counters.mismatch(Mismatch::OlderSource),
+        }
+        Ok(())
+    }
+
+    /// An RTR is no authority and drops nothing, but sees to it that whoever is behind catches up.
+    #[inline(always)]
+    pub(super) fn compare_in_transit(&mut self, place: usize, mapping: Match<'_, CacheEntry>) {
+        if let Some(Versions { destination, .. }) = self.versions(place)
+            && destination != mapping.value.version
+        {
+            self.transit_differs(place, destination, mapping);
+        }
+    }
+
+    #[cold]
+    fn transit_differs(&mut self, place: usize, used: MapVersion, mapping: Match<'_, CacheEntry>) {
+        let current = mapping.value.version;
+        let eid = self.packets[place].destination.host().widened(mapping.len);
+        match used.compared_to(current) {
+            None | Some(Age::Same) => {}
+            Some(Age::Older) => {
+                self.counters.mismatch(Mismatch::OlderInTransit);
+                self.notice_stale(place, eid, used, current);
+            }
+            Some(Age::Newer) => {
+                self.counters.mismatch(Mismatch::NewerInTransit);
+                (self.notify)(Notice::Outdated(eid, current));
+            }
+        }
+    }
+
+    fn notice_stale(
+        &mut self,
+        place: usize,
+        eid: EidPrefix,
+        used: MapVersion,
+        current: MapVersion,
+    ) {
+        let (sender, host) =
+            (self.packets.vias[place].rloc(), self.packets[place].destination.host());
+        (self.notify)(Notice::Stale(Stale { sender, eid, host, used, current }));
+    }
+
+    fn refuse(
+        &mut self,
+        place: usize,
+        reason: DropReason,
+        versions: Versions,
+        held: (EidPrefix, MapVersion),
+    ) -> Exception {
+        let sender = self.packets.vias[place].rloc();
+        (self.notify)(Notice::Dropped { reason, sender, held, versions });
+        reason.into()
+    }
+}

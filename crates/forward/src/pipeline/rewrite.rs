@@ -1,0 +1,168 @@
+//! Stage 3: write the headers of the packets that leave. This is the only code that changes a frame.
+
+use std::hint::{cold_path, select_unpredictable};
+use std::net::{Ipv4Addr, Ipv6Addr};
+
+use locus_tables::Places;
+use locus_wire::ethernet::{self, MIN_FRAME_LEN, Template};
+use locus_wire::{Envelope, Family, MacAddr, Stamp, lisp};
+
+use super::packet::{Packet, Packets};
+use super::ways::{Tunnels, Way, Ways};
+use crate::{Buffer, Departures, Endpoints, Forwarder};
+
+/// Rewrites the frames that fit their ways and whose next hops are known, and returns their places. It
+/// leaves the others as they are.
+#[inline(always)]
+pub(super) fn burst(
+    router: &Forwarder,
+    packets: &Packets,
+    ways: &Ways<'_>,
+    frames: &mut [impl Buffer],
+    departures: &mut Departures,
+) -> Places {
+    let mut rewriter = Rewriter { router, packets, frames, departures, ready: Places::NONE };
+    rewriter.lane(
+        ways.plain_lane(),
+        #[inline(always)]
+        |place| ways.plain(place),
+    );
+    for lane in ways.tunnel_lanes() {
+        rewriter.lane(
+            lane,
+            #[inline(always)]
+            |place| ways.tunnel(place),
+        );
+    }
+    for lane in ways.nested_lanes() {
+        rewriter.lane(
+            lane,
+            #[inline(always)]
+            |place| ways.nested(place),
+        );
+    }
+    rewriter.ready
+}
+
+struct Rewriter<'a, B> {
+    router: &'a Forwarder,
+    packets: &'a Packets,
+    frames: &'a mut [B],
+    departures: &'a mut Departures,
+    ready: Places,
+}
+
+impl<B: Buffer> Rewriter<'_, B> {
+    #[inline(always)]
+    fn lane<'w>(&mut self, lane: Places, ways: impl Fn(usize) -> Option<Way<'w>>) {
+        if lane.is_empty() {
+            return;
+        }
+        let (packets, frames) = (self.packets, &mut *self.frames);
+        self.ready |= self.router.instructions.run(
+            &mut *self.departures,
+            #[inline(always)]
+            move |departures| {
+                let (tunnelled, mut ready) = (packets.lanes.tunnelled, lane);
+                for place in lane {
+                    let (packet, frame) = (&packets[place], &mut frames[place]);
+                    if let Some(Way { next_hop, tunnels }) = ways(place)
+                        && packet.len <= tunnels.mtu(next_hop.link.mtu)
+                        && let Some(mac) = next_hop.mac_for_use()
+                        && let Some(len) = write(frame, packet, &next_hop.template, mac, tunnels)
+                    {
+                        let operation = tunnels.operation(tunnelled.contains(place));
+                        departures.set(place, next_hop.departure(operation), len);
+                    } else {
+                        cold_path();
+                        ready -= Places::only(place);
+                    }
+                }
+                ready
+            },
+        );
+    }
+}
+
+/// Turns `frame` into one that carries just the packet, in its tunnels, to `mac`, and returns its length.
+/// Returns `None`, with the frame unchanged, if it lacks the headroom.
+#[inline(always)]
+pub(super) fn write(
+    frame: &mut impl Buffer,
+    packet: &Packet,
+    link: &Template,
+    mac: MacAddr,
+    tunnels: Tunnels<'_>,
+) -> Option<usize> {
+    let (path, header, middle) = match tunnels {
+        Tunnels::None => return write_plain(frame, packet, link, mac),
+        Tunnels::One(path, header) => (path, header, None),
+        Tunnels::Two(path, header, middle) => (path, header, Some(middle)),
+    };
+    let between = middle.map_or(0, |middle| middle.ends.overhead());
+    let link = (link, mac);
+    let (inside, len) = match &path.endpoints {
+        Endpoints::V4(ends) => write_outer::<Ipv4Addr>(frame, packet, link, ends, header, between),
+        Endpoints::V6(ends) => write_outer::<Ipv6Addr>(frame, packet, link, ends, header, between),
+    }?;
+    if let Some(middle) = middle {
+        match &middle.ends {
+            Endpoints::V4(ends) => ends.emit(&stamp(packet, 0), middle.header, inside),
+            Endpoints::V6(ends) => ends.emit(&stamp(packet, 0), middle.header, inside),
+        }
+    }
+    write_head(packet, &mut inside[between..]);
+    Some(len)
+}
+
+#[inline(always)]
+fn write_plain(
+    frame: &mut impl Buffer,
+    packet: &Packet,
+    link: &Template,
+    mac: MacAddr,
+) -> Option<usize> {
+    let (at, len) = (link.size(), link.size() + usize::from(packet.len));
+    let window = frame.reframe(packet.extent(), at)?;
+    link.emit(mac, select_unpredictable(packet.is_ipv6(), ethernet::IPV6, ethernet::IPV4), window);
+    write_head(packet, &mut window[at..]);
+    if len < MIN_FRAME_LEN {
+        frame.pad();
+        return Some(MIN_FRAME_LEN);
+    }
+    Some(len)
+}
+
+/// Writes the headers up to the first LISP header (RFC 9300 section 5.3), which leaves `between` bytes
+/// before the packet. Returns what follows them, and the length of the frame.
+#[inline(always)]
+fn write_outer<'f, O: Family>(
+    frame: &'f mut impl Buffer,
+    packet: &Packet,
+    (link, mac): (&Template, MacAddr),
+    ends: &Envelope<O>,
+    header: lisp::Header,
+    between: usize,
+) -> Option<(&'f mut [u8], usize)> {
+    let (at, inside) = (link.size(), link.size() + Envelope::<O>::LEN);
+    let window = frame.reframe(packet.extent(), inside + between)?;
+    link.emit(mac, O::ETHER_TYPE, window);
+    ends.emit(&stamp(packet, between), header, &mut window[at..]);
+    Some((&mut window[inside..], inside + between + usize::from(packet.len)))
+}
+
+#[inline(always)]
+fn stamp(packet: &Packet, between: usize) -> Stamp {
+    Stamp {
+        inner_len: packet.len.wrapping_add(between as u16),
+        ttl: packet.outer_ttl,
+        traffic_class: packet.traffic_class,
+        flow_label: packet.flow.label(),
+        source_port: packet.flow.source_port(),
+    }
+}
+
+#[inline(always)]
+fn write_head(packet: &Packet, out: &mut [u8]) {
+    out[..packet.head.len()].copy_from_slice(&packet.head);
+}
