@@ -69,7 +69,7 @@ pub(crate) struct Routing {
     sites: Table<RouteEntry>,
     own_eids: Table<Arc<DatabaseEntry>>,
     own_rlocs: Table<OwnRloc>,
-    active_rlocs: Arc<RcuCell<Vec<Key>>>,
+    rloc_list: Arc<RcuCell<Vec<(Key, OwnRloc)>>>,
 }
 
 impl Routing {
@@ -86,7 +86,7 @@ impl Routing {
             sites: Table::default(),
             own_eids: Table::default(),
             own_rlocs: Table::default(),
-            active_rlocs: Arc::default(),
+            rloc_list: Arc::default(),
         };
         for interface in interfaces.all() {
             for own in &interface.addresses {
@@ -201,16 +201,16 @@ impl Routing {
         self.own_rlocs.reader()
     }
 
-    pub(crate) fn active_rlocs(&self) -> &Arc<RcuCell<Vec<Key>>> {
-        &self.active_rlocs
+    pub(crate) fn rloc_list(&self) -> &Arc<RcuCell<Vec<(Key, OwnRloc)>>> {
+        &self.rloc_list
     }
 
     pub(crate) fn set_rloc(&mut self, rloc: Rloc, state: OwnRloc) {
         let key = Key::new(Scope::Underlay.instance(), rloc.0);
-        let mut active = self.active_rlocs.get(&Guard::pin()).cloned().unwrap_or_default();
-        active.retain(|&other| other != key);
-        active.extend(matches!(state, OwnRloc::Active).then_some(key));
-        self.active_rlocs.set(Some(active));
+        let mut list = self.rloc_list.get(&Guard::pin()).cloned().unwrap_or_default();
+        list.retain(|(other, _)| *other != key);
+        list.push((key, state.clone()));
+        self.rloc_list.set(Some(list));
         self.own_rlocs.set(EidPrefix::host(Scope::Underlay.instance(), rloc.0), Some(state));
     }
 

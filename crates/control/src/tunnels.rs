@@ -110,12 +110,12 @@ impl Tunnels {
                 endpoints,
                 nonce: self.nonces.get(&rloc).cloned(),
                 inner_mtu: mtu.saturating_sub(endpoints.overhead()) as u16,
-                spread: Box::default(),
+                spread: None,
             })
         };
-        let paths: Box<[_]> = ways.into_iter().filter_map(through).collect();
+        let paths: Vec<_> = ways.into_iter().filter_map(through).collect();
         let first = paths.first()?.clone();
-        Some(if paths.len() == 1 { first } else { TunnelPath { spread: paths, ..first } })
+        Some(TunnelPath { spread: (paths.len() > 1).then(|| paths.into()), ..first })
     }
 
     /// Acts on an ICMP Too Big from the underlay (RFC 9300 section 7.2), if it quotes a packet that
@@ -140,6 +140,7 @@ impl Tunnels {
             && path
                 .spread
                 .iter()
+                .flat_map(|paths| paths.iter())
                 .chain([path])
                 .any(|it| it.endpoints.source() == outer.source.into());
         let is_plausible = is_lisp

@@ -42,6 +42,12 @@ impl Choice {
         self.tunnels.iter().find_map(|tunnel| Some((tunnel.rloc, tunnel.path.get(guard)?)))
     }
 
+    /// The last hop of its path, if it is a path.
+    #[inline(always)]
+    pub(crate) fn etr(&self) -> Option<&Rloc> {
+        Some(&self.onward.as_ref()?.hops.last()?.rloc)
+    }
+
     /// Whether a later hop has been reported dead.
     #[inline(always)]
     pub fn is_broken(&self) -> bool {

@@ -26,8 +26,8 @@ pub struct Forwarder {
     pub interfaces: Arc<Interfaces>,
     /// The router's own RLOCs.
     pub rlocs: TableReader<OwnRloc>,
-    /// Those that are in service, as a list that vector code can compare with.
-    pub active_rlocs: Arc<RcuCell<Vec<Key>>>,
+    /// The same as a list, which vector code can compare with.
+    pub rloc_list: Arc<RcuCell<Vec<(Key, OwnRloc)>>>,
     /// Routes to RLOCs.
     pub underlay: TableReader<RouteEntry>,
     /// Routes inside the sites.

@@ -136,6 +136,8 @@ pub struct LocatorSet {
     pub(crate) stands_in: bool,
     is_first: bool,
     pub(crate) senders: Senders,
+    /// The [`etr`](Choice::etr) of the first of the `ingress` choices.
+    pub(crate) first_etr: Option<Rloc>,
     pub(crate) ingress: Choices,
     transit: Option<Choices>,
     pub(crate) ends_from: Box<[Rloc]>,
@@ -158,6 +160,7 @@ impl From<Locators> for LocatorSet {
         let (ingress, transit) = (Choices::new(ingress), transit.map(Choices::new));
         Self {
             only_onward: transit.as_ref().unwrap_or(&ingress).only.clone(),
+            first_etr: ingress.all.first().and_then(Choice::etr).copied(),
             senders,
             ingress,
             transit,
@@ -186,6 +189,10 @@ impl LocatorSet {
     /// The old way on for a sender that has yet to hear that it now comes later.
     #[inline(always)]
     pub(crate) fn former_way(&self, sender: &Key) -> Option<&Choice> {
+        if self.branches.is_empty() {
+            return None;
+        }
+        std::hint::cold_path();
         let is_senders = |from: &Option<Rloc>| from.is_some_and(|it| it.0 == sender.address());
         self.branches.iter().find(|(from, _)| is_senders(from)).map(|(_, choice)| choice)
     }

@@ -76,7 +76,7 @@ impl Route {
 #[derive(Debug)]
 #[repr(C)]
 pub struct Adjacency {
-    /// The link-layer address in the high six bytes, and the two flags.
+    /// The link-layer address in the low six bytes, and the two flags.
     state: AtomicU64,
     /// The link's, for each operation, so that a packet copies one word.
     departures: [Departure; Operation::COUNT],
@@ -88,10 +88,9 @@ pub struct Adjacency {
     pub address: IpAddr,
 }
 
-const RESOLVED: u64 = 1;
+const RESOLVED: u64 = 1 << 62;
 /// Set only beside [`RESOLVED`].
-const USED: u64 = 2;
-const FLAG_BITS: u32 = 16;
+const USED: u64 = 1 << 63;
 
 impl Adjacency {
     /// A neighbour whose link-layer address is not known.
@@ -117,18 +116,18 @@ impl Adjacency {
             }
             let _ = self.state.compare_exchange(state, state | USED, Relaxed, Relaxed);
         }
-        Some(MacAddr::from_bits(state >> FLAG_BITS))
+        Some(MacAddr::from_bits(state))
     }
 
     /// The link-layer address, for showing.
     pub fn mac(&self) -> Option<MacAddr> {
         let state = self.state.load(Relaxed);
-        (state & RESOLVED != 0).then(|| MacAddr::from_bits(state >> FLAG_BITS))
+        (state & RESOLVED != 0).then(|| MacAddr::from_bits(state))
     }
 
     /// Publishes the link-layer address, or that there is none.
     pub fn set_mac(&self, mac: Option<MacAddr>) {
-        self.state.store(mac.map_or(0, |mac| RESOLVED | mac.to_bits() << FLAG_BITS), Relaxed);
+        self.state.store(mac.map_or(0, |mac| RESOLVED | mac.to_bits()), Relaxed);
     }
 
     /// Whether a packet was sent here since the last call.

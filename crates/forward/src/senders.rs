@@ -24,7 +24,7 @@ impl Senders {
 
     #[inline(always)]
     pub(crate) fn accept(&self, sender: &Key) -> bool {
-        self.suspects >> class_of(sender) & 1 == 0 || self.look_for(sender)
+        self.suspects == 0 || self.suspects >> class_of(sender) & 1 == 0 || self.look_for(sender)
     }
 
     #[inline(never)]

@@ -25,7 +25,7 @@ pub struct TunnelPath {
     /// The first router on the way.
     pub next_hop: Arc<Adjacency>,
     /// If the route has several next hops, the path through each, this one's included.
-    pub spread: Box<[TunnelPath]>,
+    pub spread: Option<Arc<Vec<TunnelPath>>>,
     /// What packets without versions carry.
     pub nonce: Option<Arc<OutgoingNonce>>,
     /// The longest inner packet that fits.
@@ -36,8 +36,8 @@ pub struct TunnelPath {
 
 impl TunnelPath {
     #[inline(always)]
-    pub(crate) fn for_flow(&self, flow: Flow) -> &Self {
-        if self.spread.is_empty() { self } else { flow.one_of(&self.spread) }
+    pub(crate) fn for_flow(&self, flow: &Flow) -> &Self {
+        self.spread.as_ref().map_or(self, |paths| flow.one_of(paths))
     }
 
     /// Adds its nonce to a header that has no versions.
@@ -50,6 +50,7 @@ impl TunnelPath {
 
 /// The source and destination of an outer header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
 pub enum Endpoints {
     /// Over IPv4.
     V4(Envelope<Ipv4Addr>),
@@ -59,7 +60,6 @@ pub enum Endpoints {
 
 impl Endpoints {
     /// The pair, if both are of one family.
-    #[inline(always)]
     pub fn new(source: IpAddr, destination: IpAddr) -> Option<Self> {
         match (source, destination) {
             (IpAddr::V4(source), IpAddr::V4(destination)) => {
@@ -87,6 +87,27 @@ impl Endpoints {
             Self::V4(envelope) => envelope.destination().into(),
             Self::V6(envelope) => envelope.destination().into(),
         }
+    }
+
+    /// Whether this is the far end.
+    #[inline(always)]
+    pub(crate) fn ends_at(&self, rloc: &Rloc) -> bool {
+        match (self, &rloc.0) {
+            (Self::V4(ends), &IpAddr::V4(address)) => ends.destination() == address,
+            (Self::V6(ends), &IpAddr::V6(address)) => ends.destination() == address,
+            _ => false,
+        }
+    }
+
+    /// Changes the far end, if the new one is of the same family. Returns whether it is.
+    #[inline(always)]
+    pub(crate) fn redirect(&mut self, rloc: &Rloc) -> bool {
+        match (self, &rloc.0) {
+            (Self::V4(ends), &IpAddr::V4(far)) => ends.set_destination(far),
+            (Self::V6(ends), &IpAddr::V6(far)) => ends.set_destination(far),
+            _ => return false,
+        }
+        true
     }
 
     #[inline(always)]

@@ -12,6 +12,8 @@ use locus_wire::{EidPrefix, InstanceId};
 /// The bytes of a key that come before the address.
 pub(crate) const SPACE_LEN: u8 = 4;
 pub(crate) const SPACE_BITS: u8 = 8 * SPACE_LEN;
+/// As much of a key as one vector holds.
+pub(crate) const EARLY_BITS: u8 = 128;
 const LEN: usize = size_of::<Key>();
 
 /// An address in an instance, as a string of bits with the most significant first.
@@ -101,15 +103,30 @@ impl Key {
     /// Whether two keys agree in their first `len` bits. Less than a whole space counts as a whole one.
     #[inline(always)]
     pub(crate) fn agrees(&self, other: &Self, len: u8) -> bool {
-        (self.space == other.space) & agree(self.address, other.address, &MASKS[usize::from(len)])
+        // Few prefixes reach into the last word.
+        let last = || u32::from_be(self.words()[4] ^ other.words()[4]).leading_zeros();
+        self.agrees_early(other, len)
+            && (len <= EARLY_BITS || last() >= u32::from(len - EARLY_BITS))
+    }
+
+    /// The same for no more than the first [`EARLY_BITS`], without a branch.
+    #[inline(always)]
+    pub(crate) fn agrees_early(&self, other: &Self, len: u8) -> bool {
+        agree(self.start(), other.start(), &MASKS[usize::from(len)])
+    }
+
+    #[inline(always)]
+    fn start(&self) -> &[u8; 16] {
+        &self.bytes().as_chunks().0[0]
     }
 }
 
-/// For each length of a key, the bits of its address that count, in the order of the wire.
+/// For each length of a key, the bits of its first 16 bytes that count, as they lie in memory.
 static MASKS: [u128; 256] = {
-    let (mut masks, mut len) = ([0; 256], SPACE_BITS as usize);
+    let (mut masks, mut len) = ([0; 256], 0);
     while len < masks.len() {
-        masks[len] = (!u128::MAX.unbounded_shr(len as u32 - SPACE_BITS as u32)).to_be();
+        let bits = if len < SPACE_BITS as usize { SPACE_BITS as u32 } else { len as u32 };
+        masks[len] = (!u128::MAX.unbounded_shr(bits)).to_be();
         len += 1;
     }
     masks
@@ -118,20 +135,20 @@ static MASKS: [u128; 256] = {
 #[cfg(target_arch = "x86_64")]
 #[allow(unsafe_code)]
 #[inline(always)]
-fn agree(a: [u8; 16], b: [u8; 16], mask: &u128) -> bool {
+fn agree(a: &[u8; 16], b: &[u8; 16], mask: &u128) -> bool {
     use std::arch::x86_64::*;
 
     use bytemuck::cast;
 
     // SAFETY: every x86-64 processor has SSE2.
     unsafe {
-        let differences = _mm_and_si128(_mm_xor_si128(cast(a), cast(b)), cast(*mask));
+        let differences = _mm_and_si128(_mm_xor_si128(cast(*a), cast(*b)), cast(*mask));
         _mm_movemask_epi8(_mm_cmpeq_epi8(differences, _mm_setzero_si128())) == 0xffff
     }
 }
 
 #[cfg(not(target_arch = "x86_64"))]
 #[inline(always)]
-fn agree(a: [u8; 16], b: [u8; 16], mask: &u128) -> bool {
-    (u128::from_ne_bytes(a) ^ u128::from_ne_bytes(b)) & mask == 0
+fn agree(a: &[u8; 16], b: &[u8; 16], mask: &u128) -> bool {
+    (u128::from_ne_bytes(*a) ^ u128::from_ne_bytes(*b)) & mask == 0
 }

@@ -1,6 +1,5 @@
 //! A table keyed by destination and, where a mapping asks for it, by source.
 
-use std::hint::select_unpredictable;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -19,14 +18,14 @@ enum Destination<V> {
     /// One entry, for every source.
     Plain(V),
     /// Entries by source, and the one for all other sources if there is one.
-    BySource(Arc<(TableReader<V>, Option<V>)>),
+    BySource(TableReader<V>, Option<Arc<V>>),
 }
 
 impl<V> Destination<V> {
     fn any_source(&self) -> Option<&V> {
         match self {
             Self::Plain(value) => Some(value),
-            Self::BySource(entries) => entries.1.as_ref(),
+            Self::BySource(_, others) => others.as_deref(),
         }
     }
 
@@ -34,19 +33,19 @@ impl<V> Destination<V> {
     fn for_source<'g>(&'g self, source: &Key, guard: &'g Guard) -> Option<&'g V> {
         match self {
             Self::Plain(value) => Some(value),
-            Self::BySource(entries) => by_source(entries, source, guard),
+            Self::BySource(sources, others) => by_source(sources, others.as_deref(), source, guard),
         }
     }
 }
 
 #[inline(never)]
 fn by_source<'g, V>(
-    (sources, others): &'g (TableReader<V>, Option<V>),
+    sources: &'g TableReader<V>,
+    others: Option<&'g V>,
     source: &Key,
     guard: &'g Guard,
 ) -> Option<&'g V> {
-    let found = sources.view(guard).find(source).map(|found| found.value);
-    select_unpredictable(found.is_some(), found, others.as_ref())
+    sources.view(guard).0.longest_or(source, others)
 }
 
 /// The one handle through which a Map-Cache is changed.
@@ -84,7 +83,7 @@ impl<V: Clone + Send + Sync + 'static> MapCache<V> {
         };
         let destination = match self.sources.get(&eid) {
             Some(sources) => {
-                Some(Destination::BySource(Arc::new((sources.reader().clone(), any_source))))
+                Some(Destination::BySource(sources.reader().clone(), any_source.map(Arc::new)))
             }
             None => any_source.map(Destination::Plain),
         };
@@ -141,8 +140,8 @@ impl<V> MapCacheReader<V> {
     pub fn get_by_key<'g>(&'g self, (eid, source): MappingKey, guard: &'g Guard) -> Option<&'g V> {
         match (source, self.destinations.get(eid, guard)?) {
             (None, destination) => destination.any_source(),
-            (Some(source), Destination::BySource(entries)) => {
-                entries.0.get(EidPrefix::new(eid.instance, source), guard)
+            (Some(source), Destination::BySource(sources, _)) => {
+                sources.get(EidPrefix::new(eid.instance, source), guard)
             }
             (Some(_), Destination::Plain(_)) => None,
         }
@@ -204,13 +203,20 @@ pub struct MapCacheLookups<'g, V> {
 }
 
 impl<'g, V: 'g> MapCacheLookups<'g, V> {
-    /// Does the bulk of the work for some places. `destinations` may be asked about any place.
+    /// Does the bulk of the work for some places, each at most once.
     #[inline(always)]
     pub fn descend<'k>(&mut self, places: Places, destinations: impl Fn(usize) -> &'k Key) {
         self.destinations.descend(places, destinations);
     }
 
-    /// The entry for a place, and the destination that it last descended with.
+    /// The same as [`MapCacheReader::find`]. If there is no entry, it is quicker than a descent.
+    #[inline(always)]
+    pub fn find(&self, source: &Key, destination: &Key) -> Option<Match<'g, V>> {
+        let table = TableView(self.destinations.0.view);
+        choose(table, table.find(destination)?, source, destination, self.guard)
+    }
+
+    /// The entry for a place, and the destination that it has descended with if it has.
     #[inline(always)]
     pub fn found(&self, place: usize, source: &Key, destination: &Key) -> Option<Match<'g, V>> {
         let longest = self.destinations.found(place, destination)?;

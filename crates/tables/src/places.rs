@@ -25,6 +25,16 @@ impl Places {
         Self(1 << (place % BATCH))
     }
 
+    /// Those whose mark is `wanted`.
+    #[inline(always)]
+    pub fn marked(marks: &[u8; BATCH], wanted: u8) -> Self {
+        let mut places = 0;
+        for (index, chunk) in marks.as_chunks().0.iter().enumerate() {
+            places |= u64::from(equal_bytes(chunk, wanted)) << (16 * index);
+        }
+        Self(places)
+    }
+
     /// Adds a place, without a branch, if it `belongs`.
     #[inline(always)]
     pub fn insert_if(&mut self, place: usize, belongs: bool) {
@@ -68,6 +78,21 @@ impl Places {
     pub fn is_empty(self) -> bool {
         self == Self::NONE
     }
+}
+
+/// A bit for each byte that is `wanted`.
+#[inline(always)]
+#[allow(unsafe_code)]
+fn equal_bytes(bytes: &[u8; 16], wanted: u8) -> u16 {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has SSE2.
+    unsafe {
+        use std::arch::x86_64::*;
+        _mm_movemask_epi8(_mm_cmpeq_epi8(bytemuck::cast(*bytes), _mm_set1_epi8(wanted as i8)))
+            as u16
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    bytes.iter().rev().fold(0, |bits, &byte| bits << 1 | u16::from(byte == wanted))
 }
 
 impl Iterator for Places {

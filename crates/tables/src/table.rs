@@ -166,13 +166,13 @@ impl<'g, V: 'g> TableView<'g, V> {
 pub struct Lookups<'g, V>(pub(crate) Batch<'g, V>);
 
 impl<'g, V: 'g> Lookups<'g, V> {
-    /// Does the bulk of the work for some places. `keys` may be asked about any place.
+    /// Does the bulk of the work for some places, each at most once.
     #[inline(always)]
     pub fn descend<'k>(&mut self, places: Places, keys: impl Fn(usize) -> &'k Key) {
         self.0.descend(places, keys);
     }
 
-    /// The result for a place, and the key that it last descended with.
+    /// The result for a place, and the key that it has descended with if it has.
     #[inline(always)]
     pub fn found(&self, place: usize, key: &Key) -> Option<Match<'g, V>> {
         self.0.longest(place, key).map(Match::from)

@@ -1,15 +1,23 @@
-//! The outer headers of a tunnel (RFC 9300 section 5.3).
+//! The outer headers of a tunnel (RFC 9300 section 5.3): made once, and then copied and completed for
+//! each packet.
+
+use std::marker::PhantomData;
 
 use crate::checksum::Sum;
-use crate::{Family, lisp, put, udp};
+use crate::ip::{NewHeader, protocol};
+use crate::{Family, be16, ipv4, lisp, put, udp};
 
-/// What all packets between two RLOCs have in common.
+/// The IP and UDP headers of the longer family.
+const LONGEST: usize = 48;
+
+/// The headers of an empty packet between two RLOCs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(C)]
 pub struct Envelope<A> {
+    /// The ones' complement sum of an IPv4 header, without its checksum.
     sum: u16,
-    source: A,
-    destination: A,
+    bytes: [u8; LONGEST],
+    family: PhantomData<A>,
 }
 
 /// What differs from packet to packet.
@@ -29,38 +37,48 @@ impl<A: Family> Envelope<A> {
     pub const LEN: usize = A::HEADER_LEN + lisp::OVERHEAD;
 
     /// One for packets from `source` to `destination`.
-    #[inline(always)]
     pub fn new(source: A, destination: A) -> Self {
-        let sum = || !destination.add_to(source.add_to(Sum::default())).finish();
-        Self { sum: if A::VERSION == 4 { sum() } else { 0 }, source, destination }
+        let mut bytes = [0; LONGEST];
+        let ip = NewHeader { ttl: 0, ..NewHeader::new(source, destination, protocol::UDP) };
+        A::emit(&ip, lisp::OVERHEAD, &mut bytes);
+        put(&mut bytes, A::HEADER_LEN + 2, lisp::DATA_PORT.to_be_bytes());
+        Self { sum: !be16(&bytes, ipv4::CHECKSUM), bytes, family: PhantomData }
     }
 
     /// The near end.
     #[inline(always)]
     pub fn source(&self) -> A {
-        self.source
+        A::read(&self.bytes[A::HEADER_LEN - 2 * size_of::<A>()..])
     }
 
     /// The far end.
     #[inline(always)]
     pub fn destination(&self) -> A {
-        self.destination
+        A::read(&self.bytes[A::HEADER_LEN - size_of::<A>()..])
     }
 
-    /// What the two add to the checksum of an IPv4 header.
+    /// Changes the far end.
     #[inline(always)]
-    pub(crate) fn sum(&self) -> u16 {
-        self.sum
+    pub fn set_destination(&mut self, destination: A) {
+        let old = self.destination().add_to(Sum::default()).finish();
+        let sum = destination.add_to(Sum::default().word(self.sum.into()).word(old.into()));
+        self.sum = if A::VERSION == 4 { !sum.finish() } else { self.sum };
+        destination.write(&mut self.bytes[A::HEADER_LEN - size_of::<A>()..]);
     }
 
     /// Writes [`LEN`](Self::LEN) bytes at the start of `out`. The UDP checksum is zero.
     #[inline(always)]
     pub fn emit(&self, stamp: &Stamp, header: lisp::Header, out: &mut [u8]) {
-        A::emit_outer(self, stamp, out);
-        let ports = u32::from(stamp.source_port) << 16 | u32::from(lisp::DATA_PORT);
-        let len = lisp::OVERHEAD as u32 + u32::from(stamp.inner_len);
-        put(out, A::HEADER_LEN, ports.to_be_bytes());
-        put(out, A::HEADER_LEN + 4, (len << 16).to_be_bytes());
+        // Whole vectors are the quickest to copy, and the LISP header overwrites the excess.
+        let copied = (A::HEADER_LEN + udp::HEADER_LEN).next_multiple_of(16);
+        out[..copied].copy_from_slice(&self.bytes[..copied]);
         header.emit(&mut out[A::HEADER_LEN + udp::HEADER_LEN..]);
+        put(out, A::HEADER_LEN, stamp.source_port.to_be_bytes());
+        put(
+            out,
+            A::HEADER_LEN + 4,
+            stamp.inner_len.wrapping_add(lisp::OVERHEAD as u16).to_be_bytes(),
+        );
+        A::stamp(self.sum, stamp, out);
     }
 }

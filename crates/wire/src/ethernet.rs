@@ -191,7 +191,8 @@ impl Header {
 pub struct Template {
     /// From the source address on.
     bytes: [u8; 16],
-    is_tagged: bool,
+    /// The length of its tag, if it has one.
+    tag_len: u8,
 }
 
 impl Template {
@@ -199,13 +200,13 @@ impl Template {
     pub fn new(source: MacAddr, vlan: Option<VlanId>) -> Self {
         let mut frame = [0; 22];
         Header { destination: MacAddr::default(), source, vlan, ether_type: 0 }.emit(&mut frame);
-        Self { bytes: array(&frame, 6), is_tagged: vlan.is_some() }
+        Self { bytes: array(&frame, 6), tag_len: vlan.map_or(0, |_| TAG_LEN as u8) }
     }
 
     /// The length of the header.
     #[inline(always)]
     pub fn size(&self) -> usize {
-        HEADER_LEN + TAG_LEN * usize::from(self.is_tagged)
+        HEADER_LEN + (usize::from(self.tag_len) & TAG_LEN)
     }
 
     /// Writes the header at the start of `frame`, and overwrites up to 8 bytes after it.

@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use crate::checksum::Sum;
-use crate::{Envelope, Stamp, ipv4, ipv6};
+use crate::{Stamp, ipv4, ipv6};
 
 /// Protocol numbers.
 #[allow(missing_docs)]
@@ -42,6 +42,9 @@ pub trait Family: Copy + Eq + Debug + Into<IpAddr> + 'static {
     /// The address at the start of `bytes`, which must be long enough.
     fn read(bytes: &[u8]) -> Self;
 
+    /// Writes the address at the start of `out`.
+    fn write(self, out: &mut [u8]);
+
     /// `address`, if it is of this family.
     fn of(address: IpAddr) -> Option<Self>;
 
@@ -68,8 +71,8 @@ pub trait Family: Copy + Eq + Debug + Into<IpAddr> + 'static {
     /// Writes a header of [`HEADER_LEN`](Self::HEADER_LEN) bytes that forbids fragmentation.
     fn emit(header: &NewHeader<Self>, payload_len: usize, out: &mut [u8]);
 
-    /// Writes the outer header of a tunnel at the start of `out`.
-    fn emit_outer(envelope: &Envelope<Self>, stamp: &Stamp, out: &mut [u8]);
+    /// Completes `out`, which is a copy of the header of an [`Envelope`](crate::Envelope) that has this `sum`.
+    fn stamp(sum: u16, stamp: &Stamp, out: &mut [u8]);
 
     /// Length of the headers of each fragment of a packet.
     fn fragment_header_len(header: &Header<Self>) -> usize;

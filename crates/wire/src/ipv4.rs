@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use crate::checksum::{self, Sum};
 use crate::ip::{Family, Fragment, Head, Header, Malformed, NewHeader, protocol};
-use crate::{Envelope, Stamp, array, be16, ethernet, lisp, put};
+use crate::{Stamp, array, be16, ethernet, lisp, put};
 
 const LEN: usize = 20;
 /// The first byte of a header without options.
@@ -16,7 +16,7 @@ const ID: usize = 4;
 const FLAGS: usize = 6;
 const TTL: usize = 8;
 const PROTOCOL: usize = 9;
-const CHECKSUM: usize = 10;
+pub(crate) const CHECKSUM: usize = 10;
 const SOURCE: usize = 12;
 pub(crate) const DESTINATION: usize = 16;
 
@@ -34,6 +34,11 @@ impl Family for Ipv4Addr {
     #[inline(always)]
     fn read(bytes: &[u8]) -> Self {
         array(bytes, 0).into()
+    }
+
+    #[inline(always)]
+    fn write(self, out: &mut [u8]) {
+        put(out, 0, self.octets());
     }
 
     #[inline(always)]
@@ -105,17 +110,16 @@ impl Family for Ipv4Addr {
     }
 
     #[inline(always)]
-    fn emit_outer(envelope: &Envelope<Self>, stamp: &Stamp, out: &mut [u8]) {
-        let len = (LEN + lisp::OVERHEAD) as u32 + u32::from(stamp.inner_len);
-        let first = u32::from(PLAIN) << 24 | u32::from(stamp.traffic_class) << 16 | len & 0xffff;
-        let third = u32::from(stamp.ttl) << 24 | u32::from(protocol::UDP) << 16;
-        let sum = Sum::default().word(envelope.sum().into()).word(DONT_FRAGMENT.into());
-        let checksum = sum.word(first).word(third).finish();
-        put(out, 0, first.to_be_bytes());
-        put(out, ID, u32::from(DONT_FRAGMENT).to_be_bytes());
-        put(out, TTL, (third | u32::from(checksum)).to_be_bytes());
-        put(out, SOURCE, envelope.source().octets());
-        put(out, DESTINATION, envelope.destination().octets());
+    fn stamp(sum: u16, stamp: &Stamp, out: &mut [u8]) {
+        (out[TRAFFIC_CLASS], out[TTL]) = (stamp.traffic_class, stamp.ttl);
+        put(
+            out,
+            TOTAL_LEN,
+            stamp.inner_len.wrapping_add((LEN + lisp::OVERHEAD) as u16).to_be_bytes(),
+        );
+        let fields = u16::from_be_bytes([stamp.ttl, stamp.traffic_class]);
+        let sum = u32::from(sum) + u32::from(stamp.inner_len) + u32::from(fields);
+        put(out, CHECKSUM, checksum::finish(sum).to_be_bytes());
     }
 
     fn fragment_header_len(header: &Header<Self>) -> usize {
@@ -235,15 +239,17 @@ mod tests {
         }
 
         #[test]
-        fn an_outer_header_equals_any_other(ends: [u32; 2], ttl: u8, class: u8, len in 0..9000u16) {
-            let [source, destination] = ends.map(Ipv4Addr::from_bits);
+        fn an_outer_header_equals_any_other(ends: [u32; 3], ttl: u8, class: u8, len in 0..9000u16) {
+            let [source, former, destination] = ends.map(Ipv4Addr::from_bits);
             let header = NewHeader { source, destination, ..new_header(ttl, class) };
             let stamp =
                 Stamp { inner_len: len, ttl, traffic_class: class, flow_label: 1, source_port: 1 };
-            let [mut outer, mut other] = [[0; LEN]; 2];
-            Ipv4Addr::emit_outer(&Envelope::new(source, destination), &stamp, &mut outer);
+            let [mut outer, mut other] = [[0; 36]; 2];
+            let mut envelope = crate::Envelope::new(source, former);
+            envelope.set_destination(destination);
+            envelope.emit(&stamp, lisp::Header::default(), &mut outer);
             Ipv4Addr::emit(&header, lisp::OVERHEAD + usize::from(len), &mut other);
-            prop_assert_eq!(outer, other);
+            prop_assert_eq!(&outer[..LEN], &other[..LEN]);
         }
     }
 }

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use crate::checksum::Sum;
 use crate::ip::{Family, Fragment, Head, Header, Malformed, NewHeader, protocol};
-use crate::{Envelope, Stamp, array, be16, be32, ethernet, lisp, put};
+use crate::{Stamp, array, be16, be32, ethernet, lisp, put};
 
 const LEN: usize = 40;
 
@@ -37,6 +37,11 @@ impl Family for Ipv6Addr {
     #[inline(always)]
     fn read(bytes: &[u8]) -> Self {
         array::<16>(bytes, 0).into()
+    }
+
+    #[inline(always)]
+    fn write(self, out: &mut [u8]) {
+        put(out, 0, self.octets());
     }
 
     #[inline(always)]
@@ -102,14 +107,11 @@ impl Family for Ipv6Addr {
     }
 
     #[inline(always)]
-    fn emit_outer(envelope: &Envelope<Self>, stamp: &Stamp, out: &mut [u8]) {
+    fn stamp(_: u16, stamp: &Stamp, out: &mut [u8]) {
         let first = 6 << 28 | u32::from(stamp.traffic_class) << 20 | stamp.flow_label & 0xf_ffff;
-        let len = lisp::OVERHEAD as u32 + u32::from(stamp.inner_len);
-        let second = len << 16 | u32::from(protocol::UDP) << 8 | u32::from(stamp.ttl);
         put(out, 0, first.to_be_bytes());
-        put(out, PAYLOAD_LEN, second.to_be_bytes());
-        put(out, SOURCE, envelope.source().octets());
-        put(out, DESTINATION, envelope.destination().octets());
+        put(out, PAYLOAD_LEN, stamp.inner_len.wrapping_add(lisp::OVERHEAD as u16).to_be_bytes());
+        out[HOP_LIMIT] = stamp.ttl;
     }
 
     fn fragment_header_len(_: &Header<Self>) -> usize {

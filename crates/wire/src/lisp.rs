@@ -127,6 +127,7 @@ impl Nonce {
 impl Header {
     /// The header of packets to a mapping. Instance 0 goes without the I bit, as deployed routers
     /// send it, and the V bit is set if the mapping has a version (RFC 9302 section 4).
+    #[inline]
     pub fn new(instance: InstanceId, version: MapVersion) -> Self {
         let flag = |flag, value: u64| if value == 0 { 0 } else { flag | field(value) };
         Self(
@@ -188,13 +189,13 @@ impl Header {
 
     /// The first of them, for a header that has them.
     #[inline(always)]
-    fn source_version(self) -> MapVersion {
+    pub fn source_version(self) -> MapVersion {
         MapVersion::from_low_bits(self.first_word() >> 12)
     }
 
     /// The second.
     #[inline(always)]
-    fn destination_version(self) -> MapVersion {
+    pub fn destination_version(self) -> MapVersion {
         MapVersion::from_low_bits(self.first_word())
     }
 

@@ -54,7 +54,8 @@ impl<'eal> Mbuf<'eal> {
 
     #[inline(always)]
     fn data(&self) -> *mut u8 {
-        self.get(BUF_ADDR).as_ptr().wrapping_add(self.get(DATA_OFF).into())
+        // SAFETY: drivers and the methods here keep the data inside the buffer.
+        unsafe { self.get(BUF_ADDR).add(self.get(DATA_OFF).into()).as_ptr() }
     }
 
     /// Whether the whole frame is in one segment.
@@ -94,9 +95,9 @@ impl<'eal> Mbuf<'eal> {
         keep: Range<usize>,
         front: usize,
     ) -> Option<&mut [u8; N]> {
-        let kept = self.bytes().get(keep.clone())?.len();
+        let kept = keep.end.checked_sub(keep.start)?;
         let offset = (usize::from(self.get(DATA_OFF)) + keep.start).checked_sub(front)?;
-        if offset + N > self.get(BUF_LEN).into() {
+        if keep.end > self.get(DATA_LEN).into() || offset + N > self.get(BUF_LEN).into() {
             return None;
         }
         let base = self.get(BUF_ADDR);

@@ -149,7 +149,7 @@ impl Control {
                 hasher: FlowHasher::new(seed.finish()),
                 interfaces,
                 rlocs: routing.rlocs().clone(),
-                active_rlocs: Arc::clone(routing.active_rlocs()),
+                rloc_list: Arc::clone(routing.rloc_list()),
                 underlay: routing.underlay().clone(),
                 sites: routing.sites().clone(),
                 database: routing.database().clone(),

@@ -27,21 +27,21 @@ mod ways;
 
 use locus_tables::{Guard, Places};
 
-use self::choose::Chooser;
+use self::choose::{Chooser, Decisions};
 use self::exception::Exceptions;
 use self::finish::Finisher;
 use self::packet::Packets;
 use self::read::Reader;
-use self::ways::{Headers, Ways};
+use self::ways::Middles;
 use crate::punt::Arrival;
-use crate::{Buffer, Burst, Counters, Departures, Forwarder, Output, PortId, Scope};
+use crate::{Buffer, Burst, Counters, Departures, Event, Forwarder, Output, PortId, Scope};
 
 /// What the stages note about a burst. Each thread keeps one, and little of it is cleared between bursts.
 #[derive(Default)]
 pub struct Scratch {
     packets: Packets,
     exceptions: Exceptions,
-    headers: Headers,
+    middles: Middles,
     departures: Departures,
 }
 
@@ -116,27 +116,28 @@ impl Scratch {
         burst: &mut Burst<B>,
         output: &mut impl Output<B>,
     ) {
-        let Self { packets, exceptions, headers, departures } = self;
+        let Self { packets, exceptions, middles, departures } = self;
         // Only the last stage knows how to show a packet's steps, or to split one of the router's own.
         let is_watched = output.observes_all() || packets.own_fragment_id.is_some();
-        let mut ways = Ways::new(headers);
         let frames = |place: usize| burst[place].bytes();
         let mut notify = |notice| output.notify(notice);
-        Chooser::new(context, packets, exceptions, &mut ways, &mut notify).run(&frames, is_watched);
+        let mut decisions = Decisions::new(middles);
+        Chooser::new(context, packets, exceptions, &mut decisions, &mut notify, is_watched)
+            .run(&frames);
         let ready = match is_watched {
             true => Places::NONE,
-            false => rewrite::burst(context.router, packets, &ways, burst, departures),
+            false => rewrite::burst(context.router, packets, &decisions.ways, burst, departures),
         };
         if ready == Places::first(burst.len()) {
             return output.transmit_all(burst, departures);
         }
         for (place, frame) in burst.drain(..).enumerate() {
-            match ready.contains(place) {
-                true => output.transmit(frame, departures.get(place)),
-                false => {
-                    Finisher::new(context, packets, place, output).run(frame, exceptions, &ways)
-                }
+            if ready.contains(place) {
+                output.transmit(frame, departures.get(place));
+                continue;
             }
+            decisions.choice(place).inspect(|choice| output.observe(Event::Chose(choice)));
+            Finisher::new(context, packets, place, output).run(frame, exceptions, &decisions.ways);
         }
     }
 }

@@ -84,6 +84,8 @@ pub(super) struct Lanes {
     pub(super) underlay: Places,
     /// It came in from a service.
     pub(super) from_service: Places,
+    /// It may be for one of the router's RLOCs.
+    pub(super) may_be_own: Places,
     pub(super) ipv6: Places,
     /// It has come out of a tunnel, and so has a [`Via`].
     pub(super) tunnelled: Places,

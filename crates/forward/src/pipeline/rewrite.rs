@@ -8,7 +8,7 @@ use locus_wire::ethernet::{self, MIN_FRAME_LEN, Template};
 use locus_wire::{Envelope, Family, MacAddr, Stamp, lisp};
 
 use super::packet::{Packet, Packets};
-use super::ways::{Tunnels, Way, Ways};
+use super::ways::{Shape, Tunnels, Way, Ways};
 use crate::{Buffer, Departures, Endpoints, Forwarder};
 
 /// Rewrites the frames that fit their ways and whose next hops are known, and returns their places. It
@@ -23,20 +23,20 @@ pub(super) fn burst(
 ) -> Places {
     let mut rewriter = Rewriter { router, packets, frames, departures, ready: Places::NONE };
     rewriter.lane(
-        ways.plain_lane(),
+        ways.lane(Shape::Plain),
         #[inline(always)]
         |place| ways.plain(place),
     );
-    for lane in ways.tunnel_lanes() {
+    for shape in [Shape::OverIpv4, Shape::OverIpv6] {
         rewriter.lane(
-            lane,
+            ways.lane(shape),
             #[inline(always)]
             |place| ways.tunnel(place),
         );
     }
-    for lane in ways.nested_lanes() {
+    for &shape in Shape::NESTED.iter().filter(|_| router.recursion.is_used) {
         rewriter.lane(
-            lane,
+            ways.lane(shape),
             #[inline(always)]
             |place| ways.nested(place),
         );
@@ -63,19 +63,22 @@ impl<B: Buffer> Rewriter<'_, B> {
             &mut *self.departures,
             #[inline(always)]
             move |departures| {
-                let (tunnelled, mut ready) = (packets.lanes.tunnelled, lane);
-                for place in lane {
-                    let (packet, frame) = (&packets[place], &mut frames[place]);
-                    if let Some(Way { next_hop, tunnels }) = ways(place)
-                        && packet.len <= tunnels.mtu(next_hop.link.mtu)
-                        && let Some(mac) = next_hop.mac_for_use()
-                        && let Some(len) = write(frame, packet, &next_hop.template, mac, tunnels)
-                    {
-                        let operation = tunnels.operation(tunnelled.contains(place));
-                        departures.set(place, next_hop.departure(operation), len);
-                    } else {
-                        cold_path();
-                        ready -= Places::only(place);
+                let (mut ready, [plain, tunnelled]) = (lane, lane.split(packets.lanes.tunnelled));
+                for (lane, was_tunnelled) in [(plain, false), (tunnelled, true)] {
+                    for place in lane {
+                        let (packet, frame) = (&packets[place], &mut frames[place]);
+                        if let Some(Way { next_hop, tunnels }) = ways(place)
+                            && packet.len <= tunnels.mtu(next_hop.link.mtu)
+                            && let Some(mac) = next_hop.mac_for_use()
+                            && let Some(len) =
+                                write(frame, packet, &next_hop.template, mac, tunnels)
+                        {
+                            let departure = next_hop.departure(tunnels.operation(was_tunnelled));
+                            departures.set(place, departure, len);
+                        } else {
+                            cold_path();
+                            ready -= Places::only(place);
+                        }
                     }
                 }
                 ready
@@ -127,6 +130,7 @@ fn write_plain(
     link.emit(mac, select_unpredictable(packet.is_ipv6(), ethernet::IPV6, ethernet::IPV4), window);
     write_head(packet, &mut window[at..]);
     if len < MIN_FRAME_LEN {
+        cold_path();
         frame.pad();
         return Some(MIN_FRAME_LEN);
     }
@@ -141,13 +145,13 @@ fn write_outer<'f, O: Family>(
     packet: &Packet,
     (link, mac): (&Template, MacAddr),
     ends: &Envelope<O>,
-    header: lisp::Header,
+    header: &lisp::Header,
     between: usize,
 ) -> Option<(&'f mut [u8], usize)> {
     let (at, inside) = (link.size(), link.size() + Envelope::<O>::LEN);
     let window = frame.reframe(packet.extent(), inside + between)?;
     link.emit(mac, O::ETHER_TYPE, window);
-    ends.emit(&stamp(packet, between), header, &mut window[at..]);
+    ends.emit(&stamp(packet, between), *header, &mut window[at..]);
     Some((&mut window[inside..], inside + between + usize::from(packet.len)))
 }
 

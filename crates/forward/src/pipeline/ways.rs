@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use locus_tables::Places;
 use locus_wire::{Envelope, lisp};
 
-use crate::{Adjacency, BURST, Choice, Endpoints, Operation, TunnelPath};
+use crate::{Adjacency, BURST, Endpoints, Operation, TunnelPath};
 
 /// The inner of two tunnels.
 #[derive(Clone, Copy)]
@@ -18,8 +18,8 @@ pub(super) struct Middle {
 #[derive(Clone, Copy)]
 pub(super) enum Tunnels<'a> {
     None,
-    One(&'a TunnelPath, lisp::Header),
-    Two(&'a TunnelPath, lisp::Header, &'a Middle),
+    One(&'a TunnelPath, &'a lisp::Header),
+    Two(&'a TunnelPath, &'a lisp::Header, &'a Middle),
 }
 
 impl Tunnels<'_> {
@@ -56,147 +56,130 @@ pub(super) struct Way<'a> {
 
 impl<'a> Way<'a> {
     #[inline(always)]
-    pub(super) fn in_tunnel(path: &'a TunnelPath, header: lisp::Header) -> Self {
+    pub(super) fn in_tunnel(path: &'a TunnelPath, header: &'a lisp::Header) -> Self {
         Self { next_hop: &path.next_hop, tunnels: Tunnels::One(path, header) }
     }
 }
 
-/// The part of [`Ways`] that borrows nothing, and so can be kept from burst to burst.
-pub(super) struct Headers {
-    outer: [lisp::Header; BURST],
-    middles: [Middle; BURST],
+/// What the headers of a packet depend on, besides the fields of its way.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
+pub(super) enum Shape {
+    Plain = 1,
+    OverIpv4,
+    OverIpv6,
+    /// By the family of the outer tunnel and of the inner one.
+    Nested44,
+    Nested46,
+    Nested64,
+    Nested66,
 }
 
-impl Default for Headers {
+impl Shape {
+    pub(super) const NESTED: [Self; 4] =
+        [Self::Nested44, Self::Nested46, Self::Nested64, Self::Nested66];
+}
+
+/// The part of [`Ways`] that is too large to be made for each burst.
+pub(super) struct Middles([Middle; BURST]);
+
+impl Default for Middles {
     fn default() -> Self {
         let ends = Endpoints::V4(Envelope::new(Ipv4Addr::UNSPECIFIED, Ipv4Addr::UNSPECIFIED));
-        let header = lisp::Header::default();
-        Self { outer: [header; BURST], middles: [Middle { ends, header }; BURST] }
+        Self([Middle { ends, header: lisp::Header::default() }; BURST])
     }
 }
 
 /// The ways of a burst. A place has one way or an exception, never both.
 pub(super) struct Ways<'g> {
+    /// The [`Shape`] of each place, or 0. A byte costs less to write than a bit of a lane.
+    shapes: [u8; BURST],
     neighbors: [Option<&'g Adjacency>; BURST],
     paths: [Option<&'g TunnelPath>; BURST],
-    /// The locators that were picked from a list.
-    choices: [Option<&'g Choice>; BURST],
-    headers: &'g mut Headers,
-    plain: Places,
-    tunnelled: Places,
-    ipv6_outer: Places,
-    nested: Places,
-    ipv6_middle: Places,
+    headers: [lisp::Header; BURST],
+    middles: &'g mut Middles,
 }
 
 impl<'g> Ways<'g> {
     #[inline(always)]
-    pub(super) fn new(headers: &'g mut Headers) -> Self {
+    pub(super) fn new(middles: &'g mut Middles) -> Self {
+        let (neighbors, paths) = ([None; BURST], [None; BURST]);
         Self {
-            neighbors: [None; BURST],
-            paths: [None; BURST],
-            choices: [None; BURST],
-            headers,
-            plain: Places::NONE,
-            tunnelled: Places::NONE,
-            ipv6_outer: Places::NONE,
-            nested: Places::NONE,
-            ipv6_middle: Places::NONE,
+            shapes: [0; BURST],
+            neighbors,
+            paths,
+            headers: [lisp::Header::default(); BURST],
+            middles,
         }
     }
 
     #[inline(always)]
     pub(super) fn set_plain(&mut self, place: usize, neighbor: &'g Adjacency) {
-        self.neighbors[place] = Some(neighbor);
-        self.plain |= Places::only(place);
+        (self.shapes[place], self.neighbors[place]) = (Shape::Plain as u8, Some(neighbor));
     }
 
     #[inline(always)]
     pub(super) fn set_tunnel(&mut self, place: usize, path: &'g TunnelPath, header: lisp::Header) {
-        (self.paths[place], self.headers.outer[place]) = (Some(path), header);
-        self.tunnelled |= Places::only(place);
-        self.ipv6_outer.insert_if(place, path.endpoints.is_ipv6());
+        self.shapes[place] = Shape::OverIpv4 as u8 + u8::from(path.endpoints.is_ipv6());
+        (self.paths[place], self.headers[place]) = (Some(path), header);
     }
 
-    /// Notes what a place would have inside its tunnel.
+    /// The inner tunnel that a place has, or would have.
     #[inline(always)]
-    pub(super) fn propose_middle(&mut self, place: usize, middle: Middle) {
-        self.headers.middles[place] = middle;
-        self.ipv6_middle.insert_if(place, middle.ends.is_ipv6());
-    }
-
-    /// Puts that inside the tunnel.
-    #[inline(always)]
-    pub(super) fn nest(&mut self, place: usize) {
-        self.nested |= Places::only(place);
-    }
-
-    #[inline(always)]
-    pub(super) fn set_choice(&mut self, place: usize, choice: &'g Choice) {
-        self.choices[place] = Some(choice);
-    }
-
-    /// Takes a place out of its tunnels.
-    pub(super) fn cancel(&mut self, place: usize) {
-        self.tunnelled -= Places::only(place);
-    }
-
-    pub(super) fn choice(&self, place: usize) -> Option<&'g Choice> {
-        self.choices[place]
-    }
-
     pub(super) fn middle(&self, place: usize) -> &Middle {
-        &self.headers.middles[place]
+        &self.middles.0[place]
     }
 
     #[inline(always)]
-    pub(super) fn nested_places(&self) -> Places {
-        self.nested
+    pub(super) fn middle_mut(&mut self, place: usize) -> &mut Middle {
+        &mut self.middles.0[place]
     }
 
-    /// The places that get no tunnel.
+    /// Gives a place a tunnel around its [`middle`](Self::middle).
     #[inline(always)]
-    pub(super) fn plain_lane(&self) -> Places {
-        self.plain
+    pub(super) fn set_nested(&mut self, place: usize, path: &'g TunnelPath, header: lisp::Header) {
+        let [outer, inner] = [&path.endpoints, &self.middle(place).ends].map(Endpoints::is_ipv6);
+        self.shapes[place] = Shape::Nested44 as u8 + 2 * u8::from(outer) + u8::from(inner);
+        (self.paths[place], self.headers[place]) = (Some(path), header);
     }
 
-    /// Those that get one, in a lane for each outer family.
+    /// Takes the way of a place back.
+    pub(super) fn cancel(&mut self, place: usize) {
+        self.shapes[place] = 0;
+    }
+
     #[inline(always)]
-    pub(super) fn tunnel_lanes(&self) -> [Places; 2] {
-        (self.tunnelled - self.nested).split(self.ipv6_outer)
+    pub(super) fn lane(&self, shape: Shape) -> Places {
+        Places::marked(&self.shapes, shape as u8)
     }
 
-    /// Those that get two, in a lane for each pair of families.
-    #[inline(always)]
-    pub(super) fn nested_lanes(&self) -> [Places; 4] {
-        let [a, b] = (self.tunnelled & self.nested).split(self.ipv6_outer);
-        let ([a, b], [c, d]) = (a.split(self.ipv6_middle), b.split(self.ipv6_middle));
-        [a, b, c, d]
+    pub(super) fn is_nested(&self, place: usize) -> bool {
+        self.shapes[place] >= Shape::Nested44 as u8
     }
 
-    /// The way of a place in the [`plain_lane`](Self::plain_lane).
+    /// The way of a place that gets no tunnel.
     #[inline(always)]
     pub(super) fn plain(&self, place: usize) -> Option<Way<'_>> {
         Some(Way { next_hop: self.neighbors[place]?, tunnels: Tunnels::None })
     }
 
-    /// That of one in the [`tunnel_lanes`](Self::tunnel_lanes).
+    /// That of one that gets one.
     #[inline(always)]
     pub(super) fn tunnel(&self, place: usize) -> Option<Way<'_>> {
-        Some(Way::in_tunnel(self.paths[place]?, self.headers.outer[place]))
+        Some(Way::in_tunnel(self.paths[place]?, &self.headers[place]))
     }
 
-    /// That of one in the [`nested_lanes`](Self::nested_lanes).
+    /// That of one that gets two.
     #[inline(always)]
     pub(super) fn nested(&self, place: usize) -> Option<Way<'_>> {
         let path = self.paths[place]?;
-        let tunnels = Tunnels::Two(path, self.headers.outer[place], self.middle(place));
+        let tunnels = Tunnels::Two(path, &self.headers[place], self.middle(place));
         Some(Way { next_hop: &path.next_hop, tunnels })
     }
 
     /// That of any place.
     pub(super) fn get(&self, place: usize) -> Option<Way<'_>> {
-        match self.nested.contains(place) {
+        match self.is_nested(place) {
             true => self.nested(place),
             false => self.tunnel(place).or(self.plain(place)),
         }

@@ -4,7 +4,7 @@
 //! [`Pointer::retire`], after it has been unlinked, or by [`Link::free_all`], when the trie is dropped.
 #![allow(unsafe_code)]
 
-use std::hint::select_unpredictable;
+use std::hint::{assert_unchecked, select_unpredictable};
 use std::marker::PhantomData;
 use std::ptr;
 #[cfg(not(crossbeam_loom))]
@@ -122,7 +122,7 @@ impl<'g, V: 'g> Pointer<'g, V> {
         // guard of `'g` was pinned, so it is not freed before `'g` ends.
         unsafe {
             if self.is_node() {
-                Some(Element::Node(&*self.untagged().cast(), self.depth()))
+                Some(Element::Node(&*self.node_pointer(), self.depth()))
             } else if self.0.is_null() {
                 None
             } else {
@@ -133,7 +133,14 @@ impl<'g, V: 'g> Pointer<'g, V> {
 
     #[inline(always)]
     pub(super) fn as_node(self) -> Option<(&'g Node<V>, u8)> {
-        if let Some(Element::Node(node, depth)) = self.get() { Some((node, depth)) } else { None }
+        if !self.is_node() {
+            return None;
+        }
+        // SAFETY: as in `get`. Saying that a node is somewhere saves a test in each step of a walk.
+        unsafe {
+            assert_unchecked(!self.node_pointer().is_null());
+            Some((&*self.node_pointer(), self.depth()))
+        }
     }
 
     #[inline(always)]
@@ -162,22 +169,21 @@ impl<'g, V: 'g> Pointer<'g, V> {
         select_unpredictable(self.is_null(), other, self)
     }
 
+    /// The same as `untagged` for a node, in a form that folds into the address of a load.
     #[inline(always)]
-    pub(super) fn head(self) -> Option<&'g Head<V>> {
-        // SAFETY: as in `get`. Both kinds of element begin with their head.
-        unsafe { self.untagged().as_ref() }
+    fn node_pointer(self) -> *mut Node<V> {
+        self.0.wrapping_byte_sub(usize::from(self.depth()) + NODE).cast()
     }
 
-    /// Its head, or `other` if it is null. It takes no branch.
+    /// The leaf that `key` leads to from here, if any. It has not been compared with the key.
     #[inline(always)]
-    pub(super) fn head_or(self, other: &'g Head<V>) -> &'g Head<V> {
-        // SAFETY: as in `head`.
+    pub(super) fn leaf_below(mut self, key: &Key, guard: &'g Guard) -> Option<&'g Leaf<V>> {
+        // SAFETY: as in `get`, for the nodes and for what is no node.
         unsafe {
-            &*select_unpredictable(
-                self.is_null(),
-                ptr::from_ref(other),
-                self.untagged().cast_const(),
-            )
+            while self.is_node() {
+                self = (*self.node_pointer()).slot(self.byte_of(key)).pointer(guard);
+            }
+            self.0.cast::<Leaf<V>>().as_ref()
         }
     }
 
@@ -199,7 +205,7 @@ impl<'g, V: 'g> Pointer<'g, V> {
     #[inline(always)]
     #[cfg(not(crossbeam_loom))]
     pub(super) fn step(&mut self, key: &Key, _: &'g Guard) {
-        let slots = self.untagged().wrapping_byte_add(std::mem::offset_of!(Node<V>, slots));
+        let slots = self.node_pointer().wrapping_byte_add(std::mem::offset_of!(Node<V>, slots));
         let slot = slots.cast::<*mut Head<V>>().wrapping_add(self.byte_of(key).into());
         let source = select_unpredictable(self.is_node(), slot, &raw mut self.0);
         // SAFETY: `slot` is read only if this is a node, which lives for `'g` and has 256 slots. A
@@ -243,19 +249,19 @@ impl<'g, V: 'g> Pointer<'g, V> {
     }
 }
 
-/// The tags of several pointers, all together.
+/// Counts the nodes among some pointers.
 #[derive(Default)]
-pub(super) struct Tags(usize);
+pub(super) struct NodeCount(usize);
 
-impl Tags {
+impl NodeCount {
     #[inline(always)]
     pub(super) fn add<V>(&mut self, pointer: Pointer<'_, V>) {
-        self.0 |= pointer.0.addr();
+        self.0 += pointer.0.addr() & NODE;
     }
 
     #[inline(always)]
-    pub(super) fn has_node(&self) -> bool {
-        self.0 & NODE != 0
+    pub(super) fn get(&self) -> usize {
+        self.0 / NODE
     }
 }
 

@@ -3,9 +3,9 @@
 
 use std::hint::{cold_path, select_unpredictable};
 
-use super::link::{Pointer, Tags};
+use super::link::{NodeCount, Pointer};
 use super::{Leaf, Trie};
-use crate::key::SPACE_LEN;
+use crate::key::{EARLY_BITS, SPACE_LEN};
 use crate::{BATCH, Guard, Key, Places};
 
 /// A trie's root, as it was at one moment.
@@ -46,7 +46,7 @@ impl<'g, V: 'g> View<'g, V> {
     /// remembers the last chain that it has passed.
     #[inline(always)]
     pub(crate) fn longest(self, key: &Key) -> Option<&'g Leaf<V>> {
-        let (mut end, mut last, mut cover) = (self.root, self.root.head()?, Pointer::NULL);
+        let (mut end, mut cover) = (self.root, Pointer::NULL);
         while let Some((node, depth)) = end.as_node() {
             if depth >= SPACE_LEN {
                 cover = node.head.next.pointer(self.guard).or(cover);
@@ -54,34 +54,40 @@ impl<'g, V: 'g> View<'g, V> {
                     return self.confirm(key, cover);
                 }
             }
-            last = &node.head;
             end = end.below(key, self.guard);
         }
-        // Whether the key matches here cannot be predicted, so an empty slot is no branch either.
-        let head = end.head_or(last);
-        let is_found = !end.is_null() & head.covers(key);
-        let cover = head.next.pointer(self.guard).or(cover);
-        if cover.is_null() || is_found {
-            return select_unpredictable(is_found, end.as_leaf(), None);
+        match end.leaf_below(key, self.guard) {
+            Some(leaf) if leaf.head.covers(key) => Some(leaf),
+            Some(leaf) => self.confirm(key, leaf.head.next.pointer(self.guard).or(cover)),
+            None => self.confirm(key, cover),
         }
-        self.confirm(key, cover)
     }
 
-    /// The same, but quicker if no longer prefix lies beside the key, and slower otherwise. The walk
+    /// Its value, or else `other`. In a table of one prefix, which of the two it is takes no branch.
+    #[inline(always)]
+    pub(crate) fn longest_or(self, key: &Key, other: Option<&'g V>) -> Option<&'g V> {
+        match self.root.as_leaf() {
+            Some(leaf)
+                if leaf.head.next.pointer(self.guard).is_null() && leaf.head.len <= EARLY_BITS =>
+            {
+                let is_inside = leaf.head.key.agrees_early(key, leaf.head.len);
+                select_unpredictable(is_inside, Some(&leaf.value), other)
+            }
+            _ => self.longest(key).map(|leaf| &leaf.value).or(other),
+        }
+    }
+
+    /// [`longest`](Self::longest), but quicker if no longer prefix lies beside the key, and slower otherwise. The walk
     /// reads one slot of each node, and nothing else.
     #[inline(always)]
     pub(crate) fn longest_likely(self, key: &Key) -> Option<&'g Leaf<V>> {
-        let mut end = self.root;
-        while end.is_node() {
-            end = end.below(key, self.guard);
-        }
-        self.verify(key, end)
+        self.finish(key, self.root)
     }
 
-    /// The answer for a walk that has not looked at the bits that path compression skipped.
+    /// Ends a walk that does not look at the bits which path compression skips, and then checks them.
     #[inline(always)]
-    fn verify(self, key: &Key, end: Pointer<'g, V>) -> Option<&'g Leaf<V>> {
-        if let Some(leaf) = end.as_leaf()
+    fn finish(self, key: &Key, from: Pointer<'g, V>) -> Option<&'g Leaf<V>> {
+        if let Some(leaf) = from.leaf_below(key, self.guard)
             && leaf.head.covers(key)
         {
             return Some(leaf);
@@ -98,10 +104,10 @@ impl<'g, V: 'g> View<'g, V> {
     /// `cover` is the answer, unless it is of another instance or the trie is being changed.
     #[inline(always)]
     fn confirm(self, key: &Key, cover: Pointer<'g, V>) -> Option<&'g Leaf<V>> {
-        match cover.as_leaf() {
-            Some(leaf) if !leaf.head.covers(key) => self.search(key),
-            found => found,
+        if cover.is_null() {
+            return None;
         }
+        cover.as_leaf().filter(|leaf| leaf.head.covers(key)).or_else(|| self.search(key))
     }
 
     #[cold]
@@ -122,53 +128,46 @@ pub(crate) struct Batch<'g, V> {
 impl<'g, V: 'g> Batch<'g, V> {
     #[inline(always)]
     pub(crate) fn new(view: View<'g, V>) -> Self {
-        Self { view, ends: [Pointer::NULL; BATCH] }
+        Self { view, ends: [view.root; BATCH] }
     }
 
-    /// The longest prefix of `key`, which must be the one that this walk has descended with.
+    /// The longest prefix of `key`. If this walk has descended, it must have been with that key.
     #[inline(always)]
     pub(crate) fn longest(&self, place: usize, key: &Key) -> Option<&'g Leaf<V>> {
-        self.view.verify(key, self.ends[place])
+        self.view.finish(key, self.ends[place])
     }
 
-    /// `keys` must have some key for every place.
     #[inline(always)]
     pub(crate) fn descend<'k>(&mut self, places: Places, keys: impl Fn(usize) -> &'k Key) {
-        let View { root, guard } = self.view;
-        if !root.is_node() {
-            return places.for_each(|place| self.ends[place] = root);
+        if !self.view.root.is_node() {
+            return;
         }
-        // Counting through all places is quicker than finding most of them.
-        if places.len() > BATCH * 5 / 8 {
-            self.rounds(root, guard, 0..BATCH, places, keys);
-        } else {
-            self.rounds(root, guard, places, places, keys);
+        // Counting is quicker than finding each place.
+        match places.len() {
+            BATCH => self.rounds(0..BATCH, BATCH, keys),
+            len => self.rounds(places, len, keys),
         }
     }
 
     #[inline(always)]
     fn rounds<'k>(
         &mut self,
-        root: Pointer<'g, V>,
-        guard: &'g Guard,
-        visited: impl Iterator<Item = usize> + Clone,
-        places: Places,
+        places: impl Iterator<Item = usize> + Clone,
+        len: usize,
         keys: impl Fn(usize) -> &'k Key,
     ) {
-        let mut tags = Tags::default();
-        for place in places {
+        let (View { root, guard }, mut nodes) = (self.view, NodeCount::default());
+        for place in places.clone() {
             self.ends[place] = root.below(keys(place), guard);
-            tags.add(self.ends[place]);
+            nodes.add(self.ends[place]);
         }
-        if !tags.has_node() {
-            return;
-        }
-        while std::mem::take(&mut tags).has_node() {
-            for place in visited.clone() {
+        // The last few cost less one by one, even with the branches that this gets wrong.
+        while std::mem::take(&mut nodes).get() > len / 8 {
+            for place in places.clone() {
                 self.ends[place].step(keys(place), guard);
-                tags.add(self.ends[place]);
+                self.ends[place].prefetch();
+                nodes.add(self.ends[place]);
             }
         }
-        visited.for_each(|place| self.ends[place].prefetch());
     }
 }

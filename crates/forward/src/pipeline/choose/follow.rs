@@ -1,12 +1,14 @@
 //! Doing what a mapping or a route says.
 
+use std::hint::cold_path;
+
 use locus_tables::{Match, Places};
-use locus_wire::lisp::Source;
+use locus_wire::lisp::{Header, Source};
 use locus_wire::{InstanceId, NegativeAction, icmp};
 
 use super::{Chooser, Outcome};
 use crate::pipeline::exception::{Exception, Wanted};
-use crate::{CacheEntry, DropReason, Handling, Route, RouteEntry, Scope};
+use crate::{CacheEntry, DropReason, Handling, LocatorSet, Route, RouteEntry, Scope, TunnelPath};
 
 /// Which tunnel a packet is about to enter.
 #[derive(Clone, Copy)]
@@ -21,6 +23,17 @@ pub(super) enum Entering {
     Formerly,
 }
 
+/// What happens at once to a packet whose mapping has a single tunnel.
+#[derive(Clone, Copy)]
+pub(super) enum Shortcut {
+    /// It enters that.
+    Enter,
+    /// The same, inside another tunnel if it is the packet's first.
+    Nest,
+    /// Nothing: its locator is picked like any other, and so is noted.
+    None,
+}
+
 impl<'g> Chooser<'_, 'g> {
     /// Does what the destination's mapping says.
     #[inline(always)]
@@ -31,15 +44,47 @@ impl<'g> Chooser<'_, 'g> {
         entering: Entering,
     ) -> Outcome {
         let entry = mapping.ok_or(Exception::Miss(Wanted::Destination))?.value;
-        match *entry.use_for_packet() {
-            Handling::Tunnelled { header, .. } => {
-                self.selection.add(place, entry, header, entering);
-                Ok(())
+        let (locators, header) = match entry.use_for_packet() {
+            Handling::Tunnelled { locators, header } => (locators, *header),
+            &Handling::Negative(action) => {
+                return self.follow_negative(place, action, matches!(entering, Entering::First(_)));
             }
-            Handling::Negative(action) => {
-                self.follow_negative(place, action, matches!(entering, Entering::First(_)))
+        };
+        let (only, header) = match entering {
+            Entering::First(source) => (&entry.only, header.with(source, || None)),
+            Entering::Next | Entering::FromService => (&locators.only_onward, header),
+            Entering::Formerly => (&None, header),
+        };
+        let path = only.as_ref().and_then(|tunnel| tunnel.path.get(self.guard));
+        match (path, self.shortcut, entering) {
+            (Some(path), Shortcut::Enter, _)
+            | (Some(path), Shortcut::Nest, Entering::Next | Entering::FromService) => {
+                self.enter(place, path, header);
             }
+            (Some(path), Shortcut::Nest, _) => {
+                return self.nest_only(place, locators, path, header);
+            }
+            _ => self.defer(place, entry, header, entering),
         }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn nest_only(
+        &mut self,
+        place: usize,
+        set: &'g LocatorSet,
+        path: &'g TunnelPath,
+        header: Header,
+    ) -> Outcome {
+        self.nest(place, set.first_etr.as_ref(), path, header)
+    }
+
+    /// Sends a packet into a tunnel, by one of the underlay's paths.
+    #[inline(always)]
+    pub(super) fn enter(&mut self, place: usize, path: &'g TunnelPath, header: Header) {
+        let path = path.for_flow(&self.packets[place].flow);
+        self.ways.set_tunnel(place, path, path.complete(header));
     }
 
     #[inline(never)]
@@ -51,7 +96,10 @@ impl<'g> Chooser<'_, 'g> {
             // An RTR would relay into the underlay for anyone, and a PITR would get the packet back.
             NegativeAction::Native if is_first && scope != Scope::Underlay => {}
             _ => {
-                return Err(Exception::Reject(DropReason::NegativeMapping, icmp::Error::Prohibited));
+                return Err(Exception::Reject(
+                    DropReason::NegativeMapping,
+                    icmp::Error::Prohibited,
+                ));
             }
         }
         // The addresses of other instances mean nothing in the underlay; they use their own routes.
@@ -63,13 +111,19 @@ impl<'g> Chooser<'_, 'g> {
         self.route(place, found.map(|found| found.value))
     }
 
-    /// Routes the packets that earlier rules have passed from a site to the underlay.
+    /// Routes the packets that earlier rules have left to the underlay.
     pub(super) fn route_in_underlay(&mut self) {
         self.stage(
             self.to_underlay,
             #[inline(always)]
             |it, lane| {
-                let routes = it.routes(&it.router.underlay, lane);
+                let (mut routes, packets) =
+                    (it.router.underlay.view(it.guard).batch(), &it.packets.all);
+                routes.descend(
+                    lane,
+                    #[inline(always)]
+                    |place| &packets[place].destination,
+                );
                 it.each(
                     lane,
                     #[inline(always)]
@@ -85,10 +139,13 @@ impl<'g> Chooser<'_, 'g> {
     /// Sends the packet on, without a tunnel.
     #[inline(always)]
     pub(super) fn route(&mut self, place: usize, entry: Option<&'g RouteEntry>) -> Outcome {
-        let neighbor = match entry.map(|entry| &entry.route) {
-            Some(Route::Via(neighbor)) => neighbor,
-            Some(Route::Spread(neighbors)) => self.packets[place].flow.one_of(neighbors),
-            other => return Err(without_neighbor(other)),
+        let route = entry.map(|entry| &entry.route);
+        let neighbor = if let Some(Route::Via(neighbor)) = route {
+            neighbor
+        } else {
+            cold_path();
+            let Some(Route::Spread(neighbors)) = route else { return Err(without_neighbor(route)) };
+            self.packets[place].flow.one_of(neighbors)
         };
         self.ways.set_plain(place, neighbor);
         Ok(())
@@ -96,6 +153,7 @@ impl<'g> Chooser<'_, 'g> {
 }
 
 #[cold]
+#[inline(never)]
 fn without_neighbor(route: Option<&Route>) -> Exception {
     match route {
         Some(&Route::Connected(interface)) => Exception::Connected(interface),

@@ -22,21 +22,41 @@ mod steer;
 mod transit;
 mod versions;
 
-use locus_tables::{Guard, Key, Lookups, MapCacheLookups, Places, TableReader};
+use locus_tables::{Guard, Key, MapCacheLookups, Places};
 
+use self::follow::Shortcut;
 use self::select::Selection;
 use super::Context;
 use super::exception::{Exception, Exceptions};
 use super::packet::{Packet, Packets};
-use super::ways::Ways;
+use super::ways::{Middles, Ways};
 use crate::notice::Notice;
-use crate::{CacheEntry, Counters, Forwarder, RouteEntry};
+use crate::{CacheEntry, Choice, Counters, Forwarder};
 
 /// How a rule has ended for a place.
 type Outcome = Result<(), Exception>;
 
 /// The frame in each place, for the few rules that need more than its [`Packet`].
 type Frames<'a> = &'a dyn Fn(usize) -> &'a [u8];
+
+/// What the rules have made of a burst so far. All of it borrows from the tables.
+pub(super) struct Decisions<'g> {
+    pub(super) ways: Ways<'g>,
+    /// The packets that have a mapping, and have yet to get one of its locators.
+    selection: Option<Selection<'g>>,
+}
+
+impl<'g> Decisions<'g> {
+    #[inline(always)]
+    pub(super) fn new(middles: &'g mut Middles) -> Self {
+        Self { ways: Ways::new(middles), selection: None }
+    }
+
+    /// The locator of a place, if it was picked from a list.
+    pub(super) fn choice(&self, place: usize) -> Option<&'g Choice> {
+        self.selection.as_ref()?.choice(place)
+    }
+}
 
 /// What the rules share.
 pub(super) struct Chooser<'a, 'g> {
@@ -46,24 +66,27 @@ pub(super) struct Chooser<'a, 'g> {
     packets: &'a mut Packets,
     exceptions: &'a mut Exceptions,
     ways: &'a mut Ways<'g>,
+    selection: &'a mut Option<Selection<'g>>,
     notify: &'a mut dyn FnMut(Notice),
-    selection: Selection<'g>,
+    shortcut: Shortcut,
     /// LISP data for the router, whose headers are still on.
     to_open: Places,
     /// Packets whose previous hop has passed the ETR's check.
     checked: Places,
-    /// Packets of a site's default instance that are to take the underlay's routes.
+    /// Packets that are to take the underlay's routes.
     to_underlay: Places,
 }
 
 impl<'a, 'g> Chooser<'a, 'g> {
+    /// If the burst `is_watched`, each locator is picked from its list, and so is noted.
     #[inline(always)]
     pub(super) fn new(
         Context { router, guard, counters }: Context<'g>,
         packets: &'a mut Packets,
         exceptions: &'a mut Exceptions,
-        ways: &'a mut Ways<'g>,
+        Decisions { ways, selection }: &'a mut Decisions<'g>,
         notify: &'a mut dyn FnMut(Notice),
+        is_watched: bool,
     ) -> Self {
         Self {
             router,
@@ -74,14 +97,19 @@ impl<'a, 'g> Chooser<'a, 'g> {
             exceptions,
             ways,
             notify,
-            selection: Selection::new(),
+            selection,
+            shortcut: match (is_watched, router.recursion.is_used) {
+                (true, _) => Shortcut::None,
+                (false, true) => Shortcut::Nest,
+                (false, false) => Shortcut::Enter,
+            },
             checked: Places::NONE,
             to_underlay: Places::NONE,
         }
     }
 
-    /// Gives each readable packet a way or an exception. If the burst `is_watched`, it notes each locator.
-    pub(super) fn run(&mut self, frames: Frames<'_>, is_watched: bool) {
+    /// Gives each readable packet a way or an exception.
+    pub(super) fn run(&mut self, frames: Frames<'_>) {
         let lanes = self.packets.lanes;
         match self.packets.own_fragment_id {
             None => self.steer_all(lanes.readable - lanes.tunnelled - self.to_open),
@@ -90,7 +118,8 @@ impl<'a, 'g> Chooser<'a, 'g> {
         self.open_all(frames);
         self.steer_decapsulated(self.packets.lanes.tunnelled - self.exceptions.places());
         self.route_in_underlay();
-        self.select_all(frames, is_watched);
+        self.select_all();
+        self.check_depths(frames);
     }
 
     /// Runs some rules in a function of their own, unless their lane is empty.
@@ -142,18 +171,6 @@ impl<'a, 'g> Chooser<'a, 'g> {
             lane,
             #[inline(always)]
             |place| key(&packets[place]),
-        );
-        lookups
-    }
-
-    /// Starts the lookups of a lane's destinations in a routing table.
-    #[inline(always)]
-    fn routes(&self, table: &'g TableReader<RouteEntry>, lane: Places) -> Lookups<'g, RouteEntry> {
-        let (mut lookups, packets) = (table.view(self.guard).batch(), &self.packets.all);
-        lookups.descend(
-            lane,
-            #[inline(always)]
-            |place| &packets[place].destination,
         );
         lookups
     }

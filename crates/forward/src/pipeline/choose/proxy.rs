@@ -10,21 +10,20 @@ use crate::pipeline::exception::{Exception, Wanted};
 use crate::{CacheEntry, DropReason, Handling, Route, RouteEntry};
 
 impl<'g> Chooser<'_, 'g> {
-    /// Whether the PITR takes a packet, whose destination has this route and this mapping.
+    /// The length of the prefix by which the PITR would take a packet that has this mapping. It does so
+    /// unless a route claims the destination with one that is as long.
     #[inline(always)]
-    pub(super) fn attracts(
+    pub(super) fn attraction(
         &self,
         place: usize,
-        entry: Option<&RouteEntry>,
         mapping: Option<Match<'_, CacheEntry>>,
-    ) -> bool {
-        let len = match &self.router.proxy.destinations {
+    ) -> Option<u8> {
+        match &self.router.proxy.destinations {
             Some(listed) => {
                 listed.view(self.guard).find(&self.packets[place].destination).map(|it| it.len)
             }
             None => mapping.filter(|found| !found.value.is_learned).map(|found| found.len),
-        };
-        len > entry.and_then(|entry| entry.claim)
+        }
     }
 
     /// The PETR has no authority over the destination, and so ignores that version (RFC 9302 appendix

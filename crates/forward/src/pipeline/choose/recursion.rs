@@ -3,12 +3,12 @@
 use locus_tables::{Key, Places};
 use locus_wire::{InstanceId, MapVersion, NegativeAction, Rloc, lisp};
 
-use super::select::NO_LOCATOR;
+use super::select::{NO_LOCATOR, Selection};
 use super::steer::is_local;
 use super::{Chooser, Frames, Outcome};
 use crate::pipeline::exception::{Exception, Wanted};
-use crate::pipeline::ways::Middle;
-use crate::{Choice, DropReason, Endpoints, Handling, Scope, TunnelPath};
+use crate::pipeline::ways::Shape;
+use crate::{DropReason, Endpoints, Handling, Scope, TunnelPath};
 
 impl<'g> Chooser<'_, 'g> {
     /// Has LISP data that came out of a tunnel opened too, if it is for one of the router's RLOCs.
@@ -39,53 +39,63 @@ impl<'g> Chooser<'_, 'g> {
     }
 
     /// Refuses the packets that would have too many headers in their first tunnels.
-    pub(super) fn check_depths(&mut self, lane: Places, frames: Frames<'_>) {
-        let (limit, nested) = (self.router.recursion.max_headers, self.ways.nested_places());
-        for place in lane & (self.packets.lanes.lisp | nested.when(limit < 2)) {
+    pub(super) fn check_depths(&mut self, frames: Frames<'_>) {
+        let (lanes, limit) = (self.packets.lanes, self.router.recursion.max_headers);
+        let restarted = self.selection.as_ref().map_or(Places::NONE, Selection::restarted);
+        let first = (lanes.readable - lanes.tunnelled - lanes.from_service) | restarted;
+        let suspects =
+            if self.router.recursion.is_used && limit < 2 { first } else { first & lanes.lisp };
+        if suspects.is_empty() {
+            return;
+        }
+        for place in suspects - self.exceptions.places() - self.ways.lane(Shape::Plain) {
             let depth = lisp::depth(&frames(place)[self.packets[place].extent()], limit);
-            if depth + 1 + u8::from(nested.contains(place)) > limit {
+            if depth + 1 + u8::from(self.ways.is_nested(place)) > limit {
                 self.ways.cancel(place);
                 self.exceptions.note(place, Err(DropReason::TooManyHeaders.into()));
             }
         }
     }
 
-    /// Gives a way to a packet whose locator is `choice`, and which would otherwise take `path` with
-    /// `header`. For a path, the outer tunnel goes to its first hop. For a plain RLOC, it follows the
-    /// mapping of the inner tunnel's two ends, if they have one (section 5.3).
+    /// Gives a way to a packet that would otherwise take `path` with `header`. If its locator is a path to
+    /// some `etr`, the outer tunnel goes to the first hop. For a plain RLOC, it follows the mapping of the
+    /// inner tunnel's two ends, if they have one (section 5.3).
     #[inline(always)]
     pub(super) fn nest(
         &mut self,
         place: usize,
-        (choice, path): (&'g Choice, &'g TunnelPath),
+        etr: Option<&Rloc>,
+        path: &'g TunnelPath,
         header: lisp::Header,
     ) -> Outcome {
-        let first = Rloc(path.endpoints.destination());
-        let last = choice.onward.as_ref().and_then(|onward| onward.hops.last()).map(|hop| hop.rloc);
-        let etr = last.unwrap_or(first);
-        let ends = self.middle_ends(place, path, etr).ok_or(NO_LOCATOR)?;
-        self.ways.propose_middle(place, Middle { ends, header });
-        let outer = match etr == first {
-            true => self.way_to_etr(place, ends)?,
+        let packet = &self.packets[place];
+        let path = path.for_flow(&packet.flow);
+        let by_class = self.router.recursion.sources.view(self.guard).find(&packet.source);
+        let is_direct = etr.is_none_or(|etr| path.endpoints.ends_at(etr));
+        let middle = self.ways.middle_mut(place);
+        (middle.ends, middle.header) = (path.endpoints, header);
+        if by_class.is_some() || !etr.is_none_or(|etr| middle.ends.redirect(etr)) {
+            let ends = self.middle_ends(by_class.map(|found| *found.value), path, etr.copied());
+            self.ways.middle_mut(place).ends = ends.ok_or(NO_LOCATOR)?;
+        }
+        let outer = match is_direct {
+            true => self.way_to_etr(place)?,
             false => Some((path, lisp::Header::new(InstanceId::DEFAULT, MapVersion::NULL))),
         };
         match outer {
-            Some((path, header)) => {
-                self.ways.set_tunnel(place, path, path.complete(header));
-                self.ways.nest(place);
-            }
+            Some((path, header)) => self.ways.set_nested(place, path, path.complete(header)),
             None => self.ways.set_tunnel(place, path, header),
         }
         Ok(())
     }
 
-    /// The outer tunnel that the Map-Cache has for an inner one between these ends, if any.
+    /// The outer tunnel that the Map-Cache has for the inner one of a place, if any.
     #[inline(always)]
     fn way_to_etr(
         &self,
         place: usize,
-        ends: Endpoints,
     ) -> Result<Option<(&'g TunnelPath, lisp::Header)>, Exception> {
+        let ends = &self.ways.middle(place).ends;
         let [source, etr] =
             [ends.source(), ends.destination()].map(|it| Key::new(InstanceId::DEFAULT, it));
         let mapping = self.router.map_cache.find(&source, &etr, self.guard);
@@ -94,7 +104,7 @@ impl<'g> Chooser<'_, 'g> {
             Some((1.., Handling::Tunnelled { locators, header })) if !locators.stands_in => {
                 let flow = self.packets[place].flow.salted(0);
                 let (_, path) = locators.ingress.pick(flow, self.guard).ok_or(NO_LOCATOR)?;
-                Ok(Some((path.for_flow(flow), *header)))
+                Ok(Some((path.for_flow(&flow), *header)))
             }
             None | Some((_, Handling::Negative(NegativeAction::SendRequest)))
                 if self.router.resolves =>
@@ -105,25 +115,20 @@ impl<'g> Chooser<'_, 'g> {
         }
     }
 
-    #[inline(always)]
-    fn middle_ends(&self, place: usize, path: &TunnelPath, etr: Rloc) -> Option<Endpoints> {
-        let by_class =
-            self.router.recursion.sources.view(self.guard).find(&self.packets[place].source);
-        by_class
-            .and_then(
-                #[inline(always)]
-                |found| Endpoints::new(found.value.0, etr.0),
-            )
-            .or_else(
-                #[inline(always)]
-                || Endpoints::new(path.endpoints.source(), etr.0),
-            )
-            .or_else(|| self.ends_from_any_rloc(etr))
-    }
-
+    /// The source is the first of the ETR's family among that of the packet's class, that of the path and
+    /// the router's other addresses.
     #[inline(never)]
-    fn ends_from_any_rloc(&self, etr: Rloc) -> Option<Endpoints> {
+    fn middle_ends(
+        &self,
+        by_class: Option<Rloc>,
+        path: &TunnelPath,
+        etr: Option<Rloc>,
+    ) -> Option<Endpoints> {
+        let etr = etr.map_or_else(|| path.endpoints.destination(), |etr| etr.0);
         let cores = self.router.interfaces.all().iter().filter(|it| it.scope == Scope::Underlay);
-        cores.flat_map(|core| &core.addresses).find_map(|own| Endpoints::new(own.addr(), etr.0))
+        let any = cores.flat_map(|core| &core.addresses).map(|own| own.addr());
+        let preferred =
+            by_class.map(|source| source.0).into_iter().chain([path.endpoints.source()]);
+        preferred.chain(any).find_map(|source| Endpoints::new(source, etr))
     }
 }

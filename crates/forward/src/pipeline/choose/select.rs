@@ -1,63 +1,83 @@
-//! From a mapping to one of its tunnels, and to one path through the underlay.
+//! Picking one of a mapping's locators, where there is a choice.
 
 use locus_tables::Places;
 use locus_wire::icmp;
-use locus_wire::lisp::{Header, Source};
+use locus_wire::lisp::Header;
 
 use super::follow::Entering;
-use super::{Chooser, Frames, Outcome};
-use crate::choice::Choices;
+use super::{Chooser, Outcome};
 use crate::pipeline::exception::Exception;
-use crate::{BURST, CacheEntry, Choice, DropReason, LocatorSet, Tunnel, TunnelPath};
+use crate::{BURST, CacheEntry, Choice, DropReason, LocatorSet, TunnelPath};
 
-/// The packets that are to enter a tunnel, in a lane for each kind of [`Entering`].
+/// The packets that need a locator, in a lane for each kind of [`Entering`].
 pub(super) struct Selection<'g> {
     entries: [Option<&'g CacheEntry>; BURST],
     /// Without any nonce.
     headers: [Header; BURST],
+    choices: [Option<&'g Choice>; BURST],
     first: Places,
     next: Places,
     from_service: Places,
     formerly: Places,
+    /// Those that came out of a tunnel, and have been moved to the `first` lane.
+    restarted: Places,
 }
 
 impl<'g> Selection<'g> {
-    #[inline(always)]
-    pub(super) fn new() -> Self {
-        let [first, next, from_service, formerly] = [Places::NONE; 4];
-        let (entries, headers) = ([None; BURST], [Header::default(); BURST]);
-        Self { entries, headers, first, next, from_service, formerly }
+    #[cold]
+    fn start(slot: &mut Option<Self>) {
+        let [first, next, from_service, formerly, restarted] = [Places::NONE; 5];
+        let (entries, headers, choices) =
+            ([None; BURST], [Header::default(); BURST], [None; BURST]);
+        *slot = Some(Self {
+            entries,
+            headers,
+            choices,
+            first,
+            next,
+            from_service,
+            formerly,
+            restarted,
+        });
     }
 
-    /// `header` is that of the entry, which has locators.
+    pub(super) fn choice(&self, place: usize) -> Option<&'g Choice> {
+        self.choices[place]
+    }
+
+    pub(super) fn restarted(&self) -> Places {
+        self.restarted
+    }
+}
+
+/// A locator, and the way to its first hop.
+type Picked<'g> = (&'g Choice, &'g TunnelPath);
+
+impl<'g> Chooser<'_, 'g> {
+    /// Leaves a packet for [`select_all`](Self::select_all). `header` is that of its mapping and source.
     #[inline(always)]
-    pub(super) fn add(
+    pub(super) fn defer(
         &mut self,
         place: usize,
         entry: &'g CacheEntry,
         header: Header,
         entering: Entering,
     ) {
-        let (lane, source) = match entering {
-            Entering::First(source) => (&mut self.first, source),
-            Entering::Next => (&mut self.next, Source::default()),
-            Entering::FromService => (&mut self.from_service, Source::default()),
-            Entering::Formerly => (&mut self.formerly, Source::default()),
-        };
-        *lane |= Places::only(place);
-        (self.entries[place], self.headers[place]) = (Some(entry), header.with(source, || None));
+        if self.selection.is_none() {
+            Selection::start(self.selection);
+        }
+        let Some(selection) = self.selection else { return };
+        (selection.entries[place], selection.headers[place]) = (Some(entry), header);
+        *match entering {
+            Entering::First(_) => &mut selection.first,
+            Entering::Next => &mut selection.next,
+            Entering::FromService => &mut selection.from_service,
+            Entering::Formerly => &mut selection.formerly,
+        } |= Places::only(place);
     }
 
-    #[inline(always)]
-    fn locators(&self, place: usize) -> Option<&'g LocatorSet> {
-        self.entries[place]?.locators()
-    }
-}
-
-impl<'g> Chooser<'_, 'g> {
-    /// If the burst `is_watched`, each packet's locator is picked from its list, and so is noted.
-    pub(super) fn select_all(&mut self, frames: Frames<'_>, is_watched: bool) {
-        let Selection { next, from_service, formerly, .. } = self.selection;
+    pub(super) fn select_all(&mut self) {
+        let Some(Selection { next, from_service, formerly, .. }) = *self.selection else { return };
         self.stage(
             next | from_service,
             #[inline(always)]
@@ -65,12 +85,12 @@ impl<'g> Chooser<'_, 'g> {
                 it.each(
                     lane,
                     #[inline(always)]
-                    |it, place| it.select_onward(place, is_watched),
+                    |it, place| it.select_onward(place, next.contains(place)),
                 )
             },
         );
         self.each(formerly, Self::select_former);
-        let first = self.selection.first;
+        let Some(Selection { first, .. }) = *self.selection else { return };
         match self.router.recursion.is_used {
             true => self.stage(
                 first,
@@ -79,7 +99,7 @@ impl<'g> Chooser<'_, 'g> {
                     it.each(
                         lane,
                         #[inline(always)]
-                        |it, place| it.select_nested(place),
+                        |it, place| it.select_first(place, true),
                     )
                 },
             ),
@@ -90,92 +110,86 @@ impl<'g> Chooser<'_, 'g> {
                     it.each(
                         lane,
                         #[inline(always)]
-                        |it, place| it.select_first(place, is_watched),
+                        |it, place| it.select_first(place, false),
                     )
                 },
             ),
         }
-        self.check_depths(first - self.exceptions.places(), frames);
     }
 
     #[inline(always)]
-    fn select_first(&mut self, place: usize, is_watched: bool) -> Outcome {
-        let only = self.selection.entries[place].and_then(|entry| entry.only.as_deref());
-        let choices = |it: &Self| Some(&it.selection.locators(place)?.ingress);
-        let path = self.select(place, only.filter(|_| !is_watched), choices);
-        self.enter(place, path)
-    }
-
-    #[inline(always)]
-    fn select_onward(&mut self, place: usize, is_watched: bool) -> Outcome {
-        let set = self.selection.locators(place);
-        let only = set.and_then(|set| set.only_onward.as_deref()).filter(|_| !is_watched);
-        let path = self.select(
+    fn select_first(&mut self, place: usize, nests: bool) -> Outcome {
+        let (flow, guard) = (self.packets[place].flow, self.guard);
+        let picked = self.select(
             place,
-            only,
             #[inline(always)]
-            |_| Some(set?.onward()),
+            |set| set.ingress.pick(flow, guard),
         );
-        if path.is_none()
-            && self.selection.next.contains(place)
-            && set.is_some_and(|set| set.restarts(&self.packets.vias[place].sender))
-        {
-            self.selection.first |= Places::only(place);
-            return Ok(());
+        let ((choice, path), header) = picked.ok_or_else(|| self.no_locator(place))?;
+        if nests {
+            return self.nest(place, choice.etr(), path, header);
         }
-        self.enter(place, path)
+        self.enter(place, path, header);
+        Ok(())
+    }
+
+    /// Only a packet that `may_restart` still has the tunnel that it came out of.
+    #[inline(always)]
+    fn select_onward(&mut self, place: usize, may_restart: bool) -> Outcome {
+        let (flow, guard) = (self.packets[place].flow, self.guard);
+        match self.select(
+            place,
+            #[inline(always)]
+            |set| set.onward().pick(flow, guard),
+        ) {
+            Some(((_, path), header)) => self.enter(place, path, header),
+            None if may_restart && self.restart(place) => {}
+            None => return Err(self.no_locator(place)),
+        }
+        Ok(())
+    }
+
+    /// Treats a packet that has no way on as if it started here, if that is safe. Returns whether it is.
+    #[cold]
+    fn restart(&mut self, place: usize) -> bool {
+        let Some(selection) = self.selection else { return false };
+        let set = selection.entries[place].and_then(CacheEntry::locators);
+        let restarts = set.is_some_and(|set| set.restarts(&self.packets.vias[place].sender));
+        selection.first.insert_if(place, restarts);
+        selection.restarted.insert_if(place, restarts);
+        restarts
     }
 
     #[cold]
     fn select_former(&mut self, place: usize) -> Outcome {
-        let sender = &self.packets.vias[place].sender;
-        let choice = self.selection.locators(place).and_then(|set| set.former_way(sender));
-        let live = choice.and_then(|choice| Some((choice, choice.live(self.guard)?.1)));
-        live.inspect(|(choice, _)| self.ways.set_choice(place, choice));
-        self.enter(place, live.map(|(_, path)| path))
+        let (sender, guard) = (self.packets.vias[place].sender, self.guard);
+        let former = |set: &'g LocatorSet| {
+            set.former_way(&sender).and_then(|choice| Some((choice, choice.live(guard)?.1)))
+        };
+        let ((_, path), header) =
+            self.select(place, former).ok_or_else(|| self.no_locator(place))?;
+        self.enter(place, path, header);
+        Ok(())
     }
 
-    #[inline(always)]
-    fn select_nested(&mut self, place: usize) -> Outcome {
-        let picked = self.selection.locators(place).and_then(|set| self.pick(place, &set.ingress));
-        let (choice, path) = picked.ok_or_else(|| self.no_locator(place))?;
-        let path = path.for_flow(self.packets[place].flow);
-        self.nest(place, (choice, path), self.selection.headers[place])
-    }
-
-    /// The path of the `only` tunnel if there is one, and otherwise of one of the `choices`.
+    /// What `pick` makes of the locators of a place, and its header.
     #[inline(always)]
     fn select(
         &mut self,
         place: usize,
-        only: Option<&'g Tunnel>,
-        choices: impl FnOnce(&Self) -> Option<&'g Choices>,
-    ) -> Option<&'g TunnelPath> {
-        match only {
-            Some(tunnel) => tunnel.path.get(self.guard),
-            None => Some(self.pick(place, choices(self)?)?.1),
-        }
-    }
-
-    #[inline(always)]
-    fn pick(&mut self, place: usize, choices: &'g Choices) -> Option<(&'g Choice, &'g TunnelPath)> {
-        let (choice, path) = choices.pick(self.packets[place].flow, self.guard)?;
-        self.ways.set_choice(place, choice);
-        Some((choice, path))
-    }
-
-    #[inline(always)]
-    fn enter(&mut self, place: usize, path: Option<&'g TunnelPath>) -> Outcome {
-        let Some(path) = path else { return Err(self.no_locator(place)) };
-        let path = path.for_flow(self.packets[place].flow);
-        self.ways.set_tunnel(place, path, path.complete(self.selection.headers[place]));
-        Ok(())
+        pick: impl FnOnce(&'g LocatorSet) -> Option<Picked<'g>>,
+    ) -> Option<(Picked<'g>, Header)> {
+        let selection = self.selection.as_mut()?;
+        let picked = pick(selection.entries[place]?.locators()?)?;
+        selection.choices[place] = Some(picked.0);
+        Some((picked, selection.headers[place]))
     }
 
     #[cold]
     fn no_locator(&self, place: usize) -> Exception {
-        let is_learned = self.selection.entries[place].is_some_and(|entry| entry.is_learned);
-        match is_learned && self.packets.own_fragment_id.is_none() {
+        let entry = self.selection.as_ref().and_then(|selection| selection.entries[place]);
+        match entry.is_some_and(|entry| entry.is_learned) && self.packets.own_fragment_id.is_none()
+        {
             true => Exception::NoLocator,
             false => NO_LOCATOR,
         }

@@ -7,9 +7,11 @@ use locus_tables::{Match, Places, TableView};
 use locus_wire::{NegativeAction, ip};
 
 use super::follow::Entering;
+use super::steer::take;
 use super::{Chooser, Outcome};
 use crate::notice::Notice;
 use crate::pipeline::exception::{Exception, Wanted};
+use crate::pipeline::packet::Packet;
 use crate::{BURST, CacheEntry, DatabaseEntry, DropReason, Handling, Place, RouteEntry, Service};
 
 /// The packets that a PETR is to send on.
@@ -23,19 +25,37 @@ pub(super) struct Leaving {
 impl<'g> Chooser<'_, 'g> {
     pub(super) fn steer_decapsulated(&mut self, lane: Places) {
         let (roles, mut others, mut leaving) = (self.router.roles, lane, Leaving::default());
+        if !roles.relays() {
+            return self.stage(
+                lane,
+                #[inline(always)]
+                |it, lane| it.deliver_all(lane),
+            );
+        }
         self.stage(
             lane.when(roles.etr),
             #[inline(always)]
-            |it, lane| others -= it.deliver_all(lane),
+            |it, lane| others -= it.deliver_ours(lane),
         );
-        if !roles.relays() {
-            return self.each(others, |_, _| Err(DropReason::ForeignDestination.into()));
+        let [others, unforwardable] = others.split(self.packets.lanes.unforwardable);
+        self.each(unforwardable, |it, place| it.packets.forward(place));
+        match (roles.rtr, roles.petr) {
+            (true, false) => self.stage(
+                others,
+                #[inline(always)]
+                |it, lane| _ = it.pass_all(lane, (true, false)),
+            ),
+            (false, true) => self.stage(
+                others,
+                #[inline(always)]
+                |it, lane| leaving = it.pass_all(lane, (false, true)),
+            ),
+            roles => self.stage(
+                others,
+                #[inline(always)]
+                |it, lane| leaving = it.pass_all(lane, roles),
+            ),
         }
-        self.stage(
-            others,
-            #[inline(always)]
-            |it, lane| leaving = it.pass_all(lane),
-        );
         self.stage(
             leaving.all,
             #[inline(always)]
@@ -43,26 +63,34 @@ impl<'g> Chooser<'_, 'g> {
         );
     }
 
-    /// Takes the packets that are for the router's own sites, and returns their places.
+    /// For an ETR that is nothing else to tunnels.
     #[inline(always)]
-    fn deliver_all(&mut self, lane: Places) -> Places {
-        let (sites, is_only_etr) =
-            (self.router.sites.view(self.guard), !self.router.roles.relays());
-        let (mut entries, mut ours) = ([None; BURST], lane);
+    fn deliver_all(&mut self, lane: Places) {
+        let (sites, mappings) =
+            (self.router.sites.view(self.guard), self.mappings(lane, |packet| &packet.source));
         self.each_by_family(
             lane,
             #[inline(always)]
             |it, place| {
-                let destination = &it.packets[place].destination;
-                let found = if is_only_etr {
-                    sites.find_likely(destination)
-                } else {
-                    sites.find(destination)
-                };
-                entries[place] = found.map(|found| found.value);
-                if entries[place].is_none_or(|entry| entry.eid.is_none()) {
-                    ours -= Places::only(place);
-                }
+                let Packet { source, destination, .. } = &it.packets[place];
+                let entry = sites.find_likely(destination).map(|found| found.value);
+                it.deliver(place, entry, mappings.found(place, destination, source))
+            },
+        );
+    }
+
+    /// For one that also relays: takes the packets that are for its own sites, and returns their places.
+    #[inline(always)]
+    fn deliver_ours(&mut self, lane: Places) -> Places {
+        let (sites, mut entries, mut ours) =
+            (self.router.sites.view(self.guard), [None; BURST], Places::NONE);
+        self.each_by_family(
+            lane,
+            #[inline(always)]
+            |it, place| {
+                entries[place] =
+                    sites.find(&it.packets[place].destination).map(|found| found.value);
+                ours.insert_if(place, entries[place].is_some_and(|entry| entry.eid.is_some()));
                 Ok(())
             },
         );
@@ -71,9 +99,8 @@ impl<'g> Chooser<'_, 'g> {
             ours,
             #[inline(always)]
             |it, place| {
-                let packet = &it.packets[place];
-                let back = mappings.found(place, &packet.destination, &packet.source);
-                it.deliver(place, entries[place], back)
+                let Packet { source, destination, .. } = &it.packets[place];
+                it.deliver(place, entries[place], mappings.found(place, destination, source))
             },
         );
         ours
@@ -95,7 +122,8 @@ impl<'g> Chooser<'_, 'g> {
             None if self.router.trust.gleans => self.glean(place),
             None => {}
         }
-        self.take_or_forward(place, entry)?;
+        take(entry)?;
+        self.packets.forward(place)?;
         self.route(place, entry)
     }
 
@@ -111,17 +139,20 @@ impl<'g> Chooser<'_, 'g> {
 
     /// Relays packets for others, and returns those that are the PETR's instead.
     #[inline(always)]
-    fn pass_all(&mut self, lane: Places) -> Leaving {
-        let mappings = self.mappings(lane, |packet| &packet.destination);
+    fn pass_all(&mut self, lane: Places, roles @ (is_rtr, _): (bool, bool)) -> Leaving {
+        // Most destinations of a proxy's packets have no mapping.
+        let mappings = self.mappings(lane.when(is_rtr), |packet| &packet.destination);
         let (services, mut leaving) = (self.router.services.view(self.guard), Leaving::default());
         self.each(
             lane,
             #[inline(always)]
             |it, place| {
-                it.packets.forward(place)?;
-                let packet = &it.packets[place];
-                let mapping = mappings.found(place, &packet.source, &packet.destination);
-                it.pass(place, mapping, services, &mut leaving)
+                let Packet { source, destination, .. } = &it.packets[place];
+                let mapping = match is_rtr {
+                    true => mappings.found(place, source, destination),
+                    false => mappings.find(source, destination),
+                };
+                it.pass(place, mapping, roles, services, &mut leaving)
             },
         );
         leaving
@@ -132,10 +163,10 @@ impl<'g> Chooser<'_, 'g> {
         &mut self,
         place: usize,
         mapping: Option<Match<'g, CacheEntry>>,
+        (is_rtr, is_petr): (bool, bool),
         services: TableView<'g, Arc<Service>>,
         leaving: &mut Leaving,
     ) -> Outcome {
-        let roles = self.router.roles;
         let (set, is_outside) = match mapping.map(|found| found.value.use_for_packet()) {
             Some(Handling::Tunnelled { locators, .. }) => {
                 (Some(&**locators), locators.place == Place::End)
@@ -150,7 +181,7 @@ impl<'g> Chooser<'_, 'g> {
         };
         // Before any drop, since that may rest on an outdated mapping.
         if let (Some(set), Some(found)) = (set, mapping) {
-            if !(roles.petr && is_outside) {
+            if !(is_petr && is_outside) {
                 self.compare_in_transit(place, found);
             }
             let sender = &self.packets.vias[place].sender;
@@ -161,8 +192,8 @@ impl<'g> Chooser<'_, 'g> {
             }
         }
         // A proxy relays only along a path that names it (LISP-TE section 9).
-        let relays = roles.rtr || set.is_some_and(|set| set.place == Place::Transit);
-        if roles.petr && (is_outside || !relays) {
+        let relays = is_rtr || set.is_some_and(|set| set.place == Place::Transit);
+        if is_petr && (is_outside || !relays) {
             leaving.all |= Places::only(place);
             if is_outside && set.is_some_and(|set| set.names(self.packets.previous_hop(place))) {
                 leaving.by_path |= Places::only(place);
@@ -174,9 +205,9 @@ impl<'g> Chooser<'_, 'g> {
         if !relays || (is_outside && set.is_some_and(|set| set.names(sender))) {
             return Err(DropReason::ForeignDestination.into());
         }
-        let Some(set) = set else { return self.follow(place, mapping, Entering::Next) };
-        let is_former = set.former_way(sender).is_some();
-        if let Some(service) = services.find(&self.packets[place].destination)
+        let is_former = set.is_some_and(|set| set.former_way(sender).is_some());
+        if set.is_some()
+            && let Some(service) = services.find(&self.packets[place].destination)
             && self.visit(place, service.value)?
         {
             return Ok(());

@@ -3,7 +3,7 @@
 //! Each rule is over in a few instructions if the versions agree, and calls cold code if they do not.
 
 use locus_tables::Match;
-use locus_wire::lisp::Versions;
+use locus_wire::lisp::{StatusBits, Versions};
 use locus_wire::{Age, EidPrefix, MapVersion};
 
 use super::{Chooser, Outcome};
@@ -21,11 +21,11 @@ impl Chooser<'_, '_> {
     /// Section 7.1.
     #[inline(always)]
     pub(super) fn check_destination(&mut self, place: usize, entry: &DatabaseEntry) -> Outcome {
-        let Some(versions) = self.versions(place) else { return Ok(()) };
         let (current, accepts_older) = entry.expected();
-        if versions.destination == current && !current.is_null() {
+        if self.packets.vias[place].header.destination_version() == current && !current.is_null() {
             return Ok(());
         }
+        let Some(versions) = self.versions(place) else { return Ok(()) };
         self.destination_differs(place, versions, entry, (current, accepts_older))
     }
 
@@ -63,13 +63,14 @@ impl Chooser<'_, '_> {
     /// Section 7.2. `mapping` is the one that a reply to the packet would follow.
     #[inline(always)]
     pub(super) fn check_source(&mut self, place: usize, mapping: Match<'_, CacheEntry>) -> Outcome {
-        let (Some(versions), entry) = (self.versions(place), mapping.value) else { return Ok(()) };
-        let bits = self.packets.vias[place].header.status_bits();
-        let has_news =
-            bits.is_some_and(|bits| bits.up != entry.status && self.router.trust.status_bits);
-        if versions.source.is_null() | (versions.source == entry.version) && !has_news {
+        let (header, entry) = (self.packets.vias[place].header, mapping.value);
+        let is_news = |bits: StatusBits| bits.up != entry.status && self.router.trust.status_bits;
+        if header.source_version() == entry.version && !header.status_bits().is_some_and(is_news) {
             return Ok(());
         }
+        let Some(versions) = self.versions(place).filter(|it| !it.source.is_null()) else {
+            return Ok(());
+        };
         self.source_differs(place, versions, mapping)
     }
 
@@ -106,8 +107,8 @@ impl Chooser<'_, '_> {
     /// An RTR is no authority and drops nothing, but sees to it that whoever is behind catches up.
     #[inline(always)]
     pub(super) fn compare_in_transit(&mut self, place: usize, mapping: Match<'_, CacheEntry>) {
-        if let Some(Versions { destination, .. }) = self.versions(place)
-            && destination != mapping.value.version
+        if self.packets.vias[place].header.destination_version() != mapping.value.version
+            && let Some(Versions { destination, .. }) = self.versions(place)
         {
             self.transit_differs(place, destination, mapping);
         }

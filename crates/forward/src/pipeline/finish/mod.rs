@@ -60,9 +60,6 @@ impl<'a, B: Buffer> Finisher<'a, B> {
 
     #[inline(never)]
     pub(super) fn run(mut self, mut frame: B, exceptions: &Exceptions, ways: &Ways<'_>) {
-        if let Some(choice) = ways.choice(self.place) {
-            self.output.observe(Event::Chose(choice));
-        }
         let fate = match exceptions.get(self.place) {
             Some(exception) => self.handle(&mut frame, exception, ways),
             None => match ways.get(self.place) {

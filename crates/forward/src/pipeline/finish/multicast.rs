@@ -113,11 +113,11 @@ impl<'a, B: Buffer> Finisher<'a, B> {
             let (_, path) =
                 choice.live(guard).filter(|&(_, path)| !served.contains(&ptr::from_ref(path)))?;
             served.try_push(ptr::from_ref(path)).ok()?;
-            Some(Way::in_tunnel(path.for_flow(packet.flow), path.complete(header)).into())
+            Some((path.for_flow(&packet.flow), path.complete(header)))
         });
         let mut copy = self.leaving();
         copy.packet.at = 0;
-        for exit in links.map(|&id| Exit::to_group(&router.interfaces[id].link)).chain(tunnels) {
+        let mut send = |exit: Exit<'_>| {
             match frame.sibling(bytes.len()) {
                 Some(mut buffer) => {
                     buffer.bytes_mut().copy_from_slice(bytes);
@@ -127,7 +127,9 @@ impl<'a, B: Buffer> Finisher<'a, B> {
                 None => self.count_loss(DropReason::NoBuffer, !copy.is_extra),
             }
             copy.is_extra = true;
-        }
+        };
+        links.for_each(|&id| send(Exit::to_group(&router.interfaces[id].link)));
+        tunnels.for_each(|(path, header)| send(Way::in_tunnel(path, &header).into()));
         if copy.is_extra { Fate::Replaced } else { DropReason::NoReceivers.into() }
     }
 }

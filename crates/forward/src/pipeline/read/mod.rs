@@ -121,6 +121,7 @@ impl<'a> Reader<'a> {
     fn arrive(&mut self, place: usize, Arrival { interface, scope, at, .. }: Arrival) {
         let is_service_exit = self.context.router.interfaces[interface].is_service_exit;
         self.packets.lanes.from_service.set(place, is_service_exit);
+        self.packets.lanes.may_be_own.set(place, true);
         self.packets.all[place].interface = interface.0;
         self.packets.point_to(place, scope, at);
     }

@@ -3,43 +3,12 @@
 use locus_wire::ip::{EXTENSIONS, protocol};
 use locus_wire::{lisp, udp};
 
-use super::Windows;
 use super::words::{Truths, Vectors, Words};
 use crate::FlowHasher;
 use crate::flow::WITH_PORTS;
 
-/// Where each packet of a group starts in its window.
-pub(super) struct Starts([u32; 16]);
-
-impl Starts {
-    #[inline(always)]
-    pub(super) fn new<V: Vectors>(at: Words<V>) -> Self {
-        let mut starts = [0; 16];
-        at.store(&mut starts);
-        Self(starts)
-    }
-
-    /// The four words of each from byte `offset` on.
-    #[inline(always)]
-    pub(super) fn words<V: Vectors>(
-        &self,
-        vectors: V,
-        (windows, first): (&Windows<'_>, usize),
-        offset: usize,
-    ) -> [Words<V>; 4] {
-        // No start is that large. Saying so shows that the row is inside the window.
-        windows.words(
-            vectors,
-            first,
-            #[inline(always)]
-            |index| self.0[index] as usize % 128 + offset,
-        )
-    }
-}
-
 #[derive(Clone, Copy)]
 pub(super) struct Ip<V: Vectors> {
-    pub(super) version: Words<V>,
     pub(super) is_ipv6: Truths<V>,
     /// Whether it has no options or extension headers, a right checksum, room for a UDP header and an
     /// ordinary source.
@@ -58,22 +27,12 @@ pub(super) struct Ip<V: Vectors> {
 }
 
 impl<V: Vectors> Ip<V> {
-    /// The headers that are `offset` bytes after `starts`.
     #[inline(always)]
-    pub(super) fn read(
-        vectors: V,
-        group: (&Windows<'_>, usize),
-        starts: &Starts,
-        offset: usize,
-    ) -> Self {
-        let [a, b, c, d] = starts.words(vectors, group, offset);
-        let [e, f, g, h] = starts.words(vectors, group, offset + 16);
-        let (version, zero) = (a >> 4 & 0xf, Words::splat(vectors, 0));
-        let (is_ipv6, len) = (version.equals(6), a.be16(2));
+    pub(super) fn new([a, b, c, d, e, f, g, h, i, j, ports]: [Words<V>; 11]) -> Self {
+        let (is_ipv6, len, zero) = ((a & 0xf0).equals(0x60), a.be16(2), a & 0);
         let high = (a >> 16) + (b >> 16) + (c >> 16) + (d >> 16) + (e >> 16);
         let sum = a + b + c + d + e - (high << 16) + high;
         let ipv4 = Self {
-            version,
             is_ipv6,
             is_sound: a.byte(0).equals(0x45)
                 & ((sum & 0xffff) + (sum >> 16)).equals(0xffff)
@@ -92,7 +51,6 @@ impl<V: Vectors> Ip<V> {
         if !is_ipv6.any() {
             return ipv4;
         }
-        let [i, j, ports, _] = starts.words(vectors, group, offset + 32);
         let (payload_len, protocol) = (b.be16(0), b.byte(2));
         let is_sound = !protocol.is_among(EXTENSIONS)
             & payload_len.exceeds(udp::HEADER_LEN as u32 - 1)

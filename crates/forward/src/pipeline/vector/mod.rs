@@ -11,8 +11,7 @@ mod packets;
 mod words;
 mod x86;
 
-use self::link::Links;
-use self::words::{Row, Vectors, Words};
+use self::words::{Row, Vectors};
 use super::Context;
 use super::packet::Packets;
 use crate::{BURST, Buffer, PortId, WINDOW};
@@ -48,10 +47,9 @@ fn read_with<V: Vectors>(
         #[inline(always)]
         move |packets| {
             let windows = Windows::of(frames);
-            let mut links = Links::new();
-            links.read(vectors, &windows, context.router.interfaces.vlans(port));
-            links.count(vectors, &windows, context.counters);
-            packets::read(vectors, context, &windows, &links, packets);
+            let mut interfaces = [0; BURST];
+            packets::read(vectors, context, port, &windows, &mut interfaces, packets);
+            link::count(vectors, &interfaces, &windows, context.counters);
         },
     );
 }
@@ -89,20 +87,10 @@ impl<'a> Windows<'a> {
     fn groups<V: Vectors>(&self) -> impl Iterator<Item = usize> + use<V> {
         (0..self.count.min(BURST).div_ceil(V::WIDTH)).map(|group| group * V::WIDTH % BURST)
     }
+}
 
-    /// The four words that each frame of a group has from some byte on.
-    #[inline(always)]
-    fn words<V: Vectors>(
-        &self,
-        vectors: V,
-        first: usize,
-        at: impl Fn(usize) -> usize,
-    ) -> [Words<V>; 4] {
-        let group = &self.bytes[first..][..V::WIDTH];
-        Words::read(
-            vectors,
-            #[inline(always)]
-            |index| group[index][at(index)..].first_chunk().copied().unwrap_or(Row::default()),
-        )
-    }
+/// The row that starts at some byte of a window.
+#[inline(always)]
+fn row(window: &[u8; WINDOW], at: usize) -> Row {
+    window[at..].first_chunk().copied().unwrap_or_default()
 }

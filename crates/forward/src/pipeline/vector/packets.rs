@@ -4,13 +4,14 @@ use bytemuck::cast_slice_mut;
 use locus_tables::{Key, Places};
 use locus_wire::lisp;
 
-use super::Windows;
-use super::ip::{Ip, Starts};
-use super::link::Links;
+use super::ip::Ip;
+use super::link::Link;
 use super::words::{Row, Truths, Vectors, Words};
+use super::{Windows, row};
 use crate::interface::Ingress;
 use crate::pipeline::Context;
 use crate::pipeline::packet::{Lanes, Packets, Via};
+use crate::{BURST, OwnRloc, PortId, WINDOW};
 
 /// The packet that each frame of a group carries.
 struct Carried<V: Vectors> {
@@ -24,37 +25,40 @@ struct Carried<V: Vectors> {
     traffic_class: Words<V>,
 }
 
-/// Describes the packets that it takes, and puts them in their lanes.
+/// Describes the packets that it takes, and puts them in their lanes. Notes the interface of every frame.
 #[inline(always)]
 pub(super) fn read<V: Vectors>(
     vectors: V,
     Context { router, guard, .. }: Context<'_>,
+    port: PortId,
     windows: &Windows<'_>,
-    links: &Links,
+    interfaces: &mut [u32; BURST],
     packets: &mut Packets,
 ) {
-    let rlocs = router.active_rlocs.get(guard).filter(|_| router.roles.ends_tunnels());
-    let (rlocs, mut lanes) = (rlocs.map_or(&[][..], Vec::as_slice), Lanes::default());
+    let rlocs = router.rloc_list.get(guard).map_or(&[][..], Vec::as_slice);
+    let (vlans, ends_tunnels) = (router.interfaces.vlans(port), router.roles.ends_tunnels());
+    let mut lanes = Lanes::default();
     for first in windows.groups::<V>() {
-        let (group, at) = ((windows, first), Words::load(vectors, &links.starts[first..]));
-        let flags = Words::load(vectors, &links.flags[first..]);
-        let ip = Ip::read(vectors, group, &Starts::new(at), 0);
+        let (group, lens) =
+            (&windows.bytes[first..][..V::WIDTH], Words::load(vectors, &windows.lens[first..]));
+        let Link { at, payload, is_ours, flags, space, interface } =
+            Link::read(vectors, group, lens, vlans);
+        interface.store(&mut interfaces[first..]);
+        let (ip, is_core) = (Ip::new(payload), flags.has(Ingress::IS_CORE.into()));
         let mut packet = Carried {
-            is_fit: ip.is_sound
-                & ip.version.equals(Words::load(vectors, &links.versions[first..]))
-                & !(at + ip.len).exceeds(Words::load(vectors, &windows.lens[first..])),
+            is_fit: is_ours & ip.is_sound & !(at + ip.len).exceeds(lens),
             at,
-            space: Words::load(vectors, &links.spaces[first..]),
+            space,
             ttl: ip.ttl,
             outer_ttl: ip.ttl,
             traffic_class: ip.traffic_class,
             ip,
         };
-        let is_core = flags.has(Ingress::IS_CORE.into());
-        let is_data = is_core & ip.is_lisp() & !ip.is_fragment;
-        if is_data.any() {
-            let is_tunnel = is_data & is_for(&ip, rlocs);
-            if is_tunnel.any() {
+        if is_core.any() {
+            let (is_own, is_active) = is_for(&ip, rlocs);
+            lanes.may_be_own |= is_own.places(first);
+            let is_tunnel = is_core & is_active & ip.is_lisp() & !ip.is_fragment;
+            if is_tunnel.any() && ends_tunnels {
                 let vias = &mut packets.vias[first..][..V::WIDTH];
                 let may_echo = packet.decapsulate(vectors, group, is_tunnel, vias);
                 lanes.tunnelled |= is_tunnel.places(first);
@@ -73,13 +77,19 @@ pub(super) fn read<V: Vectors>(
         let space = ip.is_ipv6.select(space | Key::IPV6, space);
         let ([d0, d1, d2, d3], [s0, s1, s2, s3]) = (ip.destination, ip.source);
         let [h0, h1, h2] = ip.head_with(ttl - 1, traffic_class);
-        let interface = Words::load(vectors, &links.interfaces[first..]);
         let marks = (outer_ttl - 1) & 0xff | traffic_class << 8 | interface << 16;
-        let records = cast_slice_mut::<_, [Row; 4]>(&mut packets.all[first..][..V::WIDTH]);
-        write([space, d0, d1, d2], records, 0);
-        write([d3, space, s0, s1], records, 1);
-        write([s2, s3, h0, h1], records, 2);
-        write([h2, ip.flow(&router.hasher), ip.len | at << 16, marks], records, 3);
+        let records = cast_slice_mut::<_, [[Row; 2]; 2]>(&mut packets.all[first..][..V::WIDTH]);
+        let (flow, extent) = (ip.flow(&router.hasher), ip.len | at << 16);
+        Words::write(
+            [space, d0, d1, d2, d3, space, s0, s1],
+            #[inline(always)]
+            |index, rows| records[index][0] = rows,
+        );
+        Words::write(
+            [s2, s3, h0, h1, h2, flow, extent, marks],
+            #[inline(always)]
+            |index, rows| records[index][1] = rows,
+        );
     }
     lanes.underlay -= lanes.tunnelled;
     let Lanes { readable, tunnelled, may_echo, .. } = lanes;
@@ -88,28 +98,24 @@ pub(super) fn read<V: Vectors>(
     debug_assert_eq!(readable - Places::first(windows.count), Places::NONE);
 }
 
-/// Writes one row of each record.
+/// Whether each packet is for one of these RLOCs, and whether that is in service.
 #[inline(always)]
-fn write<V: Vectors, const N: usize>(words: [Words<V>; 4], records: &mut [[Row; N]], at: usize) {
-    Words::write(
-        words,
-        #[inline(always)]
-        |index, row| records[index][at] = row,
-    );
-}
-
-/// Whether each packet is for one of these addresses.
-#[inline(always)]
-fn is_for<V: Vectors>(ip: &Ip<V>, addresses: &[Key]) -> Truths<V> {
+fn is_for<V: Vectors>(ip: &Ip<V>, rlocs: &[(Key, OwnRloc)]) -> (Truths<V>, Truths<V>) {
     let (space, [a, b, c, d]) = (ip.is_ipv6.select(Key::IPV6, 0), ip.destination);
-    let mut is_for = ip.is_ipv6 & !ip.is_ipv6;
-    for address in addresses {
-        let own = address.words();
-        let differences =
-            (space ^ own[0]) | (a ^ own[1]) | (b ^ own[2]) | (c ^ own[3]) | (d ^ own[4]);
-        is_for = is_for | differences.equals(0);
+    let [mut is_own, mut is_active] = [ip.is_ipv6 & !ip.is_ipv6; 2];
+    for (rloc, state) in rlocs {
+        // A router may have many, and a glance rules out all but the one or two that get tunnels.
+        let own = rloc.words();
+        if (a ^ d).equals(own[1] ^ own[4]).any() {
+            let differences =
+                (space ^ own[0]) | (a ^ own[1]) | (b ^ own[2]) | (c ^ own[3]) | (d ^ own[4]);
+            is_own = is_own | differences.equals(0);
+            if matches!(state, OwnRloc::Active) {
+                is_active = is_active | differences.equals(0);
+            }
+        }
     }
-    is_for
+    (is_own, is_active)
 }
 
 impl<V: Vectors> Carried<V> {
@@ -118,7 +124,7 @@ impl<V: Vectors> Carried<V> {
     fn decapsulate(
         &mut self,
         vectors: V,
-        group: (&Windows<'_>, usize),
+        windows: &[&[u8; WINDOW]],
         is_tunnel: Truths<V>,
         vias: &mut [Via],
     ) -> Truths<V> {
@@ -127,9 +133,15 @@ impl<V: Vectors> Carried<V> {
         let outer = self.ip;
         let overhead = is_tunnel.select(outer.header_len() + lisp::OVERHEAD as u32, 0);
         let at = self.at + overhead;
-        let starts = Starts::new(at - BEFORE as u32);
-        let [udp, flags, instance, _] = starts.words(vectors, group, 0);
-        let inner = Ip::read(vectors, group, &starts, BEFORE);
+        let mut starts = [0; 16];
+        (at - BEFORE as u32).store(&mut starts);
+        let [[udp, flags, instance, a], [b, c, d, e], [f, g, h, i], [j, k, ..]] = Words::read(
+            vectors,
+            #[inline(always)]
+            // No start is that large. Saying so shows that the rows are inside the window.
+            |index, number| row(windows[index], starts[index] as usize % 128 + 16 * number),
+        );
+        let inner = Ip::new([a, b, c, d, e, f, g, h, i, j, k]);
         let (traffic_class, is_congested) = merge(outer.traffic_class, inner.traffic_class);
         let is_fit = inner.is_sound
             & outer.len.equals(inner.len + overhead)
@@ -138,9 +150,13 @@ impl<V: Vectors> Carried<V> {
             & !is_congested;
 
         let [s0, s1, s2, s3] = outer.source;
-        let rows = cast_slice_mut::<_, [Row; 2]>(vias);
-        write([outer.is_ipv6.select(Key::IPV6, 0), s0, s1, s2], rows, 0);
-        write([s3, self.at | 1 << 16, flags, instance], rows, 1);
+        let (family, vias) =
+            (outer.is_ipv6.select(Key::IPV6, 0), cast_slice_mut::<_, [Row; 2]>(vias));
+        Words::write(
+            [family, s0, s1, s2, s3, self.at | 1 << 16, flags, instance],
+            #[inline(always)]
+            |index, rows| vias[index] = rows,
+        );
 
         let id = instance.be16(0) << 8 | instance.byte(2);
         let space = flags.has(lisp::INSTANCE_BIT.into()).select(swap_bytes(id << 1), 0);

@@ -21,9 +21,10 @@ pub(super) trait Vectors: Copy {
     fn splat(self, word: u32) -> Self::Register;
     fn load(self, words: &[u32]) -> Self::Register;
     fn store(self, register: Self::Register, words: &mut [u32]);
-    /// A register of as many rows as fit.
-    fn join(self, rows: impl Fn(usize) -> Row) -> Self::Register;
-    fn split(self, register: Self::Register, take: impl FnMut(usize, Row));
+    /// Fills a register with rows, one after the other from number 0 on.
+    fn insert(self, register: Self::Register, square: usize, row: Row) -> Self::Register;
+    /// Hands out each row of `a` with its number, followed by the same row of `b`.
+    fn pair(self, a: Self::Register, b: Self::Register, take: impl FnMut(usize, [Row; 2]));
     /// Swaps rows and columns in each square of four by four words.
     fn transpose(self, registers: [Self::Register; 4]) -> [Self::Register; 4];
 
@@ -120,53 +121,66 @@ impl<V: Vectors> Words<V> {
         self.1.store(self.0, words);
     }
 
-    /// The four words of each packet's row, as they lie in memory.
+    /// The words of four rows of each packet, as they lie in memory. `row` is given the number of the
+    /// packet and that of the row. Rows whose words are not used cost nothing.
     #[inline(always)]
-    pub(super) fn read(vectors: V, row: impl Fn(usize) -> Row) -> [Self; 4] {
-        let [a, b, c, d] = vectors.transpose([
-            vectors.join(
-                #[inline(always)]
-                |square| row(4 * square),
-            ),
-            vectors.join(
-                #[inline(always)]
-                |square| row(4 * square + 1),
-            ),
-            vectors.join(
-                #[inline(always)]
-                |square| row(4 * square + 2),
-            ),
-            vectors.join(
-                #[inline(always)]
-                |square| row(4 * square + 3),
-            ),
-        ]);
+    pub(super) fn read(vectors: V, row: impl Fn(usize, usize) -> Row) -> [[Self; 4]; 4] {
+        // It is spelled out so that it stays in registers, and each packet's address is used just once.
+        let mut rows = [[vectors.splat(0); 4]; 4];
+        macro_rules! packets {
+            ($($index:literal)+) => {$(
+                if $index < V::WIDTH {
+                    let (square, line) = ($index / 4, $index % 4);
+                    rows[0][line] = vectors.insert(rows[0][line], square, row($index, 0));
+                    rows[1][line] = vectors.insert(rows[1][line], square, row($index, 1));
+                    rows[2][line] = vectors.insert(rows[2][line], square, row($index, 2));
+                    rows[3][line] = vectors.insert(rows[3][line], square, row($index, 3));
+                }
+            )+};
+        }
+        packets!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15);
+        let [a, b, c, d] = rows;
+        [Self::of(vectors, a), Self::of(vectors, b), Self::of(vectors, c), Self::of(vectors, d)]
+    }
+
+    #[inline(always)]
+    fn of(vectors: V, rows: [V::Register; 4]) -> [Self; 4] {
+        let [a, b, c, d] = vectors.transpose(rows);
         [Self(a, vectors), Self(b, vectors), Self(c, vectors), Self(d, vectors)]
     }
 
-    /// The reverse.
+    /// The reverse, for two rows.
     #[inline(always)]
-    pub(super) fn write([a, b, c, d]: [Self; 4], mut take: impl FnMut(usize, Row)) {
-        let (vectors, [a, b, c, d]) = (a.1, a.1.transpose([a.0, b.0, c.0, d.0]));
-        vectors.split(
-            a,
+    pub(super) fn write(
+        [a, b, c, d, e, f, g, h]: [Self; 8],
+        mut take: impl FnMut(usize, [Row; 2]),
+    ) {
+        let vectors = a.1;
+        let (first, second) =
+            (vectors.transpose([a.0, b.0, c.0, d.0]), vectors.transpose([e.0, f.0, g.0, h.0]));
+        vectors.pair(
+            first[0],
+            second[0],
             #[inline(always)]
-            |square, row| take(4 * square, row),
+            |square, rows| take(4 * square, rows),
         );
-        vectors.split(
-            b,
+        vectors.pair(
+            first[1],
+            second[1],
             #[inline(always)]
-            |square, row| take(4 * square + 1, row),
+            |square, rows| take(4 * square + 1, rows),
         );
-        vectors.split(
-            c,
+        vectors.pair(
+            first[2],
+            second[2],
             #[inline(always)]
-            |square, row| take(4 * square + 2, row),
+            |square, rows| take(4 * square + 2, rows),
         );
-        vectors.split(
-            d,
+        vectors.pair(
+            first[3],
+            second[3],
             #[inline(always)]
-            |square, row| take(4 * square + 3, row),
+            |square, rows| take(4 * square + 3, rows),
         );
     }
 

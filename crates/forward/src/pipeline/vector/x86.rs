@@ -5,7 +5,7 @@
 
 use std::arch::x86_64::*;
 
-use bytemuck::{cast, cast_slice, cast_slice_mut, pod_read_unaligned};
+use bytemuck::cast;
 
 use super::words::{Row, Vectors};
 use crate::instructions::{Avx2, Avx512};
@@ -38,13 +38,12 @@ macro_rules! movements {
 
         #[inline(always)]
         fn load(self, words: &[u32]) -> Self::Register {
-            pod_read_unaligned(cast_slice(&words[..$width]))
+            cast(words.as_chunks::<$width>().0[0])
         }
 
         #[inline(always)]
         fn store(self, register: Self::Register, words: &mut [u32]) {
-            let out: &mut [u8] = cast_slice_mut(&mut words[..$width]);
-            out.copy_from_slice(bytemuck::bytes_of(&register));
+            words.as_chunks_mut::<$width>().0[0] = cast(register);
         }
 
         #[inline(always)]
@@ -83,18 +82,24 @@ impl Vectors for Avx2 {
     );
 
     #[inline(always)]
-    fn join(self, rows: impl Fn(usize) -> Row) -> __m256i {
+    fn insert(self, register: __m256i, square: usize, row: Row) -> __m256i {
         // SAFETY: `self` proves AVX2.
-        unsafe { _mm256_set_m128i(cast(rows(1)), cast(rows(0))) }
+        unsafe {
+            match square {
+                0 => _mm256_castsi128_si256(cast(row)),
+                _ => _mm256_inserti128_si256::<1>(register, cast(row)),
+            }
+        }
     }
 
     #[inline(always)]
-    fn split(self, register: __m256i, mut take: impl FnMut(usize, Row)) {
+    fn pair(self, a: __m256i, b: __m256i, mut take: impl FnMut(usize, [Row; 2])) {
         // SAFETY: `self` proves AVX2.
-        let (a, b) =
-            unsafe { (_mm256_castsi256_si128(register), _mm256_extracti128_si256::<1>(register)) };
-        take(0, cast(a));
-        take(1, cast(b));
+        let (first, second) = unsafe {
+            (_mm256_permute2x128_si256::<0x20>(a, b), _mm256_permute2x128_si256::<0x31>(a, b))
+        };
+        take(0, cast(first));
+        take(1, cast(second));
     }
 
     #[inline(always)]
@@ -137,31 +142,29 @@ impl Vectors for Avx512 {
     instructions!(__mmask16 => __mmask16: both = _kand_mask16, either = _kor_mask16);
 
     #[inline(always)]
-    fn join(self, rows: impl Fn(usize) -> Row) -> __m512i {
+    fn insert(self, register: __m512i, square: usize, row: Row) -> __m512i {
         // SAFETY: `self` proves AVX-512.
         unsafe {
-            let register = _mm512_castsi128_si512(cast(rows(0)));
-            let register = _mm512_inserti32x4::<1>(register, cast(rows(1)));
-            let register = _mm512_inserti32x4::<2>(register, cast(rows(2)));
-            _mm512_inserti32x4::<3>(register, cast(rows(3)))
+            match square {
+                0 => _mm512_castsi128_si512(cast(row)),
+                1 => _mm512_inserti32x4::<1>(register, cast(row)),
+                2 => _mm512_inserti32x4::<2>(register, cast(row)),
+                _ => _mm512_inserti32x4::<3>(register, cast(row)),
+            }
         }
     }
 
     #[inline(always)]
-    fn split(self, register: __m512i, mut take: impl FnMut(usize, Row)) {
+    fn pair(self, a: __m512i, b: __m512i, mut take: impl FnMut(usize, [Row; 2])) {
         // SAFETY: `self` proves AVX-512.
-        let (a, b, c, d) = unsafe {
-            (
-                _mm512_castsi512_si128(register),
-                _mm512_extracti32x4_epi32::<1>(register),
-                _mm512_extracti32x4_epi32::<2>(register),
-                _mm512_extracti32x4_epi32::<3>(register),
-            )
-        };
-        take(0, cast(a));
-        take(1, cast(b));
-        take(2, cast(c));
-        take(3, cast(d));
+        unsafe {
+            let low = _mm512_permutex2var_epi64(a, cast([0u64, 1, 8, 9, 2, 3, 10, 11]), b);
+            let high = _mm512_permutex2var_epi64(a, cast([4u64, 5, 12, 13, 6, 7, 14, 15]), b);
+            take(0, cast(_mm512_castsi512_si256(low)));
+            take(1, cast(_mm512_extracti64x4_epi64::<1>(low)));
+            take(2, cast(_mm512_castsi512_si256(high)));
+            take(3, cast(_mm512_extracti64x4_epi64::<1>(high)));
+        }
     }
 
     #[inline(always)]
