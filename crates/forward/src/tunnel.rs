@@ -1,5 +1,6 @@
 //! The way to one remote RLOC.
 
+use std::hint::cold_path;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
@@ -18,7 +19,7 @@ pub struct Tunnel {
 }
 
 /// What the control thread has worked out about a [`Tunnel`].
-// All that a packet needs over IPv4 is in the first cache line.
+// It fills one cache line.
 #[derive(Clone, Debug)]
 #[repr(C, align(64))]
 pub struct TunnelPath {
@@ -37,13 +38,16 @@ pub struct TunnelPath {
 impl TunnelPath {
     #[inline(always)]
     pub(crate) fn for_flow(&self, flow: &Flow) -> &Self {
-        self.spread.as_ref().map_or(self, |paths| flow.one_of(paths))
+        let Some(paths) = &self.spread else { return self };
+        cold_path();
+        flow.one_of(paths)
     }
 
     /// Adds its nonce to a header that has no versions.
     #[inline(always)]
     pub(crate) fn complete(&self, header: lisp::Header) -> lisp::Header {
         let Some(nonce) = &self.nonce else { return header };
+        cold_path();
         header.with(lisp::Source::default(), || Some(nonce.use_for_packet()))
     }
 }

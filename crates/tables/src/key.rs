@@ -4,6 +4,7 @@
 //! branch on either. An instance costs no memory of its own, and path compression skips the bytes in
 //! which no two keys differ.
 
+use std::hint::cold_path;
 use std::net::{IpAddr, Ipv4Addr};
 
 use bytemuck::{Pod, Zeroable};
@@ -103,10 +104,15 @@ impl Key {
     /// Whether two keys agree in their first `len` bits. Less than a whole space counts as a whole one.
     #[inline(always)]
     pub(crate) fn agrees(&self, other: &Self, len: u8) -> bool {
-        // Few prefixes reach into the last word.
-        let last = || u32::from_be(self.words()[4] ^ other.words()[4]).leading_zeros();
+        if len > EARLY_BITS {
+            // Only the longest prefixes of IPv6 reach into the last word.
+            cold_path();
+            let last = u32::from_be(self.words()[4] ^ other.words()[4]);
+            if last.leading_zeros() < u32::from(len - EARLY_BITS) {
+                return false;
+            }
+        }
         self.agrees_early(other, len)
-            && (len <= EARLY_BITS || last() >= u32::from(len - EARLY_BITS))
     }
 
     /// The same for no more than the first [`EARLY_BITS`], without a branch.

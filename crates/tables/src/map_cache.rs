@@ -1,5 +1,6 @@
 //! A table keyed by destination and, where a mapping asks for it, by source.
 
+use std::hint::cold_path;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -33,7 +34,10 @@ impl<V> Destination<V> {
     fn for_source<'g>(&'g self, source: &Key, guard: &'g Guard) -> Option<&'g V> {
         match self {
             Self::Plain(value) => Some(value),
-            Self::BySource(sources, others) => by_source(sources, others.as_deref(), source, guard),
+            Self::BySource(sources, others) => {
+                cold_path();
+                by_source(sources, others.as_deref(), source, guard)
+            }
         }
     }
 }

@@ -155,6 +155,12 @@ impl<'g, V: 'g> TableView<'g, V> {
         self.0.longest_likely(key).map(Match::from)
     }
 
+    /// The same, but quicker if the table's prefixes lie close together and the key is far from them.
+    #[inline(always)]
+    pub fn find_unlikely(self, key: &Key) -> Option<Match<'g, V>> {
+        self.0.longest_unlikely(key).map(Match::from)
+    }
+
     /// Starts lookups that are made together.
     #[inline(always)]
     pub fn batch(self) -> Lookups<'g, V> {

@@ -1,22 +1,20 @@
-//! The outer headers of a tunnel (RFC 9300 section 5.3): made once, and then copied and completed for
-//! each packet.
+//! The outer headers of a tunnel (RFC 9300 section 5.3).
+//!
+//! They are put together in registers and written in few stores, since those are what limits the rate.
 
 use std::marker::PhantomData;
 
 use crate::checksum::Sum;
-use crate::ip::{NewHeader, protocol};
-use crate::{Family, be16, ipv4, lisp, put, udp};
+use crate::{Family, lisp, put, udp};
 
-/// The IP and UDP headers of the longer family.
-const LONGEST: usize = 48;
-
-/// The headers of an empty packet between two RLOCs.
+/// What all packets between two RLOCs have in common.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(C)]
 pub struct Envelope<A> {
-    /// The ones' complement sum of an IPv4 header, without its checksum.
+    /// What the addresses add to the checksum of an IPv4 header.
     sum: u16,
-    bytes: [u8; LONGEST],
+    /// The source and the destination, as in a header.
+    addresses: [u8; 32],
     family: PhantomData<A>,
 }
 
@@ -38,47 +36,42 @@ impl<A: Family> Envelope<A> {
 
     /// One for packets from `source` to `destination`.
     pub fn new(source: A, destination: A) -> Self {
-        let mut bytes = [0; LONGEST];
-        let ip = NewHeader { ttl: 0, ..NewHeader::new(source, destination, protocol::UDP) };
-        A::emit(&ip, lisp::OVERHEAD, &mut bytes);
-        put(&mut bytes, A::HEADER_LEN + 2, lisp::DATA_PORT.to_be_bytes());
-        Self { sum: !be16(&bytes, ipv4::CHECKSUM), bytes, family: PhantomData }
+        let mut envelope = Self { sum: 0, addresses: [0; 32], family: PhantomData };
+        source.write(&mut envelope.addresses);
+        envelope.set_destination(destination);
+        envelope
     }
 
     /// The near end.
     #[inline(always)]
     pub fn source(&self) -> A {
-        A::read(&self.bytes[A::HEADER_LEN - 2 * size_of::<A>()..])
+        A::read(&self.addresses)
     }
 
     /// The far end.
     #[inline(always)]
     pub fn destination(&self) -> A {
-        A::read(&self.bytes[A::HEADER_LEN - size_of::<A>()..])
+        A::read(&self.addresses[size_of::<A>()..])
     }
 
     /// Changes the far end.
     #[inline(always)]
     pub fn set_destination(&mut self, destination: A) {
-        let old = self.destination().add_to(Sum::default()).finish();
-        let sum = destination.add_to(Sum::default().word(self.sum.into()).word(old.into()));
-        self.sum = if A::VERSION == 4 { !sum.finish() } else { self.sum };
-        destination.write(&mut self.bytes[A::HEADER_LEN - size_of::<A>()..]);
+        if A::VERSION == 4 {
+            self.sum = !destination.add_to(self.source().add_to(Sum::default())).finish();
+        }
+        destination.write(&mut self.addresses[size_of::<A>()..]);
     }
 
     /// Writes [`LEN`](Self::LEN) bytes at the start of `out`. The UDP checksum is zero.
     #[inline(always)]
     pub fn emit(&self, stamp: &Stamp, header: lisp::Header, out: &mut [u8]) {
-        // Whole vectors are the quickest to copy, and the LISP header overwrites the excess.
-        let copied = (A::HEADER_LEN + udp::HEADER_LEN).next_multiple_of(16);
-        out[..copied].copy_from_slice(&self.bytes[..copied]);
-        header.emit(&mut out[A::HEADER_LEN + udp::HEADER_LEN..]);
-        put(out, A::HEADER_LEN, stamp.source_port.to_be_bytes());
-        put(
-            out,
-            A::HEADER_LEN + 4,
-            stamp.inner_len.wrapping_add(lisp::OVERHEAD as u16).to_be_bytes(),
-        );
+        let addresses = &self.addresses[..2 * size_of::<A>()];
         A::stamp(self.sum, stamp, out);
+        out[A::HEADER_LEN - addresses.len()..A::HEADER_LEN].copy_from_slice(addresses);
+        let len = lisp::OVERHEAD as u64 + u64::from(stamp.inner_len);
+        let ports = u64::from(stamp.source_port) << 16 | u64::from(lisp::DATA_PORT);
+        put(out, A::HEADER_LEN, ((ports << 32) + (len << 16)).to_be_bytes());
+        header.emit(&mut out[A::HEADER_LEN + udp::HEADER_LEN..]);
     }
 }

@@ -71,7 +71,7 @@ pub trait Family: Copy + Eq + Debug + Into<IpAddr> + 'static {
     /// Writes a header of [`HEADER_LEN`](Self::HEADER_LEN) bytes that forbids fragmentation.
     fn emit(header: &NewHeader<Self>, payload_len: usize, out: &mut [u8]);
 
-    /// Completes `out`, which is a copy of the header of an [`Envelope`](crate::Envelope) that has this `sum`.
+    /// Writes the outer header of an [`Envelope`](crate::Envelope) up to its addresses, which have this `sum`.
     fn stamp(sum: u16, stamp: &Stamp, out: &mut [u8]);
 
     /// Length of the headers of each fragment of a packet.

@@ -16,7 +16,7 @@ const ID: usize = 4;
 const FLAGS: usize = 6;
 const TTL: usize = 8;
 const PROTOCOL: usize = 9;
-pub(crate) const CHECKSUM: usize = 10;
+const CHECKSUM: usize = 10;
 const SOURCE: usize = 12;
 pub(crate) const DESTINATION: usize = 16;
 
@@ -111,15 +111,19 @@ impl Family for Ipv4Addr {
 
     #[inline(always)]
     fn stamp(sum: u16, stamp: &Stamp, out: &mut [u8]) {
-        (out[TRAFFIC_CLASS], out[TTL]) = (stamp.traffic_class, stamp.ttl);
+        const START: u32 = (PLAIN as u32) << 24 | (LEN + lisp::OVERHEAD) as u32;
+        const FIXED: u32 =
+            (START >> 16) + (START & 0xffff) + DONT_FRAGMENT as u32 + protocol::UDP as u32;
+        let (len, class, ttl) =
+            (u32::from(stamp.inner_len), u32::from(stamp.traffic_class), u32::from(stamp.ttl));
+        let first = u64::from(START + len + (class << 16)) << 32 | u64::from(DONT_FRAGMENT);
+        put(out, 0, first.to_be_bytes());
+        let checksum = checksum::finish(FIXED + u32::from(sum) + len + class + (ttl << 8));
         put(
             out,
-            TOTAL_LEN,
-            stamp.inner_len.wrapping_add((LEN + lisp::OVERHEAD) as u16).to_be_bytes(),
+            TTL,
+            (ttl << 24 | u32::from(protocol::UDP) << 16 | u32::from(checksum)).to_be_bytes(),
         );
-        let fields = u16::from_be_bytes([stamp.ttl, stamp.traffic_class]);
-        let sum = u32::from(sum) + u32::from(stamp.inner_len) + u32::from(fields);
-        put(out, CHECKSUM, checksum::finish(sum).to_be_bytes());
     }
 
     fn fragment_header_len(header: &Header<Self>) -> usize {

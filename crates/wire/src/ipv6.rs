@@ -109,9 +109,9 @@ impl Family for Ipv6Addr {
     #[inline(always)]
     fn stamp(_: u16, stamp: &Stamp, out: &mut [u8]) {
         let first = 6 << 28 | u32::from(stamp.traffic_class) << 20 | stamp.flow_label & 0xf_ffff;
-        put(out, 0, first.to_be_bytes());
-        put(out, PAYLOAD_LEN, stamp.inner_len.wrapping_add(lisp::OVERHEAD as u16).to_be_bytes());
-        out[HOP_LIMIT] = stamp.ttl;
+        let len = lisp::OVERHEAD as u64 + u64::from(stamp.inner_len);
+        let second = len << 16 | u64::from(protocol::UDP) << 8 | u64::from(stamp.ttl);
+        put(out, 0, ((u64::from(first) << 32) + second).to_be_bytes());
     }
 
     fn fragment_header_len(_: &Header<Self>) -> usize {

@@ -40,6 +40,7 @@ const STATUS: u64 = field(0x40 << 56);
 const ECHO: u64 = field(0x20 << 56);
 const VERSIONS: u64 = field((VERSIONS_BIT as u64) << 56);
 const INSTANCE: u64 = field((INSTANCE_BIT as u64) << 56);
+const DESTINATION_VERSION: u64 = field(0xfff << 32);
 const KEY_ID: u64 = field((KEY_BITS as u64) << 56);
 
 /// A LISP data header. Reserved bits, and fields whose flag is clear, are never looked at.
@@ -195,8 +196,14 @@ impl Header {
 
     /// The second.
     #[inline(always)]
-    pub fn destination_version(self) -> MapVersion {
+    fn destination_version(self) -> MapVersion {
         MapVersion::from_low_bits(self.first_word())
+    }
+
+    /// Whether both have the same destination version, or are alike in having none.
+    #[inline(always)]
+    pub fn is_in_step_with(self, other: Self) -> bool {
+        (self.0 ^ other.0) & (NONCE | VERSIONS | DESTINATION_VERSION) == 0
     }
 
     /// The nonce, if it has one.

@@ -1,24 +1,23 @@
 //! What happens to a frame that does not simply leave.
 
 use locus_tables::Places;
-use locus_wire::icmp;
 
-use crate::{BURST, DropReason, InterfaceId};
+use crate::{BURST, DropReason};
 
-/// It says only what is to be done, and leaves the details to the last stage.
+/// It says only what is to be done, in two bytes, and leaves the details to the last stage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Exception {
     Drop(DropReason),
     /// A drop that the sender hears about.
-    Reject(DropReason, icmp::Error),
+    Reject(DropReason),
     /// The Map-Cache has nothing for this address.
     Miss(Wanted),
     /// A learned mapping has no locator that works, and so is to be asked for again.
     NoLocator,
     /// The packet is for one of the router's addresses.
     Local,
-    /// It is for a host on this link that is not known yet.
-    Connected(InterfaceId),
+    /// It is for a host that is not known yet, on a link that its way names.
+    UnknownHost,
     /// It is for a group, and so is to be copied.
     Replicate,
     /// It is IGMP or MLD.
@@ -73,10 +72,16 @@ impl Exceptions {
     #[inline(always)]
     pub(super) fn note(&mut self, place: usize, outcome: Result<(), Exception>) {
         if let Err(exception) = outcome {
-            std::hint::cold_path();
-            self.each[place] = exception;
-            self.places |= Places::only(place);
+            self.add(place, exception);
         }
+    }
+
+    /// As a cold function, this marks every branch that leads to it as rare.
+    #[cold]
+    #[inline(never)]
+    fn add(&mut self, place: usize, exception: Exception) {
+        self.each[place] = exception;
+        self.places |= Places::only(place);
     }
 
     #[inline(always)]

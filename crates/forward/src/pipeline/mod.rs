@@ -32,7 +32,7 @@ use self::exception::Exceptions;
 use self::finish::Finisher;
 use self::packet::Packets;
 use self::read::Reader;
-use self::ways::Middles;
+use self::ways::Details;
 use crate::punt::Arrival;
 use crate::{Buffer, Burst, Counters, Departures, Event, Forwarder, Output, PortId, Scope};
 
@@ -41,7 +41,7 @@ use crate::{Buffer, Burst, Counters, Departures, Event, Forwarder, Output, PortI
 pub struct Scratch {
     packets: Packets,
     exceptions: Exceptions,
-    middles: Middles,
+    details: Details,
     departures: Departures,
 }
 
@@ -116,12 +116,12 @@ impl Scratch {
         burst: &mut Burst<B>,
         output: &mut impl Output<B>,
     ) {
-        let Self { packets, exceptions, middles, departures } = self;
+        let Self { packets, exceptions, details, departures } = self;
         // Only the last stage knows how to show a packet's steps, or to split one of the router's own.
         let is_watched = output.observes_all() || packets.own_fragment_id.is_some();
         let frames = |place: usize| burst[place].bytes();
         let mut notify = |notice| output.notify(notice);
-        let mut decisions = Decisions::new(middles);
+        let mut decisions = Decisions::new(details);
         Chooser::new(context, packets, exceptions, &mut decisions, &mut notify, is_watched)
             .run(&frames);
         let ready = match is_watched {

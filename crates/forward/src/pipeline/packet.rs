@@ -6,7 +6,7 @@ use std::ops::{Index, Range};
 use bytemuck::{Pod, Zeroable};
 use locus_tables::{Key, Places};
 use locus_wire::ip::{self, Head};
-use locus_wire::{InstanceId, Rloc, icmp, lisp};
+use locus_wire::{InstanceId, Rloc, lisp};
 
 use super::exception::Exception;
 use crate::flow::Flow;
@@ -157,7 +157,7 @@ impl Packets {
         #[cold]
         fn why(packet: &Packet) -> Exception {
             match ip::is_routable(packet.source.address()) {
-                true => Exception::Reject(DropReason::TtlExpired, icmp::Error::TimeExceeded),
+                true => Exception::Reject(DropReason::TtlExpired),
                 false => DropReason::MartianSource.into(),
             }
         }

@@ -27,13 +27,16 @@ pub(super) fn burst(
         #[inline(always)]
         |place| ways.plain(place),
     );
-    for shape in [Shape::OverIpv4, Shape::OverIpv6] {
-        rewriter.lane(
-            ways.lane(shape),
-            #[inline(always)]
-            |place| ways.tunnel(place),
-        );
-    }
+    rewriter.lane(
+        ways.lane(Shape::OverIpv4),
+        #[inline(always)]
+        |place| ways.tunnel_over(place, false),
+    );
+    rewriter.lane(
+        ways.lane(Shape::OverIpv6),
+        #[inline(always)]
+        |place| ways.tunnel_over(place, true),
+    );
     for &shape in Shape::NESTED.iter().filter(|_| router.recursion.is_used) {
         rewriter.lane(
             ways.lane(shape),
@@ -54,41 +57,59 @@ struct Rewriter<'a, B> {
 
 impl<B: Buffer> Rewriter<'_, B> {
     #[inline(always)]
-    fn lane<'w>(&mut self, lane: Places, ways: impl Fn(usize) -> Option<Way<'w>>) {
+    fn lane<'w>(&mut self, lane: Places, ways: impl Fn(usize) -> Option<Way<'w>> + Copy) {
+        self.ready |= lane;
+        let [plain, tunnelled] = lane.split(self.packets.lanes.tunnelled);
+        self.part::<false>(plain, ways);
+        self.part::<true>(tunnelled, ways);
+    }
+
+    #[inline(always)]
+    fn part<'w, const WAS_TUNNELLED: bool>(
+        &mut self,
+        lane: Places,
+        ways: impl Fn(usize) -> Option<Way<'w>>,
+    ) {
+        #[cold]
+        #[inline(never)]
+        fn leave_out(ready: &mut Places, place: usize) {
+            *ready -= Places::only(place);
+        }
         if lane.is_empty() {
             return;
         }
-        let (packets, frames) = (self.packets, &mut *self.frames);
-        self.ready |= self.router.instructions.run(
+        let (packets, frames, ready) = (self.packets, &mut *self.frames, &mut self.ready);
+        self.router.instructions.run(
             &mut *self.departures,
             #[inline(always)]
             move |departures| {
-                let (mut ready, [plain, tunnelled]) = (lane, lane.split(packets.lanes.tunnelled));
-                for (lane, was_tunnelled) in [(plain, false), (tunnelled, true)] {
-                    for place in lane {
-                        let (packet, frame) = (&packets[place], &mut frames[place]);
-                        if let Some(Way { next_hop, tunnels }) = ways(place)
-                            && packet.len <= tunnels.mtu(next_hop.link.mtu)
-                            && let Some(mac) = next_hop.mac_for_use()
-                            && let Some(len) =
-                                write(frame, packet, &next_hop.template, mac, tunnels)
-                        {
-                            let departure = next_hop.departure(tunnels.operation(was_tunnelled));
-                            departures.set(place, departure, len);
-                        } else {
-                            cold_path();
-                            ready -= Places::only(place);
+                for place in lane {
+                    let (packet, frame) = (&packets[place], &mut frames[place]);
+                    if let Some(Way { next_hop, tunnels }) = ways(place)
+                        && packet.len <= tunnels.mtu(next_hop.link.mtu)
+                        && let Some(mac) = next_hop.mac_for_use()
+                    {
+                        let len =
+                            next_hop.template.size() + tunnels.overhead() + usize::from(packet.len);
+                        let departure = next_hop.departure(tunnels.operation(WAS_TUNNELLED));
+                        departures.set(
+                            place,
+                            departure,
+                            if let Tunnels::None = tunnels { len.max(MIN_FRAME_LEN) } else { len },
+                        );
+                        if write(frame, packet, &next_hop.template, mac, tunnels).is_some() {
+                            continue;
                         }
                     }
+                    leave_out(ready, place);
                 }
-                ready
             },
         );
     }
 }
 
-/// Turns `frame` into one that carries just the packet, in its tunnels, to `mac`, and returns its length.
-/// Returns `None`, with the frame unchanged, if it lacks the headroom.
+/// Turns `frame` into one that carries just the packet, in its tunnels, to `mac`. Returns
+/// `None`, with the frame unchanged, if it lacks the headroom.
 #[inline(always)]
 pub(super) fn write(
     frame: &mut impl Buffer,
@@ -96,7 +117,7 @@ pub(super) fn write(
     link: &Template,
     mac: MacAddr,
     tunnels: Tunnels<'_>,
-) -> Option<usize> {
+) -> Option<()> {
     let (path, header, middle) = match tunnels {
         Tunnels::None => return write_plain(frame, packet, link, mac),
         Tunnels::One(path, header) => (path, header, None),
@@ -104,7 +125,7 @@ pub(super) fn write(
     };
     let between = middle.map_or(0, |middle| middle.ends.overhead());
     let link = (link, mac);
-    let (inside, len) = match &path.endpoints {
+    let inside = match &path.endpoints {
         Endpoints::V4(ends) => write_outer::<Ipv4Addr>(frame, packet, link, ends, header, between),
         Endpoints::V6(ends) => write_outer::<Ipv6Addr>(frame, packet, link, ends, header, between),
     }?;
@@ -115,7 +136,7 @@ pub(super) fn write(
         }
     }
     write_head(packet, &mut inside[between..]);
-    Some(len)
+    Some(())
 }
 
 #[inline(always)]
@@ -124,7 +145,7 @@ fn write_plain(
     packet: &Packet,
     link: &Template,
     mac: MacAddr,
-) -> Option<usize> {
+) -> Option<()> {
     let (at, len) = (link.size(), link.size() + usize::from(packet.len));
     let window = frame.reframe(packet.extent(), at)?;
     link.emit(mac, select_unpredictable(packet.is_ipv6(), ethernet::IPV6, ethernet::IPV4), window);
@@ -132,13 +153,12 @@ fn write_plain(
     if len < MIN_FRAME_LEN {
         cold_path();
         frame.pad();
-        return Some(MIN_FRAME_LEN);
     }
-    Some(len)
+    Some(())
 }
 
 /// Writes the headers up to the first LISP header (RFC 9300 section 5.3), which leaves `between` bytes
-/// before the packet. Returns what follows them, and the length of the frame.
+/// before the packet. Returns what follows them.
 #[inline(always)]
 fn write_outer<'f, O: Family>(
     frame: &'f mut impl Buffer,
@@ -147,12 +167,12 @@ fn write_outer<'f, O: Family>(
     ends: &Envelope<O>,
     header: &lisp::Header,
     between: usize,
-) -> Option<(&'f mut [u8], usize)> {
+) -> Option<&'f mut [u8]> {
     let (at, inside) = (link.size(), link.size() + Envelope::<O>::LEN);
     let window = frame.reframe(packet.extent(), inside + between)?;
     link.emit(mac, O::ETHER_TYPE, window);
     ends.emit(&stamp(packet, between), *header, &mut window[at..]);
-    Some((&mut window[inside..], inside + between + usize::from(packet.len)))
+    Some(&mut window[inside..])
 }
 
 #[inline(always)]

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use locus_tables::Places;
 use locus_wire::{Envelope, lisp};
 
-use crate::{Adjacency, BURST, Endpoints, Operation, TunnelPath};
+use crate::{Adjacency, BURST, Endpoints, InterfaceId, Operation, TunnelPath};
 
 /// The inner of two tunnels.
 #[derive(Clone, Copy)]
@@ -32,6 +32,16 @@ impl Tunnels<'_> {
             Self::Two(path, _, middle) => {
                 path.inner_mtu.saturating_sub(middle.ends.overhead() as u16)
             }
+        }
+    }
+
+    /// How much longer they make a packet.
+    #[inline(always)]
+    pub(super) fn overhead(self) -> usize {
+        match self {
+            Self::None => 0,
+            Self::One(path, _) => path.endpoints.overhead(),
+            Self::Two(path, _, middle) => path.endpoints.overhead() + middle.ends.overhead(),
         }
     }
 
@@ -80,13 +90,17 @@ impl Shape {
         [Self::Nested44, Self::Nested46, Self::Nested64, Self::Nested66];
 }
 
-/// The part of [`Ways`] that is too large to be made for each burst.
-pub(super) struct Middles([Middle; BURST]);
+/// The part of [`Ways`] that few packets need, and that is kept from burst to burst.
+pub(super) struct Details {
+    middles: [Middle; BURST],
+    links: [InterfaceId; BURST],
+}
 
-impl Default for Middles {
+impl Default for Details {
     fn default() -> Self {
         let ends = Endpoints::V4(Envelope::new(Ipv4Addr::UNSPECIFIED, Ipv4Addr::UNSPECIFIED));
-        Self([Middle { ends, header: lisp::Header::default() }; BURST])
+        let middles = [Middle { ends, header: lisp::Header::default() }; BURST];
+        Self { middles, links: [InterfaceId::default(); BURST] }
     }
 }
 
@@ -97,19 +111,19 @@ pub(super) struct Ways<'g> {
     neighbors: [Option<&'g Adjacency>; BURST],
     paths: [Option<&'g TunnelPath>; BURST],
     headers: [lisp::Header; BURST],
-    middles: &'g mut Middles,
+    details: &'g mut Details,
 }
 
 impl<'g> Ways<'g> {
     #[inline(always)]
-    pub(super) fn new(middles: &'g mut Middles) -> Self {
+    pub(super) fn new(details: &'g mut Details) -> Self {
         let (neighbors, paths) = ([None; BURST], [None; BURST]);
         Self {
             shapes: [0; BURST],
             neighbors,
             paths,
             headers: [lisp::Header::default(); BURST],
-            middles,
+            details,
         }
     }
 
@@ -124,15 +138,24 @@ impl<'g> Ways<'g> {
         (self.paths[place], self.headers[place]) = (Some(path), header);
     }
 
+    /// Notes the link of a destination that is no neighbour yet.
+    pub(super) fn set_link(&mut self, place: usize, link: InterfaceId) {
+        self.details.links[place] = link;
+    }
+
+    pub(super) fn link(&self, place: usize) -> InterfaceId {
+        self.details.links[place]
+    }
+
     /// The inner tunnel that a place has, or would have.
     #[inline(always)]
     pub(super) fn middle(&self, place: usize) -> &Middle {
-        &self.middles.0[place]
+        &self.details.middles[place]
     }
 
     #[inline(always)]
     pub(super) fn middle_mut(&mut self, place: usize) -> &mut Middle {
-        &mut self.middles.0[place]
+        &mut self.details.middles[place]
     }
 
     /// Gives a place a tunnel around its [`middle`](Self::middle).
@@ -165,8 +188,14 @@ impl<'g> Ways<'g> {
 
     /// That of one that gets one.
     #[inline(always)]
-    pub(super) fn tunnel(&self, place: usize) -> Option<Way<'_>> {
+    fn tunnel(&self, place: usize) -> Option<Way<'_>> {
         Some(Way::in_tunnel(self.paths[place]?, &self.headers[place]))
+    }
+
+    /// The same if that is known to be of one family.
+    #[inline(always)]
+    pub(super) fn tunnel_over(&self, place: usize, is_ipv6: bool) -> Option<Way<'_>> {
+        self.paths[place].filter(|path| path.endpoints.is_ipv6() == is_ipv6).and(self.tunnel(place))
     }
 
     /// That of one that gets two.

@@ -5,7 +5,7 @@ use std::hint::{cold_path, select_unpredictable};
 
 use super::link::{NodeCount, Pointer};
 use super::{Leaf, Trie};
-use crate::key::{EARLY_BITS, SPACE_LEN};
+use crate::key::{EARLY_BITS, SPACE_BITS, SPACE_LEN};
 use crate::{BATCH, Guard, Key, Places};
 
 /// A trie's root, as it was at one moment.
@@ -63,6 +63,23 @@ impl<'g, V: 'g> View<'g, V> {
         }
     }
 
+    /// The same, but quicker if the key is outside what all prefixes of its space have in common.
+    #[inline(always)]
+    pub(crate) fn longest_unlikely(self, key: &Key) -> Option<&'g Leaf<V>> {
+        let top = match self.root.as_node() {
+            Some((_, depth)) if depth < SPACE_LEN => self.root.below(key, self.guard),
+            _ => self.root,
+        };
+        let head = top.head()?;
+        // Below a node that branches within the space, other spaces than that of its key may follow.
+        let is_outside = !head.key.agrees_early(key, head.len) && head.len >= SPACE_BITS;
+        if is_outside && head.next.pointer(self.guard).is_null() {
+            return None;
+        }
+        cold_path();
+        self.longest(key)
+    }
+
     /// Its value, or else `other`. In a table of one prefix, which of the two it is takes no branch.
     #[inline(always)]
     pub(crate) fn longest_or(self, key: &Key, other: Option<&'g V>) -> Option<&'g V> {
@@ -92,10 +109,10 @@ impl<'g, V: 'g> View<'g, V> {
         {
             return Some(leaf);
         }
-        cold_path();
         self.walk_again(key)
     }
 
+    #[cold]
     #[inline(never)]
     fn walk_again(self, key: &Key) -> Option<&'g Leaf<V>> {
         self.longest(key)

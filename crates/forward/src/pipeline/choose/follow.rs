@@ -4,7 +4,7 @@ use std::hint::cold_path;
 
 use locus_tables::{Match, Places};
 use locus_wire::lisp::{Header, Source};
-use locus_wire::{InstanceId, NegativeAction, icmp};
+use locus_wire::{InstanceId, NegativeAction};
 
 use super::{Chooser, Outcome};
 use crate::pipeline::exception::{Exception, Wanted};
@@ -24,7 +24,7 @@ pub(super) enum Entering {
 }
 
 /// What happens at once to a packet whose mapping has a single tunnel.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Shortcut {
     /// It enters that.
     Enter,
@@ -47,6 +47,7 @@ impl<'g> Chooser<'_, 'g> {
         let (locators, header) = match entry.use_for_packet() {
             Handling::Tunnelled { locators, header } => (locators, *header),
             &Handling::Negative(action) => {
+                cold_path();
                 return self.follow_negative(place, action, matches!(entering, Entering::First(_)));
             }
         };
@@ -56,15 +57,20 @@ impl<'g> Chooser<'_, 'g> {
             Entering::Formerly => (&None, header),
         };
         let path = only.as_ref().and_then(|tunnel| tunnel.path.get(self.guard));
-        match (path, self.shortcut, entering) {
-            (Some(path), Shortcut::Enter, _)
-            | (Some(path), Shortcut::Nest, Entering::Next | Entering::FromService) => {
-                self.enter(place, path, header);
-            }
-            (Some(path), Shortcut::Nest, _) => {
+        let shortcuts = match entering {
+            Entering::First(_) => self.shortcut == Shortcut::Enter,
+            _ => self.shortcut != Shortcut::None,
+        };
+        match path {
+            Some(path) if shortcuts => self.enter(place, path, header),
+            Some(path) if self.shortcut == Shortcut::Nest => {
+                cold_path();
                 return self.nest_only(place, locators, path, header);
             }
-            _ => self.defer(place, entry, header, entering),
+            _ => {
+                cold_path();
+                self.defer(place, entry, header, entering);
+            }
         }
         Ok(())
     }
@@ -96,10 +102,7 @@ impl<'g> Chooser<'_, 'g> {
             // An RTR would relay into the underlay for anyone, and a PITR would get the packet back.
             NegativeAction::Native if is_first && scope != Scope::Underlay => {}
             _ => {
-                return Err(Exception::Reject(
-                    DropReason::NegativeMapping,
-                    icmp::Error::Prohibited,
-                ));
+                return Err(Exception::Reject(DropReason::NegativeMapping));
             }
         }
         // The addresses of other instances mean nothing in the underlay; they use their own routes.
@@ -140,24 +143,30 @@ impl<'g> Chooser<'_, 'g> {
     #[inline(always)]
     pub(super) fn route(&mut self, place: usize, entry: Option<&'g RouteEntry>) -> Outcome {
         let route = entry.map(|entry| &entry.route);
-        let neighbor = if let Some(Route::Via(neighbor)) = route {
-            neighbor
-        } else {
-            cold_path();
-            let Some(Route::Spread(neighbors)) = route else { return Err(without_neighbor(route)) };
-            self.packets[place].flow.one_of(neighbors)
-        };
-        self.ways.set_plain(place, neighbor);
-        Ok(())
+        if let Some(Route::Via(neighbor)) = route {
+            self.ways.set_plain(place, neighbor);
+            return Ok(());
+        }
+        self.route_otherwise(place, route)
     }
-}
 
-#[cold]
-#[inline(never)]
-fn without_neighbor(route: Option<&Route>) -> Exception {
-    match route {
-        Some(&Route::Connected(interface)) => Exception::Connected(interface),
-        Some(Route::Broadcast) => DropReason::MartianDestination.into(),
-        _ => Exception::Reject(DropReason::NoRoute, icmp::Error::NetUnreachable),
+    #[cold]
+    #[inline(never)]
+    fn route_otherwise(&mut self, place: usize, route: Option<&'g Route>) -> Outcome {
+        match route {
+            Some(route @ (Route::Via(_) | Route::Spread(_))) => {
+                self.ways
+                    .set_plain(place, self.packets[place].flow.one_of(route.gateways()).as_ref());
+                Ok(())
+            }
+            Some(&Route::Connected(interface)) => {
+                self.ways.set_link(place, interface);
+                Err(Exception::UnknownHost)
+            }
+            Some(Route::Broadcast) => Err(DropReason::MartianDestination.into()),
+            Some(Route::Local | Route::Unreachable) | None => {
+                Err(Exception::Reject(DropReason::NoRoute))
+            }
+        }
     }
 }

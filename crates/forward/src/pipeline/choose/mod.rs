@@ -29,7 +29,7 @@ use self::select::Selection;
 use super::Context;
 use super::exception::{Exception, Exceptions};
 use super::packet::{Packet, Packets};
-use super::ways::{Middles, Ways};
+use super::ways::{Details, Ways};
 use crate::notice::Notice;
 use crate::{CacheEntry, Choice, Counters, Forwarder};
 
@@ -48,8 +48,8 @@ pub(super) struct Decisions<'g> {
 
 impl<'g> Decisions<'g> {
     #[inline(always)]
-    pub(super) fn new(middles: &'g mut Middles) -> Self {
-        Self { ways: Ways::new(middles), selection: None }
+    pub(super) fn new(details: &'g mut Details) -> Self {
+        Self { ways: Ways::new(details), selection: None }
     }
 
     /// The locator of a place, if it was picked from a list.

@@ -46,7 +46,7 @@ impl<'g> Chooser<'_, 'g> {
                     it.check_source(place, mapping)?;
                 }
                 // The addresses of other instances mean nothing in the underlay.
-                match sites.find(&it.packets[place].destination).map(|found| found.value) {
+                match sites.find_unlikely(&it.packets[place].destination).map(|found| found.value) {
                     None | Some(RouteEntry { route: Route::Unreachable, .. })
                         if it.packets.instance(place) == InstanceId::DEFAULT =>
                     {

@@ -1,7 +1,6 @@
 //! Picking one of a mapping's locators, where there is a choice.
 
 use locus_tables::Places;
-use locus_wire::icmp;
 use locus_wire::lisp::Header;
 
 use super::follow::Entering;
@@ -197,5 +196,4 @@ impl<'g> Chooser<'_, 'g> {
 }
 
 /// For a packet whose mapping is not to be asked for again.
-pub(super) const NO_LOCATOR: Exception =
-    Exception::Reject(DropReason::NoLocator, icmp::Error::HostUnreachable);
+pub(super) const NO_LOCATOR: Exception = Exception::Reject(DropReason::NoLocator);

@@ -66,7 +66,7 @@ impl<'g> Chooser<'_, 'g> {
             #[inline(always)]
             |it, place| {
                 let Packet { source, destination, .. } = &it.packets[place];
-                let entry = sites.find(destination).map(|found| found.value);
+                let entry = sites.find_unlikely(destination).map(|found| found.value);
                 take(entry)?;
                 if !maps {
                     return it.route(place, entry);
@@ -117,7 +117,7 @@ impl<'g> Chooser<'_, 'g> {
             #[inline(always)]
             |it, place| {
                 let Packet { source, destination, .. } = &it.packets[place];
-                take(sites.find(destination).map(|found| found.value))?;
+                take(sites.find_unlikely(destination).map(|found| found.value))?;
                 it.follow(place, mappings.found(place, source, destination), Entering::FromService)
             },
         );

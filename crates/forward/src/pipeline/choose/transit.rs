@@ -180,9 +180,11 @@ impl<'g> Chooser<'_, 'g> {
             Some(Handling::Negative(_)) => (None, false),
         };
         // Before any drop, since that may rest on an outdated mapping.
-        if let (Some(set), Some(found)) = (set, mapping) {
+        if let Some(found) = mapping
+            && let Handling::Tunnelled { locators: set, header } = &found.value.handling
+        {
             if !(is_petr && is_outside) {
-                self.compare_in_transit(place, found);
+                self.compare_in_transit(place, found, *header);
             }
             let sender = &self.packets.vias[place].sender;
             if !set.senders.accept(sender) && set.former_way(sender).is_none() {
@@ -207,7 +209,7 @@ impl<'g> Chooser<'_, 'g> {
         }
         let is_former = set.is_some_and(|set| set.former_way(sender).is_some());
         if set.is_some()
-            && let Some(service) = services.find(&self.packets[place].destination)
+            && let Some(service) = services.find_unlikely(&self.packets[place].destination)
             && self.visit(place, service.value)?
         {
             return Ok(());

@@ -2,8 +2,10 @@
 //!
 //! Each rule is over in a few instructions if the versions agree, and calls cold code if they do not.
 
+use std::hint::cold_path;
+
 use locus_tables::Match;
-use locus_wire::lisp::{StatusBits, Versions};
+use locus_wire::lisp::{Header, StatusBits, Versions};
 use locus_wire::{Age, EidPrefix, MapVersion};
 
 use super::{Chooser, Outcome};
@@ -21,12 +23,12 @@ impl Chooser<'_, '_> {
     /// Section 7.1.
     #[inline(always)]
     pub(super) fn check_destination(&mut self, place: usize, entry: &DatabaseEntry) -> Outcome {
-        let (current, accepts_older) = entry.expected();
-        if self.packets.vias[place].header.destination_version() == current && !current.is_null() {
+        if entry.is_current(self.packets.vias[place].header) {
             return Ok(());
         }
+        cold_path();
         let Some(versions) = self.versions(place) else { return Ok(()) };
-        self.destination_differs(place, versions, entry, (current, accepts_older))
+        self.destination_differs(place, versions, entry)
     }
 
     /// The ETR is the authority, so only an older version can be an honest mistake.
@@ -36,14 +38,15 @@ impl Chooser<'_, '_> {
         place: usize,
         versions: Versions,
         entry: &DatabaseEntry,
-        (current, accepts_older): (MapVersion, bool),
     ) -> Outcome {
+        let (current, accepts_older) = entry.expected();
         let reason = match versions.destination.compared_to(current) {
+            Some(Age::Same) => return Ok(()),
             None if current.is_null() => DropReason::VersionUnexpected,
             None => DropReason::VersionNull,
             Some(Age::Newer) => DropReason::VersionNewer,
-            Some(_) if !accepts_older => DropReason::VersionExpired,
-            Some(_) => {
+            Some(Age::Older) if !accepts_older => DropReason::VersionExpired,
+            Some(Age::Older) => {
                 self.notice_stale(place, entry.eid, versions.destination, current);
                 let itr = self.packets.vias[place].sender.host();
                 let kind = match entry.unheeding.get(itr, self.guard) {
@@ -68,6 +71,7 @@ impl Chooser<'_, '_> {
         if header.source_version() == entry.version && !header.status_bits().is_some_and(is_news) {
             return Ok(());
         }
+        cold_path();
         let Some(versions) = self.versions(place).filter(|it| !it.source.is_null()) else {
             return Ok(());
         };
@@ -105,9 +109,15 @@ impl Chooser<'_, '_> {
     }
 
     /// An RTR is no authority and drops nothing, but sees to it that whoever is behind catches up.
+    /// `own` is the header of its mapping.
     #[inline(always)]
-    pub(super) fn compare_in_transit(&mut self, place: usize, mapping: Match<'_, CacheEntry>) {
-        if self.packets.vias[place].header.destination_version() != mapping.value.version
+    pub(super) fn compare_in_transit(
+        &mut self,
+        place: usize,
+        mapping: Match<'_, CacheEntry>,
+        own: Header,
+    ) {
+        if !self.packets.vias[place].header.is_in_step_with(own)
             && let Some(Versions { destination, .. }) = self.versions(place)
         {
             self.transit_differs(place, destination, mapping);

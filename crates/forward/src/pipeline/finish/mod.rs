@@ -76,7 +76,7 @@ impl<'a, B: Buffer> Finisher<'a, B> {
         let instance = destination.instance();
         match exception {
             Exception::Drop(reason) => reason.into(),
-            Exception::Reject(reason, error) => self.reject(self.leaving(), reason, error),
+            Exception::Reject(reason) => self.reject(self.leaving(), reason, error_for(reason)),
             Exception::Miss(Wanted::Destination) => {
                 self.miss((instance, source.address()), destination.address())
             }
@@ -91,8 +91,8 @@ impl<'a, B: Buffer> Finisher<'a, B> {
                 let cause = Cause::NoLocator(self.arrival());
                 Fate::Report(DropReason::NoLocator, cause, destination.address())
             }
-            Exception::Connected(interface) => {
-                let link = &self.router.interfaces[interface].link;
+            Exception::UnknownHost => {
+                let link = &self.router.interfaces[ways.link(self.place)].link;
                 self.depart(frame, self.leaving(), Exit::to_unknown_host(link))
             }
             Exception::Replicate => self.replicate(frame),
@@ -171,5 +171,15 @@ impl<'a, B: Buffer> Finisher<'a, B> {
 
     fn count_loss(&self, reason: DropReason, was_received: bool) {
         if was_received { self.counters.dropped(reason, 1) } else { self.counters.own_unsent() }
+    }
+}
+
+/// What the sender of a rejected packet is told.
+fn error_for(reason: DropReason) -> icmp::Error {
+    match reason {
+        DropReason::TtlExpired => icmp::Error::TimeExceeded,
+        DropReason::NoRoute => icmp::Error::NetUnreachable,
+        DropReason::NoLocator => icmp::Error::HostUnreachable,
+        _ => icmp::Error::Prohibited,
     }
 }
