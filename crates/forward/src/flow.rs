@@ -1,10 +1,8 @@
 //! The hash that keeps a flow on one locator and one underlay path (RFC 9300 section 12).
 
 use bytemuck::{Pod, Zeroable};
+use locus_wire::Word;
 use locus_wire::ip::protocol;
-use locus_wire::lisp;
-
-use crate::word::Word;
 
 /// The protocols whose payload starts with two ports.
 pub(crate) const WITH_PORTS: [u8; 3] = [protocol::TCP, protocol::UDP, protocol::SCTP];
@@ -57,23 +55,13 @@ fn stir<W: Word>(word: W) -> W {
     product ^ product >> 15
 }
 
-/// The hash of one flow. Each choice rests on other bits, so that they are independent.
+/// The hash of one flow. Each choice rests on other bits, so that they are independent. The
+/// source port and the flow label of its tunnels come from the low bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(transparent)]
 pub(crate) struct Flow(pub(crate) u32);
 
 impl Flow {
-    #[inline(always)]
-    pub(crate) fn source_port(self) -> u16 {
-        u16::from_be(self.0 as u16) | *lisp::SOURCE_PORTS.start()
-    }
-
-    /// Never zero, which would mean unlabelled (RFC 6437).
-    #[inline(always)]
-    pub(crate) fn label(self) -> u32 {
-        (self.0 & 0xf_ffff).max(1)
-    }
-
     /// Where the flow falls when shares are laid out from 0 to 2^16.
     #[inline(always)]
     pub(crate) fn point(self) -> u16 {

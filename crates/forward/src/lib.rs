@@ -24,7 +24,6 @@ mod route;
 mod senders;
 mod tunnel;
 mod usage;
-mod word;
 
 pub use buffer::{Buffer, HeapBuffer, WINDOW};
 pub use choice::{Choice, Onward};

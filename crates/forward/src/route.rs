@@ -1,6 +1,5 @@
 //! What the routing tables hold.
 
-use std::hint::cold_path;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -104,13 +103,18 @@ impl Adjacency {
         self.departures[operation as usize]
     }
 
-    /// The link-layer address, for sending a packet to.
+    /// The link-layer address, if [`mac_for_use`](Self::mac_for_use) would have nothing else to do.
     #[inline(always)]
+    pub(crate) fn mac_in_use(&self) -> Option<MacAddr> {
+        let state = self.state.load(Relaxed);
+        (state & USED != 0).then_some(MacAddr::from_bits(state))
+    }
+
+    /// The link-layer address, for sending a packet to.
     pub fn mac_for_use(&self) -> Option<MacAddr> {
         let state = self.state.load(Relaxed);
         // Only the first packet after each `take_used` writes, so the line stays shared.
         if state & USED == 0 {
-            cold_path();
             if state & RESOLVED == 0 {
                 return None;
             }

@@ -101,7 +101,7 @@ impl Key {
         first.map_or(8 * LEN as u8, |(difference, at)| 8 * at + difference.leading_zeros() as u8)
     }
 
-    /// Whether two keys agree in their first `len` bits. Less than a whole space counts as a whole one.
+    /// Whether two keys agree in their first `len` bits.
     #[inline(always)]
     pub(crate) fn agrees(&self, other: &Self, len: u8) -> bool {
         if len > EARLY_BITS {
@@ -131,8 +131,7 @@ impl Key {
 static MASKS: [u128; 256] = {
     let (mut masks, mut len) = ([0; 256], 0);
     while len < masks.len() {
-        let bits = if len < SPACE_BITS as usize { SPACE_BITS as u32 } else { len as u32 };
-        masks[len] = (!u128::MAX.unbounded_shr(bits)).to_be();
+        masks[len] = (!u128::MAX.unbounded_shr(len as u32)).to_be();
         len += 1;
     }
     masks

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
-use locus_tables::{Guard, MapCache, Places, PrefixMap};
+use locus_tables::{Guard, MapCache, Places, PrefixMap, Table};
 use locus_wire::{EidPrefix, InstanceId};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -40,7 +40,7 @@ impl Model {
     }
 }
 
-/// Looks up singly, and checks that a sparse batch and a full one agree.
+/// Looks up singly, and checks that a sparse batch, a full one and none at all agree.
 fn lookup(
     cache: &MapCache<u32>,
     instance: InstanceId,
@@ -50,10 +50,11 @@ fn lookup(
     let (reader, guard) = (cache.reader(), Guard::pin());
     let single = reader.lookup(instance, from, to, &guard);
     let keys = [from, to].map(|address| locus_tables::Key::new(instance, address));
-    for places in [Places(0b111), Places(u64::MAX << 1)] {
+    for places in [Places(0b111), Places(u64::MAX), Places::NONE] {
         let mut batch = reader.batch(&guard);
         batch.descend(places, |place| &keys[place % 2]);
         assert_eq!(batch.found(1, &keys[0], &keys[1]), single);
+        assert_eq!(batch.find(&keys[0], &keys[1]), single);
     }
     single.map(|found| (found.len, *found.value))
 }
@@ -86,6 +87,27 @@ fn packet() -> impl Strategy<Value = (InstanceId, IpAddr, IpAddr)> {
 }
 
 proptest! {
+    #[test]
+    fn each_way_to_search_a_table_finds_the_same(
+        keys in prop::collection::vec(key(), 0..12),
+        mut packets in prop::collection::vec(packet(), 40),
+    ) {
+        let (mut table, mut model) = (Table::default(), Model::default());
+        for (&(eid, _), value) in keys.iter().zip(0..) {
+            table.set(eid, Some(value));
+            model.set((eid, None), Some(value));
+            packets.push((eid.instance, eid.prefix.network(), eid.prefix.broadcast()));
+        }
+        let guard = Guard::pin();
+        let view = table.reader().view(&guard);
+        for (instance, from, to) in packets {
+            let key = locus_tables::Key::new(instance, to);
+            for found in [view.find(&key), view.find_likely(&key), view.find_unlikely(&key)] {
+                prop_assert_eq!(found.map(|it| (it.len, *it.value)), model.lookup(instance, from, to));
+            }
+        }
+    }
+
     #[test]
     fn every_lookup_agrees_with_the_model_after_every_change(
         keys in prop::collection::vec(key(), 1..60),

@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use crate::checksum::Sum;
-use crate::{Stamp, ipv4, ipv6};
+use crate::{ipv4, ipv6};
 
 /// Protocol numbers.
 #[allow(missing_docs)]
@@ -70,9 +70,6 @@ pub trait Family: Copy + Eq + Debug + Into<IpAddr> + 'static {
 
     /// Writes a header of [`HEADER_LEN`](Self::HEADER_LEN) bytes that forbids fragmentation.
     fn emit(header: &NewHeader<Self>, payload_len: usize, out: &mut [u8]);
-
-    /// Writes the outer header of an [`Envelope`](crate::Envelope) up to its addresses, which have this `sum`.
-    fn stamp(sum: u16, stamp: &Stamp, out: &mut [u8]);
 
     /// Length of the headers of each fragment of a packet.
     fn fragment_header_len(header: &Header<Self>) -> usize;

@@ -4,11 +4,11 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use crate::checksum::{self, Sum};
 use crate::ip::{Family, Fragment, Head, Header, Malformed, NewHeader, protocol};
-use crate::{Stamp, array, be16, ethernet, lisp, put};
+use crate::{array, be16, ethernet, put};
 
-const LEN: usize = 20;
+pub(crate) const LEN: usize = 20;
 /// The first byte of a header without options.
-const PLAIN: u8 = 0x45;
+pub(crate) const PLAIN: u8 = 0x45;
 
 const TRAFFIC_CLASS: usize = 1;
 const TOTAL_LEN: usize = 2;
@@ -20,7 +20,7 @@ const CHECKSUM: usize = 10;
 const SOURCE: usize = 12;
 pub(crate) const DESTINATION: usize = 16;
 
-const DONT_FRAGMENT: u16 = 0x4000;
+pub(crate) const DONT_FRAGMENT: u16 = 0x4000;
 const MORE_FRAGMENTS: u16 = 0x2000;
 const OFFSET: u16 = 0x1fff;
 
@@ -107,23 +107,6 @@ impl Family for Ipv4Addr {
         put(out, SOURCE, header.source.octets());
         put(out, DESTINATION, header.destination.octets());
         put(out, CHECKSUM, Sum::default().bytes(out).finish().to_be_bytes());
-    }
-
-    #[inline(always)]
-    fn stamp(sum: u16, stamp: &Stamp, out: &mut [u8]) {
-        const START: u32 = (PLAIN as u32) << 24 | (LEN + lisp::OVERHEAD) as u32;
-        const FIXED: u32 =
-            (START >> 16) + (START & 0xffff) + DONT_FRAGMENT as u32 + protocol::UDP as u32;
-        let (len, class, ttl) =
-            (u32::from(stamp.inner_len), u32::from(stamp.traffic_class), u32::from(stamp.ttl));
-        let first = u64::from(START + len + (class << 16)) << 32 | u64::from(DONT_FRAGMENT);
-        put(out, 0, first.to_be_bytes());
-        let checksum = checksum::finish(FIXED + u32::from(sum) + len + class + (ttl << 8));
-        put(
-            out,
-            TTL,
-            (ttl << 24 | u32::from(protocol::UDP) << 16 | u32::from(checksum)).to_be_bytes(),
-        );
     }
 
     fn fragment_header_len(header: &Header<Self>) -> usize {
@@ -240,20 +223,6 @@ mod tests {
             let mut packet = new_header(old.0, old.1).packet(&payload);
             Ipv4Addr::rewrite(packet.first_chunk_mut().unwrap(), new.0, new.1);
             prop_assert_eq!(packet, new_header(new.0, new.1).packet(&payload));
-        }
-
-        #[test]
-        fn an_outer_header_equals_any_other(ends: [u32; 3], ttl: u8, class: u8, len in 0..9000u16) {
-            let [source, former, destination] = ends.map(Ipv4Addr::from_bits);
-            let header = NewHeader { source, destination, ..new_header(ttl, class) };
-            let stamp =
-                Stamp { inner_len: len, ttl, traffic_class: class, flow_label: 1, source_port: 1 };
-            let [mut outer, mut other] = [[0; 36]; 2];
-            let mut envelope = crate::Envelope::new(source, former);
-            envelope.set_destination(destination);
-            envelope.emit(&stamp, lisp::Header::default(), &mut outer);
-            Ipv4Addr::emit(&header, lisp::OVERHEAD + usize::from(len), &mut other);
-            prop_assert_eq!(&outer[..LEN], &other[..LEN]);
         }
     }
 }

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use crate::checksum::Sum;
 use crate::ip::{Family, Fragment, Head, Header, Malformed, NewHeader, protocol};
-use crate::{Stamp, array, be16, be32, ethernet, lisp, put};
+use crate::{array, be16, be32, ethernet, put};
 
 const LEN: usize = 40;
 
@@ -104,14 +104,6 @@ impl Family for Ipv6Addr {
         put(out, NEXT_HEADER, [header.protocol, header.ttl]);
         put(out, SOURCE, header.source.octets());
         put(out, DESTINATION, header.destination.octets());
-    }
-
-    #[inline(always)]
-    fn stamp(_: u16, stamp: &Stamp, out: &mut [u8]) {
-        let first = 6 << 28 | u32::from(stamp.traffic_class) << 20 | stamp.flow_label & 0xf_ffff;
-        let len = lisp::OVERHEAD as u64 + u64::from(stamp.inner_len);
-        let second = len << 16 | u64::from(protocol::UDP) << 8 | u64::from(stamp.ttl);
-        put(out, 0, ((u64::from(first) << 32) + second).to_be_bytes());
     }
 
     fn fragment_header_len(_: &Header<Self>) -> usize {

@@ -20,6 +20,7 @@ pub mod membership;
 pub mod ndp;
 pub mod udp;
 mod version;
+mod word;
 
 pub use envelope::{Envelope, Stamp};
 pub use ethernet::MacAddr;
@@ -29,6 +30,7 @@ pub use mapping::{
     Replica, Rloc, Target,
 };
 pub use version::{Age, MapVersion};
+pub use word::Word;
 
 /// The `N` bytes at `at`. Callers have checked the length.
 #[inline(always)]

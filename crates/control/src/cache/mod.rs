@@ -377,15 +377,9 @@ impl Cache {
         host: EidPrefix,
         guard: &'g Guard,
     ) -> Option<Match<'g, CacheEntry>> {
-        match (source, host.prefix.addr()) {
-            (IpAddr::V4(from), IpAddr::V4(to)) => {
-                self.reader().lookup(host.instance, from, to, guard)
-            }
-            (IpAddr::V6(from), IpAddr::V6(to)) => {
-                self.reader().lookup(host.instance, from, to, guard)
-            }
-            _ => None,
-        }
+        let destination = host.prefix.addr();
+        let is_one_family = source.is_ipv4() == destination.is_ipv4();
+        self.reader().lookup(host.instance, source, destination, guard).filter(|_| is_one_family)
     }
 
     /// Whether a packet from `source` to `host` can now do something other than wait for a mapping.

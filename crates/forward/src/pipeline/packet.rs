@@ -6,7 +6,7 @@ use std::ops::{Index, Range};
 use bytemuck::{Pod, Zeroable};
 use locus_tables::{Key, Places};
 use locus_wire::ip::{self, Head};
-use locus_wire::{InstanceId, Rloc, lisp};
+use locus_wire::{InstanceId, Rloc, Stamp, lisp};
 
 use super::exception::Exception;
 use crate::flow::Flow;
@@ -45,9 +45,46 @@ impl Packet {
         self.at.into()..usize::from(self.at) + usize::from(self.len)
     }
 
+    /// That of a tunnel around it, or around it and so many bytes `between`.
+    #[inline(always)]
+    pub(super) fn stamp(&self, between: usize) -> Stamp<u32> {
+        let len = u32::from(self.len) + between as u32;
+        Stamp::new(len, self.outer_ttl.into(), self.traffic_class.into(), self.flow.0)
+    }
+
     /// The TTL that it will leave with.
     pub(super) fn ttl(&self) -> u8 {
         self.head[if self.is_ipv6() { 7 } else { 8 }]
+    }
+}
+
+/// The [`Stamp`] of each place, with an array for each word, so that vector code stores them as they are.
+#[derive(Clone, Copy, Zeroable)]
+#[repr(align(64))]
+pub(super) struct Stamps([[u32; BURST]; 6]);
+
+impl Stamps {
+    #[inline(always)]
+    pub(super) fn get(&self, place: usize) -> Stamp<u32> {
+        let [a, b, c, d, e, f] = &self.0;
+        Stamp { ipv4: [a[place], b[place]], ipv6: [c[place], d[place]], udp: [e[place], f[place]] }
+    }
+
+    /// Has `store` put each word into its array, from a place on.
+    #[inline(always)]
+    pub(super) fn set<W: Copy>(
+        &mut self,
+        place: usize,
+        stamp: Stamp<W>,
+        store: impl Fn(W, &mut [u32]),
+    ) {
+        let [a, b, c, d, e, f] = &mut self.0;
+        store(stamp.ipv4[0], &mut a[place..]);
+        store(stamp.ipv4[1], &mut b[place..]);
+        store(stamp.ipv6[0], &mut c[place..]);
+        store(stamp.ipv6[1], &mut d[place..]);
+        store(stamp.udp[0], &mut e[place..]);
+        store(stamp.udp[1], &mut f[place..]);
     }
 }
 
@@ -104,6 +141,8 @@ pub(super) struct Lanes {
 pub(super) struct Packets {
     pub(super) all: [Packet; BURST],
     pub(super) vias: [Via; BURST],
+    /// For a tunnel straight around each. Those that are sure to enter none may be left out.
+    pub(super) stamps: Stamps,
     /// The source of the outermost header, for packets that have come out of several.
     pub(super) outermost_senders: [Key; BURST],
     pub(super) lanes: Lanes,
@@ -113,8 +152,15 @@ pub(super) struct Packets {
 
 impl Default for Packets {
     fn default() -> Self {
-        let (all, vias, outermost_senders) = Zeroable::zeroed();
-        Self { all, vias, outermost_senders, lanes: Lanes::default(), own_fragment_id: None }
+        let (all, vias, stamps, outermost_senders) = Zeroable::zeroed();
+        Self {
+            all,
+            vias,
+            stamps,
+            outermost_senders,
+            lanes: Lanes::default(),
+            own_fragment_id: None,
+        }
     }
 }
 

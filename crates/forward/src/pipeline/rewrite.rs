@@ -1,17 +1,16 @@
 //! Stage 3: write the headers of the packets that leave. This is the only code that changes a frame.
 
 use std::hint::{cold_path, select_unpredictable};
-use std::net::{Ipv4Addr, Ipv6Addr};
 
 use locus_tables::Places;
 use locus_wire::ethernet::{self, MIN_FRAME_LEN, Template};
 use locus_wire::{Envelope, Family, MacAddr, Stamp, lisp};
 
 use super::packet::{Packet, Packets};
-use super::ways::{Shape, Tunnels, Way, Ways};
+use super::ways::{Middle, Shape, Tunnels, Way, Ways};
 use crate::{Buffer, Departures, Endpoints, Forwarder};
 
-/// Rewrites the frames that fit their ways and whose next hops are known, and returns their places. It
+/// Rewrites the frames that fit their ways and whose next hops are known and in use, and returns their places. It
 /// leaves the others as they are.
 #[inline(always)]
 pub(super) fn burst(
@@ -87,7 +86,7 @@ impl<B: Buffer> Rewriter<'_, B> {
                     let (packet, frame) = (&packets[place], &mut frames[place]);
                     if let Some(Way { next_hop, tunnels }) = ways(place)
                         && packet.len <= tunnels.mtu(next_hop.link.mtu)
-                        && let Some(mac) = next_hop.mac_for_use()
+                        && let Some(mac) = next_hop.mac_in_use()
                     {
                         let len =
                             next_hop.template.size() + tunnels.overhead() + usize::from(packet.len);
@@ -97,7 +96,16 @@ impl<B: Buffer> Rewriter<'_, B> {
                             departure,
                             if let Tunnels::None = tunnels { len.max(MIN_FRAME_LEN) } else { len },
                         );
-                        if write(frame, packet, &next_hop.template, mac, tunnels).is_some() {
+                        if write(
+                            frame,
+                            packet,
+                            #[inline(always)]
+                            || packets.stamps.get(place),
+                            (&next_hop.template, mac),
+                            tunnels,
+                        )
+                        .is_some()
+                        {
                             continue;
                         }
                     }
@@ -108,32 +116,50 @@ impl<B: Buffer> Rewriter<'_, B> {
     }
 }
 
-/// Turns `frame` into one that carries just the packet, in its tunnels, to `mac`. Returns
-/// `None`, with the frame unchanged, if it lacks the headroom.
+/// Turns `frame` into one that carries just the packet, in its tunnels, to a neighbour on a link. `stamp`
+/// gives the packet's own. Returns `None`, with the frame unchanged, if it lacks the headroom.
 #[inline(always)]
 pub(super) fn write(
     frame: &mut impl Buffer,
     packet: &Packet,
-    link: &Template,
-    mac: MacAddr,
+    stamp: impl FnOnce() -> Stamp<u32> + Copy,
+    link: (&Template, MacAddr),
     tunnels: Tunnels<'_>,
 ) -> Option<()> {
     let (path, header, middle) = match tunnels {
-        Tunnels::None => return write_plain(frame, packet, link, mac),
+        Tunnels::None => return write_plain(frame, packet, link),
         Tunnels::One(path, header) => (path, header, None),
         Tunnels::Two(path, header, middle) => (path, header, Some(middle)),
     };
     let between = middle.map_or(0, |middle| middle.ends.overhead());
-    let link = (link, mac);
+    let outer = middle.map(
+        #[inline(always)]
+        |_| packet.stamp(between),
+    );
     let inside = match &path.endpoints {
-        Endpoints::V4(ends) => write_outer::<Ipv4Addr>(frame, packet, link, ends, header, between),
-        Endpoints::V6(ends) => write_outer::<Ipv6Addr>(frame, packet, link, ends, header, between),
+        Endpoints::V4(ends) => write_outer(
+            frame,
+            packet,
+            link,
+            (ends, header),
+            #[inline(always)]
+            || outer.unwrap_or_else(stamp),
+            between,
+        ),
+        Endpoints::V6(ends) => write_outer(
+            frame,
+            packet,
+            link,
+            (ends, header),
+            #[inline(always)]
+            || outer.unwrap_or_else(stamp),
+            between,
+        ),
     }?;
-    if let Some(middle) = middle {
-        match &middle.ends {
-            Endpoints::V4(ends) => ends.emit(&stamp(packet, 0), middle.header, inside),
-            Endpoints::V6(ends) => ends.emit(&stamp(packet, 0), middle.header, inside),
-        }
+    match middle {
+        Some(Middle { ends: Endpoints::V4(ends), header }) => ends.emit(&stamp(), *header, inside),
+        Some(Middle { ends: Endpoints::V6(ends), header }) => ends.emit(&stamp(), *header, inside),
+        None => {}
     }
     write_head(packet, &mut inside[between..]);
     Some(())
@@ -143,8 +169,7 @@ pub(super) fn write(
 fn write_plain(
     frame: &mut impl Buffer,
     packet: &Packet,
-    link: &Template,
-    mac: MacAddr,
+    (link, mac): (&Template, MacAddr),
 ) -> Option<()> {
     let (at, len) = (link.size(), link.size() + usize::from(packet.len));
     let window = frame.reframe(packet.extent(), at)?;
@@ -157,33 +182,22 @@ fn write_plain(
     Some(())
 }
 
-/// Writes the headers up to the first LISP header (RFC 9300 section 5.3), which leaves `between` bytes
-/// before the packet. Returns what follows them.
+/// Writes the headers up to the first LISP header, which leaves `between` bytes before the packet.
+/// Returns what follows them.
 #[inline(always)]
 fn write_outer<'f, O: Family>(
     frame: &'f mut impl Buffer,
     packet: &Packet,
     (link, mac): (&Template, MacAddr),
-    ends: &Envelope<O>,
-    header: &lisp::Header,
+    (ends, header): (&Envelope<O>, &lisp::Header),
+    stamp: impl FnOnce() -> Stamp<u32>,
     between: usize,
 ) -> Option<&'f mut [u8]> {
     let (at, inside) = (link.size(), link.size() + Envelope::<O>::LEN);
     let window = frame.reframe(packet.extent(), inside + between)?;
     link.emit(mac, O::ETHER_TYPE, window);
-    ends.emit(&stamp(packet, between), *header, &mut window[at..]);
+    ends.emit(&stamp(), *header, &mut window[at..]);
     Some(&mut window[inside..])
-}
-
-#[inline(always)]
-fn stamp(packet: &Packet, between: usize) -> Stamp {
-    Stamp {
-        inner_len: packet.len.wrapping_add(between as u16),
-        ttl: packet.outer_ttl,
-        traffic_class: packet.traffic_class,
-        flow_label: packet.flow.label(),
-        source_port: packet.flow.source_port(),
-    }
 }
 
 #[inline(always)]

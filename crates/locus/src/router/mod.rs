@@ -106,6 +106,7 @@ pub(crate) fn run(file: &Path) -> Result<()> {
         dpdk = dpdk::version(),
         workers = workers.len(),
         hugepages = memory.uses_hugepages,
+        instructions = control.status.forwarder.instructions.name(),
         "forwarding"
     );
 

@@ -63,10 +63,10 @@ fn the_link_state_is_followed() -> Result<()> {
     routers.into_iter().try_for_each(stop)
 }
 
-/// `net_tap` offers checksum offloads, which it carries out in software. In DPDK 22.11 it refuses
+/// `net_tap` verifies checksums on receipt, which it does in software. In DPDK 22.11 it refuses
 /// jumbo frames.
 #[test]
-fn offloads_are_used_and_a_refused_mtu_is_survived() -> Result<()> {
+fn checksums_are_right_both_ways_and_a_refused_mtu_is_survived() -> Result<()> {
     let lab = lab()?;
     let node = lab.node("xtr")?;
     node.silence()?;
@@ -118,6 +118,37 @@ fn a_device_that_can_set_nothing_still_uses_the_configured_mac() -> Result<()> {
         dissect(&pcap::read(&output), "lisp-data", "eth.src eth.dst")?,
         ["02:00:00:00:00:01 02:00:00:00:00:22"]
     );
+    Ok(())
+}
+
+/// The frames take several lanes, and some wait for the last stage.
+#[test]
+fn frames_leave_in_order_and_none_is_too_short() -> Result<()> {
+    let lab = lab()?;
+    let node = lab.node("xtr")?;
+    let packet = |number: u16| {
+        let plain = outgoing().ip().flow(10_000 + number);
+        match number % 7 {
+            0 => Ip { options: vec![1; 4], ..plain },
+            1 => Ip { dont_fragment: false, ..plain.sized(1500) },
+            _ => plain,
+        }
+    };
+    let frames = (0..700).map(|number| Frame::new([2; 6], MAC, &packet(number)));
+    let (site, output) = (replay(&node, frames), node.folder.join("out.pcap"));
+    let router = xtr_on(&node, &site, &format!("net_pcap1,tx_pcap={}", output.display()))?;
+    scrape_until(&router, "the packets", |metrics| metrics.sum("locus_packets_total") == 700)?;
+    stop(router)?;
+
+    let sent = pcap::read(&output);
+    let frames = sent.iter().map(|bytes| Frame::parse(bytes));
+    let inner =
+        frames.filter(|frame| frame.ether_type == 0x0800).map(|it| it.ip().tunnelled().inner);
+    let firsts = inner.filter(|packet| packet.fragment.is_none_or(|(_, offset, _)| offset == 0));
+    let ports = firsts.map(|packet| u16::from_be_bytes([packet.payload[0], packet.payload[1]]));
+    assert_eq!(Vec::from_iter(ports), Vec::from_iter(10_000..10_700));
+    // The router announces itself with ARP, which is shorter.
+    assert_eq!(sent.iter().map(Vec::len).min(), Some(60));
     Ok(())
 }
 

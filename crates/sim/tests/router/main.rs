@@ -12,6 +12,7 @@ mod locators;
 mod malformed;
 mod mtu;
 mod neighbors;
+mod order;
 mod reassembly;
 mod routes;
 mod rtr;

@@ -34,7 +34,7 @@ pub(crate) struct Head<V> {
 }
 
 impl<V> Head<V> {
-    /// Whether `key` is inside it. Not for a node that branches within the space of a key.
+    /// Whether `key` is inside it.
     #[inline(always)]
     pub(super) fn covers(&self, key: &Key) -> bool {
         self.key.agrees(key, self.len)

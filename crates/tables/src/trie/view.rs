@@ -5,7 +5,7 @@ use std::hint::{cold_path, select_unpredictable};
 
 use super::link::{NodeCount, Pointer};
 use super::{Leaf, Trie};
-use crate::key::{EARLY_BITS, SPACE_BITS, SPACE_LEN};
+use crate::key::{EARLY_BITS, SPACE_LEN};
 use crate::{BATCH, Guard, Key, Places};
 
 /// A trie's root, as it was at one moment.
@@ -71,10 +71,8 @@ impl<'g, V: 'g> View<'g, V> {
             _ => self.root,
         };
         let head = top.head()?;
-        // Below a node that branches within the space, other spaces than that of its key may follow.
-        let is_outside = !head.key.agrees_early(key, head.len) && head.len >= SPACE_BITS;
-        if is_outside && head.next.pointer(self.guard).is_null() {
-            return None;
+        if !head.key.agrees_early(key, head.len) {
+            return self.confirm(key, head.next.pointer(self.guard));
         }
         cold_path();
         self.longest(key)
@@ -156,7 +154,7 @@ impl<'g, V: 'g> Batch<'g, V> {
 
     #[inline(always)]
     pub(crate) fn descend<'k>(&mut self, places: Places, keys: impl Fn(usize) -> &'k Key) {
-        if !self.view.root.is_node() {
+        if !self.view.root.is_node() || places.is_empty() {
             return;
         }
         // Counting is quicker than finding each place.
@@ -177,6 +175,15 @@ impl<'g, V: 'g> Batch<'g, V> {
         for place in places.clone() {
             self.ends[place] = root.below(keys(place), guard);
             nodes.add(self.ends[place]);
+        }
+        // While all are at nodes, that branch is no loss.
+        while nodes.get() == len {
+            nodes = NodeCount::default();
+            for place in places.clone() {
+                self.ends[place] = self.ends[place].below(keys(place), guard);
+                self.ends[place].prefetch();
+                nodes.add(self.ends[place]);
+            }
         }
         // The last few cost less one by one, even with the branches that this gets wrong.
         while std::mem::take(&mut nodes).get() > len / 8 {

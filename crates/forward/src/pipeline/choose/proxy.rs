@@ -43,7 +43,7 @@ impl<'g> Chooser<'_, 'g> {
                     it.check_served(place, back, by_path.contains(place))?;
                 }
                 if let Some(mapping) = back {
-                    it.check_source(place, mapping)?;
+                    it.check_source(place, it.packets.vias[place].header, mapping)?;
                 }
                 // The addresses of other instances mean nothing in the underlay.
                 match sites.find_unlikely(&it.packets[place].destination).map(|found| found.value) {

@@ -31,7 +31,7 @@ impl<'g> Chooser<'_, 'g> {
         }
         if let Some(own) = own {
             self.check_last_hop(place, own)?;
-            self.check_destination(place, own)?;
+            self.check_destination(place, self.packets.vias[place].header, own)?;
             self.checked |= Places::only(place);
         }
         self.to_open |= Places::only(place);

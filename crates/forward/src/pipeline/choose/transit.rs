@@ -115,10 +115,11 @@ impl<'g> Chooser<'_, 'g> {
         back: Option<Match<'g, CacheEntry>>,
     ) -> Outcome {
         let own = entry.and_then(|it| it.eid.as_deref()).ok_or(DropReason::ForeignDestination)?;
+        let header = self.packets.vias[place].header;
         self.check_last_hop(place, own)?;
-        self.check_destination(place, own)?;
+        self.check_destination(place, header, own)?;
         match back {
-            Some(mapping) => self.check_source(place, mapping)?,
+            Some(mapping) => self.check_source(place, header, mapping)?,
             None if self.router.trust.gleans => self.glean(place),
             None => {}
         }

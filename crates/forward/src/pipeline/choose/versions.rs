@@ -22,8 +22,13 @@ impl Chooser<'_, '_> {
 
     /// Section 7.1.
     #[inline(always)]
-    pub(super) fn check_destination(&mut self, place: usize, entry: &DatabaseEntry) -> Outcome {
-        if entry.is_current(self.packets.vias[place].header) {
+    pub(super) fn check_destination(
+        &mut self,
+        place: usize,
+        header: Header,
+        entry: &DatabaseEntry,
+    ) -> Outcome {
+        if entry.is_current(header) {
             return Ok(());
         }
         cold_path();
@@ -65,8 +70,13 @@ impl Chooser<'_, '_> {
 
     /// Section 7.2. `mapping` is the one that a reply to the packet would follow.
     #[inline(always)]
-    pub(super) fn check_source(&mut self, place: usize, mapping: Match<'_, CacheEntry>) -> Outcome {
-        let (header, entry) = (self.packets.vias[place].header, mapping.value);
+    pub(super) fn check_source(
+        &mut self,
+        place: usize,
+        header: Header,
+        mapping: Match<'_, CacheEntry>,
+    ) -> Outcome {
+        let entry = mapping.value;
         let is_news = |bits: StatusBits| bits.up != entry.status && self.router.trust.status_bits;
         if header.source_version() == entry.version && !header.status_bits().is_some_and(is_news) {
             return Ok(());

@@ -113,7 +113,15 @@ impl<B: Buffer> Finisher<'_, B> {
             Receiver::Group => Some(MacAddr::of_group(packet.destination.address())),
         };
         let template = link.template();
-        if rewrite::write(frame, &packet, &template, mac.unwrap_or_default(), tunnels).is_none() {
+        if rewrite::write(
+            frame,
+            &packet,
+            || packet.stamp(0),
+            (&template, mac.unwrap_or_default()),
+            tunnels,
+        )
+        .is_none()
+        {
             return DropReason::NoHeadroom.into();
         }
         let operation = tunnels.operation(arrival.outer_at.is_some());

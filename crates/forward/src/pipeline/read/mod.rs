@@ -250,6 +250,7 @@ impl Packets {
             traffic_class,
             ..self.all[place]
         };
+        self.stamps.set(place, self[place].stamp(0), |word, words| words[0] = word);
         self.lanes.ipv6.set(place, A::VERSION == 6);
         self.lanes.lisp.set(place, lisp::is_data(protocol, payload));
         self.lanes.fragment.set(place, header.is_fragment);

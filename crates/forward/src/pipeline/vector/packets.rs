@@ -2,7 +2,7 @@
 
 use bytemuck::cast_slice_mut;
 use locus_tables::{Key, Places};
-use locus_wire::lisp;
+use locus_wire::{Stamp, Word, lisp};
 
 use super::ip::Ip;
 use super::link::Link;
@@ -37,7 +37,7 @@ pub(super) fn read<V: Vectors>(
 ) {
     let rlocs = router.rloc_list.get(guard).map_or(&[][..], Vec::as_slice);
     let (vlans, ends_tunnels) = (router.interfaces.vlans(port), router.roles.ends_tunnels());
-    let mut lanes = Lanes::default();
+    let (relays, mut lanes) = (router.roles.relays(), Lanes::default());
     for first in windows.groups::<V>() {
         let (group, lens) =
             (&windows.bytes[first..][..V::WIDTH], Words::load(vectors, &windows.lens[first..]));
@@ -77,9 +77,19 @@ pub(super) fn read<V: Vectors>(
         let space = ip.is_ipv6.select(space | Key::IPV6, space);
         let ([d0, d1, d2, d3], [s0, s1, s2, s3]) = (ip.destination, ip.source);
         let [h0, h1, h2] = ip.head_with(ttl - 1, traffic_class);
-        let marks = (outer_ttl - 1) & 0xff | traffic_class << 8 | interface << 16;
+        let outer_ttl = (outer_ttl - 1) & 0xff;
+        let marks = outer_ttl | traffic_class << 8 | interface << 16;
         let records = cast_slice_mut::<_, [[Row; 2]; 2]>(&mut packets.all[first..][..V::WIDTH]);
         let (flow, extent) = (ip.flow(&router.hasher), ip.len | at << 16);
+        if relays || (!is_core).any() {
+            let stamp = Stamp::new(ip.len, outer_ttl, traffic_class, flow);
+            packets.stamps.set(
+                first,
+                stamp,
+                #[inline(always)]
+                |word, words| word.store(words),
+            );
+        }
         Words::write(
             [space, d0, d1, d2, d3, space, s0, s1],
             #[inline(always)]
@@ -159,7 +169,7 @@ impl<V: Vectors> Carried<V> {
         );
 
         let id = instance.be16(0) << 8 | instance.byte(2);
-        let space = flags.has(lisp::INSTANCE_BIT.into()).select(swap_bytes(id << 1), 0);
+        let space = flags.has(lisp::INSTANCE_BIT.into()).select((id << 1).swapped(), 0);
         *self = Self {
             ip: inner,
             is_fit: self.is_fit & (is_fit | !is_tunnel),
@@ -181,9 +191,4 @@ fn merge<V: Vectors>(outer: Words<V>, inner: Words<V>) -> (Words<V>, Truths<V>) 
     let is_marked = outer_ecn.equals(3);
     let keeps_outer = is_marked | outer_ecn.equals(1) & inner_ecn.equals(2);
     (keeps_outer.select(outer, outer & !3 | inner_ecn), is_marked & inner_ecn.equals(0))
-}
-
-#[inline(always)]
-fn swap_bytes<V: Vectors>(words: Words<V>) -> Words<V> {
-    words.be16(0) << 16 | words.be16(2)
 }

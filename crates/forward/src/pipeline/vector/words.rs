@@ -3,8 +3,7 @@
 use std::ops::{Add, BitAnd, BitOr, BitXor, Not, Shl, Shr, Sub};
 
 use locus_tables::Places;
-
-use crate::word::Word;
+use locus_wire::Word;
 
 /// Four words of one packet.
 pub(super) type Row = [u8; 16];

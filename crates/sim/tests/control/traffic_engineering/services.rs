@@ -56,6 +56,32 @@ fn only_the_listed_destinations_visit_it() {
 }
 
 #[test]
+fn of_several_services_that_cover_a_destination_the_first_listed_takes_it() {
+    let service = |name, destinations| {
+        format!("{{name: {name}, to: dirty, via: 172.16.1.{name}, from: clean, {destinations}}}")
+    };
+    let services = [
+        service(2, "destinations: [10.2.7.0/25]"),
+        service(3, "destinations: [10.2.7.0/24]"),
+        service(4, "destinations: [10.2.7.128/25, 10.2.8.0/24]"),
+        service(5, ""),
+    ];
+    let mut router = locus_sim::Router::new(&format!(
+        "roles: [rtr]
+{LINKS}
+  - {{name: core, side: core, device: net_null0, addresses: 192.0.2.1/24}}
+map_cache: {{static: [{{eid: 10.2.0.0/16, locators: [{{rloc: 192.0.2.2}}]}}]}}
+services: [{}]",
+        services.join(", ")
+    ));
+    for (host, via) in [("10.2.7.2", 2), ("10.2.7.200", 3), ("10.2.8.2", 4), ("10.2.9.2", 5)] {
+        let sent = router.receive("core", &to(host).tunnel("192.0.2.3", "192.0.2.1"));
+        let entrance = locus_sim::neighbor::mac_of([172, 16, 1, via].into());
+        assert_eq!(sent.last().map(|(_, frame)| frame.destination), Some(entrance), "{host}");
+    }
+}
+
+#[test]
 fn a_dead_service_fails_as_configured_until_it_returns() {
     for (keys, route, drops) in [("", "x", 1), ("on_failure: open", "x y etr delivered", 0)] {
         let mut network = plan(Source::Static, keys).start();
