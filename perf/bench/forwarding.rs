@@ -6,9 +6,8 @@ use anyhow::Result;
 
 use crate::bench::Bench;
 use crate::contenders::{Replay, locus, race, testpmd, vpp};
-use crate::report::{Share, Spread};
-use crate::scenario::Scenario;
-use crate::scenario::list::Row;
+use crate::report::{Report, Share, Spread};
+use crate::scenario::list::{Difference, Pair, Row};
 
 pub(crate) fn share(bench: &Bench, vpp: Option<&Path>, row: &Row) -> Result<Share> {
     let &(work, targets, build) = row;
@@ -36,9 +35,31 @@ pub(crate) fn share(bench: &Bench, vpp: Option<&Path>, row: &Row) -> Result<Shar
     })
 }
 
-/// Locus's rate in the first scenario over its rate in the second.
-pub(crate) fn ratio(bench: &Bench, [first, second]: &[Scenario; 2]) -> Result<Spread> {
-    let contender = |scenario| locus::contender(bench, scenario, &Replay::of(bench, scenario)?);
-    let rates = race(bench.rounds, &[contender(first)?, contender(second)?])?;
-    Ok(Spread::of_ratios(&rates[0], &rates[1]))
+/// Locus's rate in the first scenario of a pair over its rate in the second. A shuffle also slows the
+/// replay device, so for that it adds the same ratio of Locus's shares of testpmd.
+pub(crate) fn ratio(
+    bench: &Bench,
+    &(name, difference, build): &Pair,
+    report: &mut Report,
+) -> Result<()> {
+    let (scenarios, mut contenders) = (build(), Vec::new());
+    for scenario in &scenarios {
+        let replay = Replay::of(bench, scenario)?;
+        contenders.push(locus::contender(bench, scenario, &replay)?);
+        if difference == Difference::Shuffle {
+            contenders.push(testpmd::contender(bench, &replay)?);
+        }
+    }
+    let rates = race(bench.rounds, &contenders)?;
+    let (first, second) = rates.split_at(rates.len() / 2);
+    let target = Some(difference.target());
+    report.add_with_target(name, "times", Spread::of_ratios(&first[0], &second[0]), target);
+    if let ([locus, testpmd], [sorted, sorted_testpmd]) = (first, second) {
+        let shares = |locus: &[f64], testpmd: &[f64]| {
+            Vec::from_iter(locus.iter().zip(testpmd).map(|(a, b)| a / b))
+        };
+        let ratio = Spread::of_ratios(&shares(locus, testpmd), &shares(sorted, sorted_testpmd));
+        report.add(format!("{name}, as shares"), "times", ratio);
+    }
+    Ok(())
 }

@@ -139,9 +139,8 @@ fn main() -> Result<()> {
     for row in scenarios {
         report.add_share(forwarding::share(&bench, options.vpp.as_deref(), row).context(row.0)?);
     }
-    for &(name, target, build) in pairs {
-        let ratio = forwarding::ratio(&bench, &build()).context(name)?;
-        report.add_with_target(name, "times", ratio, Some(target));
+    for pair in pairs {
+        forwarding::ratio(&bench, pair, &mut report).context(pair.0)?;
     }
     for (_, measure) in OTHERS.into_iter().filter(|(name, _)| is_wanted(name)) {
         measure(&bench, &mut report)?;

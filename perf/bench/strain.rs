@@ -11,7 +11,6 @@ use locus_lab::Process;
 
 use crate::bench::Bench;
 use crate::contenders::{Replay, locus, race, testpmd};
-use crate::forwarding;
 use crate::report::{Report, Spread};
 use crate::scenario::Family::V4;
 use crate::scenario::{Mapping, PACKETS, SMALLEST, uniform};
@@ -62,7 +61,10 @@ pub(crate) fn updates(bench: &Bench, report: &mut Report) -> Result<()> {
 
 pub(crate) fn misses(bench: &Bench, report: &mut Report) -> Result<()> {
     let quiet = uniform::encapsulate(V4, SMALLEST);
-    let ratio = forwarding::ratio(bench, &[quiet.clone().with_misses(), quiet])?;
+    let contender = |scenario| locus::contender(bench, scenario, &Replay::of(bench, scenario)?);
+    let rates =
+        race(bench.rounds, &[contender(&quiet.clone().with_misses())?, contender(&quiet)?])?;
+    let ratio = Spread::of_ratios(&rates[0], &rates[1]);
     report.add("Hits while a tenth of all packets miss", "of the quiet rate", ratio);
     Ok(())
 }

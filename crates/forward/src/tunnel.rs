@@ -54,7 +54,7 @@ impl TunnelPath {
 
 /// The source and destination of an outer header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(u8)]
+#[repr(u16)]
 pub enum Endpoints {
     /// Over IPv4.
     V4(Envelope<Ipv4Addr>),
@@ -103,12 +103,16 @@ impl Endpoints {
         }
     }
 
-    /// Changes the far end, if the new one is of the same family. Returns whether it is.
+    /// Becomes the near end of `other` with another far one, if that is of its family. Returns whether it is.
     #[inline(always)]
-    pub(crate) fn redirect(&mut self, rloc: &Rloc) -> bool {
-        match (self, &rloc.0) {
-            (Self::V4(ends), &IpAddr::V4(far)) => ends.set_destination(far),
-            (Self::V6(ends), &IpAddr::V6(far)) => ends.set_destination(far),
+    pub(crate) fn set(&mut self, other: &Self, far: &Rloc) -> bool {
+        match (other, &far.0) {
+            (Self::V4(ends), &IpAddr::V4(far)) => {
+                *self = Self::V4(Envelope::new(ends.source(), far))
+            }
+            (Self::V6(ends), &IpAddr::V6(far)) => {
+                *self = Self::V6(Envelope::new(ends.source(), far))
+            }
             _ => return false,
         }
         true

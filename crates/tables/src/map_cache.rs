@@ -42,7 +42,7 @@ impl<V> Destination<V> {
     }
 }
 
-#[inline(never)]
+#[inline(always)]
 fn by_source<'g, V>(
     sources: &'g TableReader<V>,
     others: Option<&'g V>,

@@ -64,11 +64,14 @@ impl<A: Family> Envelope<A> {
     pub const LEN: usize = A::HEADER_LEN + lisp::OVERHEAD;
 
     /// One for packets from `source` to `destination`.
+    #[inline(always)]
     pub fn new(source: A, destination: A) -> Self {
-        let mut envelope = Self { checksum: 0, addresses: [0; 32], family: PhantomData };
-        source.write(&mut envelope.addresses);
-        envelope.set_destination(destination);
-        envelope
+        let mut addresses = [0; 32];
+        source.write(&mut addresses);
+        destination.write(&mut addresses[size_of::<A>()..]);
+        let sum = destination.add_to(source.add_to(Sum::default()));
+        let checksum = if A::VERSION == 4 { sum.finish().swap_bytes() } else { 0 };
+        Self { checksum, addresses, family: PhantomData }
     }
 
     /// The near end.
@@ -81,16 +84,6 @@ impl<A: Family> Envelope<A> {
     #[inline(always)]
     pub fn destination(&self) -> A {
         A::read(&self.addresses[size_of::<A>()..])
-    }
-
-    /// Changes the far end.
-    #[inline(always)]
-    pub fn set_destination(&mut self, destination: A) {
-        if A::VERSION == 4 {
-            let sum = destination.add_to(self.source().add_to(Sum::default()));
-            self.checksum = sum.finish().swap_bytes();
-        }
-        destination.write(&mut self.addresses[size_of::<A>()..]);
     }
 
     /// Writes [`LEN`](Self::LEN) bytes at the start of `out`. The UDP checksum is zero.
@@ -128,14 +121,13 @@ mod tests {
 
     /// The outer headers, and the same as the code for any other packet writes them.
     fn both<A: Family>(
-        [source, former, destination]: [A; 3],
+        [source, destination]: [A; 2],
         len: u16,
         ttl: u8,
         class: u8,
     ) -> [Vec<u8>; 2] {
-        let (mut envelope, mut outer) =
-            (Envelope::new(source, former), vec![0xee; Envelope::<A>::LEN]);
-        envelope.set_destination(destination);
+        let (envelope, mut outer) =
+            (Envelope::new(source, destination), vec![0xee; Envelope::<A>::LEN]);
         envelope.emit(
             &Stamp::new(len.into(), ttl.into(), class.into(), 0x0201),
             lisp::Header::default(),
@@ -158,7 +150,7 @@ mod tests {
     fn every_checksum_comes_out_as_a_sum_over_the_whole_header_has_it() {
         for low in 0..=0xffff {
             let [outer, other] =
-                both([0xc000_0201, 0, 0xc633_0000 | low].map(Ipv4Addr::from_bits), 46, 63, 0);
+                both([0xc000_0201, 0xc633_0000 | low].map(Ipv4Addr::from_bits), 46, 63, 0);
             assert_eq!(outer, other);
         }
     }
@@ -171,7 +163,7 @@ mod tests {
 
     proptest! {
         #[test]
-        fn outer_headers_equal_any_others(ends: [u128; 3], len in 0..9000u16, ttl: u8, class: u8) {
+        fn outer_headers_equal_any_others(ends: [u128; 2], len in 0..9000u16, ttl: u8, class: u8) {
             let [outer, other] = both(ends.map(|bits| Ipv4Addr::from_bits(bits as u32)), len, ttl, class);
             prop_assert_eq!(outer, other);
             let [outer, mut other] = both(ends.map(Ipv6Addr::from_bits), len, ttl, class);

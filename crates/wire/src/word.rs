@@ -32,4 +32,9 @@ impl Word for u32 {
     fn times(self, factor: u32) -> Self {
         self.wrapping_mul(factor)
     }
+
+    #[inline(always)]
+    fn swapped(self) -> Self {
+        self.swap_bytes()
+    }
 }

@@ -87,22 +87,22 @@ impl<'eal> Mbuf<'eal> {
         fits.then(|| unsafe { &*self.data().cast() })
     }
 
-    /// Keeps the bytes in `keep`, takes `front` more from before them, and returns the new
-    /// [`window`](Self::window). Returns `None`, with nothing changed, if any of that is not there.
+    /// Makes the frame the bytes in `keep` and `front` more from before them, and returns the new
+    /// [`window`](Self::window). Returns `None`, with nothing changed, if any of that is outside the buffer.
     #[inline(always)]
     pub fn reframe<const N: usize>(
         &mut self,
         keep: Range<usize>,
         front: usize,
     ) -> Option<&mut [u8; N]> {
-        let kept = keep.end.checked_sub(keep.start)?;
-        let offset = (usize::from(self.get(DATA_OFF)) + keep.start).checked_sub(front)?;
-        if keep.end > self.get(DATA_LEN).into() || offset + N > self.get(BUF_LEN).into() {
+        let len = keep.end.checked_sub(keep.start)?.checked_add(front)?;
+        let offset = usize::from(self.get(DATA_OFF)).checked_add(keep.start)?.checked_sub(front)?;
+        if offset.checked_add(len.max(N))? > self.get(BUF_LEN).into() {
             return None;
         }
         let base = self.get(BUF_ADDR);
         self.set(DATA_OFF, offset as u16);
-        self.set_len(front + kept);
+        self.set_len(len);
         // SAFETY: as in `bytes_mut`, and the range is inside the buffer.
         Some(unsafe { base.add(offset).cast().as_mut() })
     }

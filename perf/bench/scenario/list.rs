@@ -1,5 +1,6 @@
 //! The scenarios by name, with their targets. Some are large, so each is made only when its turn comes.
 
+use self::Difference::{Shuffle, Unused};
 use super::addresses::Family::{V4, V6};
 use super::mixed::Way::{Decapsulate, Encapsulate};
 use super::uniform::{self, decapsulate, encapsulate, reencapsulate, spread};
@@ -58,33 +59,48 @@ pub(crate) const FORWARDING: &[Row] = &[
     ("Everything at once", share(0.42), || mixed::everything(TENANTS)),
 ];
 
-/// Two scenarios, and the target for Locus's rate in the first over its rate in the second.
-pub(crate) type Pair = (&'static str, f64, fn() -> [Scenario; 2]);
+/// Two scenarios, for Locus's rate in the first over its rate in the second.
+pub(crate) type Pair = (&'static str, Difference, fn() -> [Scenario; 2]);
 
-const UNUSED: f64 = 0.95;
-const SHUFFLE: f64 = 0.85;
+/// What sets the two apart.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Difference {
+    /// The router has features that no packet uses.
+    Unused,
+    /// The packets are in random order.
+    Shuffle,
+}
+
+impl Difference {
+    pub(crate) fn target(self) -> f64 {
+        match self {
+            Unused => 0.95,
+            Shuffle => 0.85,
+        }
+    }
+}
 
 pub(crate) const PAIRS: &[Pair] = &[
-    ("Unused service and group: encapsulate", UNUSED, || unused(encapsulate(V4, SMALLEST))),
-    ("Unused service and group: decapsulate", UNUSED, || unused(decapsulate(V4, SMALLEST))),
-    ("Unused service and group: re-encapsulate", UNUSED, || unused(reencapsulate())),
-    ("Unused service and group: all roles", UNUSED, || unused(mixed::everything(TENANTS))),
-    ("Shuffles: encapsulate by interface", SHUFFLE, || orders(mixed::interfaces(Encapsulate))),
-    ("Shuffles: decapsulate by interface", SHUFFLE, || orders(mixed::interfaces(Decapsulate))),
-    ("Shuffles: encapsulate by family", SHUFFLE, || orders(mixed::families(Encapsulate))),
-    ("Shuffles: decapsulate by family", SHUFFLE, || orders(mixed::families(Decapsulate))),
+    ("Unused service and group: encapsulate", Unused, || unused(encapsulate(V4, SMALLEST))),
+    ("Unused service and group: decapsulate", Unused, || unused(decapsulate(V4, SMALLEST))),
+    ("Unused service and group: re-encapsulate", Unused, || unused(reencapsulate())),
+    ("Unused service and group: all roles", Unused, || unused(mixed::everything(TENANTS))),
+    ("Shuffles: encapsulate by interface", Shuffle, || orders(mixed::interfaces(Encapsulate))),
+    ("Shuffles: decapsulate by interface", Shuffle, || orders(mixed::interfaces(Decapsulate))),
+    ("Shuffles: encapsulate by family", Shuffle, || orders(mixed::families(Encapsulate))),
+    ("Shuffles: decapsulate by family", Shuffle, || orders(mixed::families(Decapsulate))),
     // With more tenants, the parts would be only a few bursts long.
-    ("Shuffles: encapsulate by instance", SHUFFLE, || orders(mixed::tenants(Encapsulate, 16))),
-    ("Shuffles: decapsulate by instance", SHUFFLE, || orders(mixed::tenants(Decapsulate, 16))),
-    ("Shuffles: encapsulate by RLOC", SHUFFLE, || orders(mixed::rlocs(Encapsulate))),
-    ("Shuffles: decapsulate by RLOC", SHUFFLE, || orders(mixed::rlocs(Decapsulate))),
-    ("Shuffles: encapsulate by outer family", SHUFFLE, || orders(mixed::outer(Encapsulate))),
-    ("Shuffles: decapsulate by outer family", SHUFFLE, || orders(mixed::outer(Decapsulate))),
-    ("Shuffles: by locator (one, weighted, ELP)", SHUFFLE, || orders(mixed::locators())),
-    ("Shuffles: by role (ITR, ETR)", SHUFFLE, || orders(mixed::itr_and_etr())),
-    ("Shuffles: by role (ETR, RTR)", SHUFFLE, || orders(mixed::etr_and_rtr())),
-    ("Shuffles: by role (PITR, PETR, router)", SHUFFLE, || orders(mixed::proxies_and_routing())),
-    ("Shuffles: by all of these", SHUFFLE, || orders(mixed::everything(2))),
+    ("Shuffles: encapsulate by instance", Shuffle, || orders(mixed::tenants(Encapsulate, 16))),
+    ("Shuffles: decapsulate by instance", Shuffle, || orders(mixed::tenants(Decapsulate, 16))),
+    ("Shuffles: encapsulate by RLOC", Shuffle, || orders(mixed::rlocs(Encapsulate))),
+    ("Shuffles: decapsulate by RLOC", Shuffle, || orders(mixed::rlocs(Decapsulate))),
+    ("Shuffles: encapsulate by outer family", Shuffle, || orders(mixed::outer(Encapsulate))),
+    ("Shuffles: decapsulate by outer family", Shuffle, || orders(mixed::outer(Decapsulate))),
+    ("Shuffles: by locator (one, weighted, ELP)", Shuffle, || orders(mixed::locators())),
+    ("Shuffles: by role (ITR, ETR)", Shuffle, || orders(mixed::itr_and_etr())),
+    ("Shuffles: by role (ETR, RTR)", Shuffle, || orders(mixed::etr_and_rtr())),
+    ("Shuffles: by role (PITR, PETR, router)", Shuffle, || orders(mixed::proxies_and_routing())),
+    ("Shuffles: by all of these", Shuffle, || orders(mixed::everything(2))),
 ];
 
 /// The same packets with and without a service and a multicast group that none of them use.

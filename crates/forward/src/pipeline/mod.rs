@@ -15,6 +15,15 @@
 //! branches of each loop go the same way however the packets are shuffled. Nothing writes to a frame
 //! before `rewrite`, so a packet that is punted or rejected is as it arrived.
 
+/// Makes a closure part of the function that calls it, so that it is compiled with that function's
+/// [`Instructions`](crate::Instructions).
+macro_rules! inlined {
+    ($closure:expr) => {{
+        #[inline(always)]
+        $closure
+    }};
+}
+
 mod choose;
 mod exception;
 mod finish;

@@ -10,8 +10,8 @@ use super::packet::{Packet, Packets};
 use super::ways::{Middle, Shape, Tunnels, Way, Ways};
 use crate::{Buffer, Departures, Endpoints, Forwarder};
 
-/// Rewrites the frames that fit their ways and whose next hops are known and in use, and returns their places. It
-/// leaves the others as they are.
+/// Rewrites the frames that fit their ways and whose next hops are known and in use, and returns their
+/// places. It leaves the others as they are.
 #[inline(always)]
 pub(super) fn burst(
     router: &Forwarder,
@@ -21,27 +21,11 @@ pub(super) fn burst(
     departures: &mut Departures,
 ) -> Places {
     let mut rewriter = Rewriter { router, packets, frames, departures, ready: Places::NONE };
-    rewriter.lane(
-        ways.lane(Shape::Plain),
-        #[inline(always)]
-        |place| ways.plain(place),
-    );
-    rewriter.lane(
-        ways.lane(Shape::OverIpv4),
-        #[inline(always)]
-        |place| ways.tunnel_over(place, false),
-    );
-    rewriter.lane(
-        ways.lane(Shape::OverIpv6),
-        #[inline(always)]
-        |place| ways.tunnel_over(place, true),
-    );
+    rewriter.lane(ways.lane(Shape::Plain), inlined!(|place| ways.plain(place)));
+    rewriter.lane(ways.lane(Shape::OverIpv4), inlined!(|place| ways.tunnel_over(place, false)));
+    rewriter.lane(ways.lane(Shape::OverIpv6), inlined!(|place| ways.tunnel_over(place, true)));
     for &shape in Shape::NESTED.iter().filter(|_| router.recursion.is_used) {
-        rewriter.lane(
-            ways.lane(shape),
-            #[inline(always)]
-            |place| ways.nested(place),
-        );
+        rewriter.lane(ways.lane(shape), inlined!(|place| ways.nested(place)));
     }
     rewriter.ready
 }
@@ -80,40 +64,37 @@ impl<B: Buffer> Rewriter<'_, B> {
         let (packets, frames, ready) = (self.packets, &mut *self.frames, &mut self.ready);
         self.router.instructions.run(
             &mut *self.departures,
-            #[inline(always)]
-            move |departures| {
+            inlined!(move |departures| {
                 for place in lane {
                     let (packet, frame) = (&packets[place], &mut frames[place]);
                     if let Some(Way { next_hop, tunnels }) = ways(place)
                         && packet.len <= tunnels.mtu(next_hop.link.mtu)
                         && let Some(mac) = next_hop.mac_in_use()
                     {
-                        let len =
-                            next_hop.template.size() + tunnels.overhead() + usize::from(packet.len);
                         let departure = next_hop.departure(tunnels.operation(WAS_TUNNELLED));
                         departures.set(
                             place,
                             departure,
-                            if let Tunnels::None = tunnels { len.max(MIN_FRAME_LEN) } else { len },
+                            frame_len(packet, &next_hop.template, tunnels),
                         );
-                        if write(
-                            frame,
-                            packet,
-                            #[inline(always)]
-                            || packets.stamps.get(place),
-                            (&next_hop.template, mac),
-                            tunnels,
-                        )
-                        .is_some()
+                        let stamp = inlined!(|| packets.stamps.get(place));
+                        if write(frame, packet, stamp, (&next_hop.template, mac), tunnels).is_some()
                         {
                             continue;
                         }
                     }
                     leave_out(ready, place);
                 }
-            },
+            }),
         );
     }
+}
+
+/// The length that [`write`] gives a frame.
+#[inline(always)]
+fn frame_len(packet: &Packet, link: &Template, tunnels: Tunnels<'_>) -> usize {
+    let len = link.size() + tunnels.overhead() + usize::from(packet.len);
+    if let Tunnels::None = tunnels { len.max(MIN_FRAME_LEN) } else { len }
 }
 
 /// Turns `frame` into one that carries just the packet, in its tunnels, to a neighbour on a link. `stamp`
@@ -132,29 +113,10 @@ pub(super) fn write(
         Tunnels::Two(path, header, middle) => (path, header, Some(middle)),
     };
     let between = middle.map_or(0, |middle| middle.ends.overhead());
-    let outer = middle.map(
-        #[inline(always)]
-        |_| packet.stamp(between),
-    );
+    let outer = inlined!(move || if middle.is_some() { packet.stamp(between) } else { stamp() });
     let inside = match &path.endpoints {
-        Endpoints::V4(ends) => write_outer(
-            frame,
-            packet,
-            link,
-            (ends, header),
-            #[inline(always)]
-            || outer.unwrap_or_else(stamp),
-            between,
-        ),
-        Endpoints::V6(ends) => write_outer(
-            frame,
-            packet,
-            link,
-            (ends, header),
-            #[inline(always)]
-            || outer.unwrap_or_else(stamp),
-            between,
-        ),
+        Endpoints::V4(ends) => write_outer(frame, packet, link, (ends, header), outer, between),
+        Endpoints::V6(ends) => write_outer(frame, packet, link, (ends, header), outer, between),
     }?;
     match middle {
         Some(Middle { ends: Endpoints::V4(ends), header }) => ends.emit(&stamp(), *header, inside),

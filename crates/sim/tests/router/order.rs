@@ -30,7 +30,7 @@ const MAPPINGS: &str = "
 /// The interface, the two hosts, and the ends of each tunnel around their packets.
 type Flow = (&'static str, [&'static str; 2], &'static [[&'static str; 2]]);
 
-const OVER_IPV4: [&str; 2] = ["192.0.2.2", "192.0.2.1"];
+const OVER_IPV4: [&str; 2] = ["192.0.2.4", "192.0.2.1"];
 const OVER_IPV6: [&str; 2] = ["2001:db8::2", "2001:db8::1"];
 
 const FLOWS: [Flow; 11] = [

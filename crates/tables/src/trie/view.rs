@@ -88,7 +88,7 @@ impl<'g, V: 'g> View<'g, V> {
                 let is_inside = leaf.head.key.agrees_early(key, leaf.head.len);
                 select_unpredictable(is_inside, Some(&leaf.value), other)
             }
-            _ => self.longest(key).map(|leaf| &leaf.value).or(other),
+            _ => self.walk_again(key).map(|leaf| &leaf.value).or(other),
         }
     }
 
@@ -174,16 +174,8 @@ impl<'g, V: 'g> Batch<'g, V> {
         let (View { root, guard }, mut nodes) = (self.view, NodeCount::default());
         for place in places.clone() {
             self.ends[place] = root.below(keys(place), guard);
+            self.ends[place].step(keys(place), guard);
             nodes.add(self.ends[place]);
-        }
-        // While all are at nodes, that branch is no loss.
-        while nodes.get() == len {
-            nodes = NodeCount::default();
-            for place in places.clone() {
-                self.ends[place] = self.ends[place].below(keys(place), guard);
-                self.ends[place].prefetch();
-                nodes.add(self.ends[place]);
-            }
         }
         // The last few cost less one by one, even with the branches that this gets wrong.
         while std::mem::take(&mut nodes).get() > len / 8 {

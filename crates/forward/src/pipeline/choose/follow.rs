@@ -118,24 +118,18 @@ impl<'g> Chooser<'_, 'g> {
     pub(super) fn route_in_underlay(&mut self) {
         self.stage(
             self.to_underlay,
-            #[inline(always)]
-            |it, lane| {
+            inlined!(|it, lane| {
                 let (mut routes, packets) =
                     (it.router.underlay.view(it.guard).batch(), &it.packets.all);
-                routes.descend(
-                    lane,
-                    #[inline(always)]
-                    |place| &packets[place].destination,
-                );
+                routes.descend(lane, inlined!(|place| &packets[place].destination));
                 it.each(
                     lane,
-                    #[inline(always)]
-                    |it, place| {
+                    inlined!(|it, place| {
                         let found = routes.found(place, &it.packets[place].destination);
                         it.route(place, found.map(|found| found.value))
-                    },
+                    }),
                 );
-            },
+            }),
         );
     }
 

@@ -126,11 +126,7 @@ impl<'a, 'g> Chooser<'a, 'g> {
     #[inline(always)]
     fn stage(&mut self, lane: Places, rules: impl FnOnce(&mut Self, Places)) {
         if !lane.is_empty() {
-            self.router.instructions.run(
-                self,
-                #[inline(always)]
-                move |it| rules(it, lane),
-            );
+            self.router.instructions.run(self, inlined!(move |it| rules(it, lane)));
         }
     }
 
@@ -149,11 +145,7 @@ impl<'a, 'g> Chooser<'a, 'g> {
     fn each_by_family(&mut self, lane: Places, mut rule: impl FnMut(&mut Self, usize) -> Outcome) {
         let (mut rest, mut part) = (lane, lane - self.packets.lanes.ipv6);
         while !rest.is_empty() {
-            self.each(
-                part,
-                #[inline(always)]
-                |it, place| rule(it, place),
-            );
+            self.each(part, inlined!(|it, place| rule(it, place)));
             rest -= part;
             part = rest;
         }
@@ -167,11 +159,7 @@ impl<'a, 'g> Chooser<'a, 'g> {
         key: impl Fn(&Packet) -> &Key,
     ) -> MapCacheLookups<'g, CacheEntry> {
         let (mut lookups, packets) = (self.router.map_cache.batch(self.guard), &self.packets.all);
-        lookups.descend(
-            lane,
-            #[inline(always)]
-            |place| key(&packets[place]),
-        );
+        lookups.descend(lane, inlined!(|place| key(&packets[place])));
         lookups
     }
 }

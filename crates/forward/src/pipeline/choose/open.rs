@@ -13,13 +13,7 @@ impl Chooser<'_, '_> {
         let lanes = self.packets.lanes;
         self.stage(
             lanes.may_echo.when(self.router.trust.echoes),
-            #[inline(always)]
-            |it, lane| {
-                lane.for_each(
-                    #[inline(always)]
-                    |place| it.listen(place, frames),
-                )
-            },
+            inlined!(|it, lane| { lane.for_each(inlined!(|place| it.listen(place, frames)),) }),
         );
         let mut opened = lanes.tunnelled;
         loop {

@@ -35,8 +35,7 @@ impl<'g> Chooser<'_, 'g> {
         let mappings = self.mappings(all, |packet| &packet.source);
         self.each_by_family(
             all,
-            #[inline(always)]
-            |it, place| {
+            inlined!(|it, place| {
                 let packet = &it.packets[place];
                 let back = mappings.found(place, &packet.destination, &packet.source);
                 if served.find(&packet.source).is_none() {
@@ -55,7 +54,7 @@ impl<'g> Chooser<'_, 'g> {
                     }
                     entry => it.route(place, entry),
                 }
-            },
+            }),
         );
     }
 

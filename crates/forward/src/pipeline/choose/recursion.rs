@@ -73,8 +73,8 @@ impl<'g> Chooser<'_, 'g> {
         let by_class = self.router.recursion.sources.view(self.guard).find(&packet.source);
         let is_direct = etr.is_none_or(|etr| path.endpoints.ends_at(etr));
         let middle = self.ways.middle_mut(place);
-        (middle.ends, middle.header) = (path.endpoints, header);
-        if by_class.is_some() || !etr.is_none_or(|etr| middle.ends.redirect(etr)) {
+        middle.header = header;
+        if by_class.is_some() || !etr.is_some_and(|etr| middle.ends.set(&path.endpoints, etr)) {
             let ends = self.middle_ends(by_class.map(|found| *found.value), path, etr.copied());
             self.ways.middle_mut(place).ends = ends.ok_or(NO_LOCATOR)?;
         }

@@ -79,39 +79,24 @@ impl<'g> Chooser<'_, 'g> {
         let Some(Selection { next, from_service, formerly, .. }) = *self.selection else { return };
         self.stage(
             next | from_service,
-            #[inline(always)]
-            |it, lane| {
-                it.each(
-                    lane,
-                    #[inline(always)]
-                    |it, place| it.select_onward(place, next.contains(place)),
-                )
-            },
+            inlined!(|it, lane| {
+                it.each(lane, inlined!(|it, place| it.select_onward(place, next.contains(place))))
+            }),
         );
         self.each(formerly, Self::select_former);
         let Some(Selection { first, .. }) = *self.selection else { return };
         match self.router.recursion.is_used {
             true => self.stage(
                 first,
-                #[inline(always)]
-                |it, lane| {
-                    it.each(
-                        lane,
-                        #[inline(always)]
-                        |it, place| it.select_first(place, true),
-                    )
-                },
+                inlined!(|it, lane| {
+                    it.each(lane, inlined!(|it, place| it.select_first(place, true)))
+                }),
             ),
             false => self.stage(
                 first,
-                #[inline(always)]
-                |it, lane| {
-                    it.each(
-                        lane,
-                        #[inline(always)]
-                        |it, place| it.select_first(place, false),
-                    )
-                },
+                inlined!(|it, lane| {
+                    it.each(lane, inlined!(|it, place| it.select_first(place, false)))
+                }),
             ),
         }
     }
@@ -119,11 +104,7 @@ impl<'g> Chooser<'_, 'g> {
     #[inline(always)]
     fn select_first(&mut self, place: usize, nests: bool) -> Outcome {
         let (flow, guard) = (self.packets[place].flow, self.guard);
-        let picked = self.select(
-            place,
-            #[inline(always)]
-            |set| set.ingress.pick(flow, guard),
-        );
+        let picked = self.select(place, inlined!(|set| set.ingress.pick(flow, guard)));
         let ((choice, path), header) = picked.ok_or_else(|| self.no_locator(place))?;
         if nests {
             return self.nest(place, choice.etr(), path, header);
@@ -136,11 +117,7 @@ impl<'g> Chooser<'_, 'g> {
     #[inline(always)]
     fn select_onward(&mut self, place: usize, may_restart: bool) -> Outcome {
         let (flow, guard) = (self.packets[place].flow, self.guard);
-        match self.select(
-            place,
-            #[inline(always)]
-            |set| set.onward().pick(flow, guard),
-        ) {
+        match self.select(place, inlined!(|set| set.onward().pick(flow, guard))) {
             Some(((_, path), header)) => self.enter(place, path, header),
             None if may_restart && self.restart(place) => {}
             None => return Err(self.no_locator(place)),

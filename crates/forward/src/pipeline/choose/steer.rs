@@ -18,30 +18,18 @@ impl<'g> Chooser<'_, 'g> {
         let [from_sites, from_core] = lane.split(lanes.underlay);
         // Most routers with sites are ITRs and no PITRs, and their loop asks for neither.
         match (roles.itr, roles.pitr) {
-            (true, false) => self.stage(
-                from_sites,
-                #[inline(always)]
-                |it, lane| it.steer_from_sites(lane, true, false),
-            ),
-            (itr, pitr) => self.stage(
-                from_sites,
-                #[inline(always)]
-                |it, lane| it.steer_from_sites(lane, itr, pitr),
-            ),
+            (true, false) => {
+                self.stage(from_sites, inlined!(|it, lane| it.steer_from_sites(lane, true, false)))
+            }
+            (itr, pitr) => {
+                self.stage(from_sites, inlined!(|it, lane| it.steer_from_sites(lane, itr, pitr)))
+            }
         }
         match roles.pitr {
-            true => self.stage(
-                from_core,
-                #[inline(always)]
-                |it, lane| it.attract_from_core(lane),
-            ),
+            true => self.stage(from_core, inlined!(|it, lane| it.attract_from_core(lane))),
             false => self.to_underlay |= from_core,
         }
-        self.stage(
-            from_services,
-            #[inline(always)]
-            |it, lane| it.steer_from_services(lane),
-        );
+        self.stage(from_services, inlined!(|it, lane| it.steer_from_services(lane)));
     }
 
     /// Stops a packet that is for the router or may not go on, or has it opened if it is LISP data.
@@ -63,8 +51,7 @@ impl<'g> Chooser<'_, 'g> {
         let mappings = self.mappings(lane.when(maps), |packet| &packet.destination);
         self.each_by_family(
             lane,
-            #[inline(always)]
-            |it, place| {
+            inlined!(|it, place| {
                 let Packet { source, destination, .. } = &it.packets[place];
                 let entry = sites.find_unlikely(destination).map(|found| found.value);
                 take(entry)?;
@@ -82,7 +69,7 @@ impl<'g> Chooser<'_, 'g> {
                 } else {
                     it.route(place, entry)
                 }
-            },
+            }),
         );
     }
 
@@ -92,8 +79,7 @@ impl<'g> Chooser<'_, 'g> {
         let mappings = self.mappings(lane, |packet| &packet.destination);
         self.each_by_family(
             lane,
-            #[inline(always)]
-            |it, place| {
+            inlined!(|it, place| {
                 let Packet { source, destination, .. } = &it.packets[place];
                 let mapping = mappings.found(place, source, destination);
                 match it.attraction(place, mapping) {
@@ -103,7 +89,7 @@ impl<'g> Chooser<'_, 'g> {
                     _ => it.to_underlay |= Places::only(place),
                 }
                 Ok(())
-            },
+            }),
         );
     }
 
@@ -114,12 +100,11 @@ impl<'g> Chooser<'_, 'g> {
         let mappings = self.mappings(lane, |packet| &packet.destination);
         self.each_by_family(
             lane,
-            #[inline(always)]
-            |it, place| {
+            inlined!(|it, place| {
                 let Packet { source, destination, .. } = &it.packets[place];
                 take(sites.find_unlikely(destination).map(|found| found.value))?;
                 it.follow(place, mappings.found(place, source, destination), Entering::FromService)
-            },
+            }),
         );
     }
 

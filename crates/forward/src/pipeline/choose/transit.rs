@@ -26,41 +26,21 @@ impl<'g> Chooser<'_, 'g> {
     pub(super) fn steer_decapsulated(&mut self, lane: Places) {
         let (roles, mut others, mut leaving) = (self.router.roles, lane, Leaving::default());
         if !roles.relays() {
-            return self.stage(
-                lane,
-                #[inline(always)]
-                |it, lane| it.deliver_all(lane),
-            );
+            return self.stage(lane, inlined!(|it, lane| it.deliver_all(lane)));
         }
-        self.stage(
-            lane.when(roles.etr),
-            #[inline(always)]
-            |it, lane| others -= it.deliver_ours(lane),
-        );
+        self.stage(lane.when(roles.etr), inlined!(|it, lane| others -= it.deliver_ours(lane)));
         let [others, unforwardable] = others.split(self.packets.lanes.unforwardable);
         self.each(unforwardable, |it, place| it.packets.forward(place));
         match (roles.rtr, roles.petr) {
-            (true, false) => self.stage(
-                others,
-                #[inline(always)]
-                |it, lane| _ = it.pass_all(lane, (true, false)),
-            ),
-            (false, true) => self.stage(
-                others,
-                #[inline(always)]
-                |it, lane| leaving = it.pass_all(lane, (false, true)),
-            ),
-            roles => self.stage(
-                others,
-                #[inline(always)]
-                |it, lane| leaving = it.pass_all(lane, roles),
-            ),
+            (true, false) => {
+                self.stage(others, inlined!(|it, lane| _ = it.pass_all(lane, (true, false))))
+            }
+            (false, true) => {
+                self.stage(others, inlined!(|it, lane| leaving = it.pass_all(lane, (false, true))))
+            }
+            roles => self.stage(others, inlined!(|it, lane| leaving = it.pass_all(lane, roles))),
         }
-        self.stage(
-            leaving.all,
-            #[inline(always)]
-            |it, _| it.leave_all(leaving),
-        );
+        self.stage(leaving.all, inlined!(|it, _| it.leave_all(leaving)));
     }
 
     /// For an ETR that is nothing else to tunnels.
@@ -70,12 +50,11 @@ impl<'g> Chooser<'_, 'g> {
             (self.router.sites.view(self.guard), self.mappings(lane, |packet| &packet.source));
         self.each_by_family(
             lane,
-            #[inline(always)]
-            |it, place| {
+            inlined!(|it, place| {
                 let Packet { source, destination, .. } = &it.packets[place];
                 let entry = sites.find_likely(destination).map(|found| found.value);
                 it.deliver(place, entry, mappings.found(place, destination, source))
-            },
+            }),
         );
     }
 
@@ -86,22 +65,20 @@ impl<'g> Chooser<'_, 'g> {
             (self.router.sites.view(self.guard), [None; BURST], Places::NONE);
         self.each_by_family(
             lane,
-            #[inline(always)]
-            |it, place| {
+            inlined!(|it, place| {
                 entries[place] =
                     sites.find(&it.packets[place].destination).map(|found| found.value);
                 ours.insert_if(place, entries[place].is_some_and(|entry| entry.eid.is_some()));
                 Ok(())
-            },
+            }),
         );
         let mappings = self.mappings(ours, |packet| &packet.source);
         self.each(
             ours,
-            #[inline(always)]
-            |it, place| {
+            inlined!(|it, place| {
                 let Packet { source, destination, .. } = &it.packets[place];
                 it.deliver(place, entries[place], mappings.found(place, destination, source))
-            },
+            }),
         );
         ours
     }
@@ -146,15 +123,14 @@ impl<'g> Chooser<'_, 'g> {
         let (services, mut leaving) = (self.router.services.view(self.guard), Leaving::default());
         self.each(
             lane,
-            #[inline(always)]
-            |it, place| {
+            inlined!(|it, place| {
                 let Packet { source, destination, .. } = &it.packets[place];
                 let mapping = match is_rtr {
                     true => mappings.found(place, source, destination),
                     false => mappings.find(source, destination),
                 };
                 it.pass(place, mapping, roles, services, &mut leaving)
-            },
+            }),
         );
         leaving
     }

@@ -69,6 +69,7 @@ impl<'a> Reader<'a> {
         }
         self.packets.own_fragment_id = Some(fragment_id);
         self.arrive(0, Arrival { interface: InterfaceId(0), scope, at: 0, outer_at: None });
+        self.packets.lanes.from_service = Places::NONE;
         let outcome = match ip::version(packet) {
             Some(4) => read::<Ipv4Addr>(&mut self, packet),
             _ => read::<Ipv6Addr>(&mut self, packet),

@@ -29,7 +29,7 @@ pub(super) struct Ip<V: Vectors> {
 impl<V: Vectors> Ip<V> {
     #[inline(always)]
     pub(super) fn new([a, b, c, d, e, f, g, h, i, j, ports]: [Words<V>; 11]) -> Self {
-        let (is_ipv6, len, zero) = ((a & 0xf0).equals(0x60), a.be16(2), a & 0);
+        let (is_ipv6, len, zero) = ((a & 0xf0).equals(0x60), a.be16(2), a.zero());
         let high = (a >> 16) + (b >> 16) + (c >> 16) + (d >> 16) + (e >> 16);
         let sum = a + b + c + d + e - (high << 16) + high;
         let ipv4 = Self {

@@ -38,10 +38,9 @@ impl<V: Vectors> Link<V> {
     ) -> Self {
         let [[to, to_end, _, tag], [a, b, c, d], [e, f, g, h], [i, j, k, l]] = Words::read(
             vectors,
-            #[inline(always)]
-            |index, number| {
+            inlined!(|index, number| {
                 row(windows[index], [0, HEADER_LEN, HEADER_LEN + 16, HEADER_LEN + 32][number])
-            },
+            }),
         );
         let (mut ether_type, mut payload) = (tag & 0xffff, [a, b, c, d, e, f, g, h, i, j, k]);
         let is_tagged = ether_type.equals(in_memory(ethernet::TAGGED))
@@ -55,11 +54,8 @@ impl<V: Vectors> Link<V> {
             payload = shifted!(a b, b c, c d, d e, e f, f g, g h, h i, i j, j k, k l);
             let mut numbers = [0; 16];
             is_tagged.select(tag.be16(2), 0).store(&mut numbers);
-            Words::read(
-                vectors,
-                #[inline(always)]
-                |index, _| cast(vlans[numbers[index] as usize % VLANS]),
-            )[0]
+            Words::read(vectors, inlined!(|index, _| cast(vlans[numbers[index] as usize % VLANS])))
+                [0]
         } else {
             let ([a, b, c, d], zero): ([u32; 4], _) = (cast(vlans[0]), Words::splat(vectors, 0));
             [zero | a, zero | b, zero | c, zero | d]

@@ -44,13 +44,12 @@ fn read_with<V: Vectors>(
 ) {
     vectors.run(
         packets,
-        #[inline(always)]
-        move |packets| {
+        inlined!(move |packets| {
             let windows = Windows::of(frames);
             let mut interfaces = [0; BURST];
             packets::read(vectors, context, port, &windows, &mut interfaces, packets);
             link::count(vectors, &interfaces, &windows, context.counters);
-        },
+        }),
     );
 }
 

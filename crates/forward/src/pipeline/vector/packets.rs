@@ -83,22 +83,15 @@ pub(super) fn read<V: Vectors>(
         let (flow, extent) = (ip.flow(&router.hasher), ip.len | at << 16);
         if relays || (!is_core).any() {
             let stamp = Stamp::new(ip.len, outer_ttl, traffic_class, flow);
-            packets.stamps.set(
-                first,
-                stamp,
-                #[inline(always)]
-                |word, words| word.store(words),
-            );
+            packets.stamps.set(first, stamp, inlined!(|word, words| word.store(words)));
         }
         Words::write(
             [space, d0, d1, d2, d3, space, s0, s1],
-            #[inline(always)]
-            |index, rows| records[index][0] = rows,
+            inlined!(|index, rows| records[index][0] = rows),
         );
         Words::write(
             [s2, s3, h0, h1, h2, flow, extent, marks],
-            #[inline(always)]
-            |index, rows| records[index][1] = rows,
+            inlined!(|index, rows| records[index][1] = rows),
         );
     }
     lanes.underlay -= lanes.tunnelled;
@@ -147,9 +140,11 @@ impl<V: Vectors> Carried<V> {
         (at - BEFORE as u32).store(&mut starts);
         let [[udp, flags, instance, a], [b, c, d, e], [f, g, h, i], [j, k, ..]] = Words::read(
             vectors,
-            #[inline(always)]
             // No start is that large. Saying so shows that the rows are inside the window.
-            |index, number| row(windows[index], starts[index] as usize % 128 + 16 * number),
+            inlined!(|index, number| row(
+                windows[index],
+                starts[index] as usize % 128 + 16 * number
+            )),
         );
         let inner = Ip::new([a, b, c, d, e, f, g, h, i, j, k]);
         let (traffic_class, is_congested) = merge(outer.traffic_class, inner.traffic_class);
@@ -164,8 +159,7 @@ impl<V: Vectors> Carried<V> {
             (outer.is_ipv6.select(Key::IPV6, 0), cast_slice_mut::<_, [Row; 2]>(vias));
         Words::write(
             [family, s0, s1, s2, s3, self.at | 1 << 16, flags, instance],
-            #[inline(always)]
-            |index, rows| vias[index] = rows,
+            inlined!(|index, rows| vias[index] = rows),
         );
 
         let id = instance.be16(0) << 8 | instance.byte(2);

@@ -109,6 +109,12 @@ impl<V: Vectors> Words<V> {
         Self(vectors.splat(word), vectors)
     }
 
+    /// Zero for each packet.
+    #[inline(always)]
+    pub(super) fn zero(self) -> Self {
+        Self::splat(self.1, 0)
+    }
+
     /// The first words of a slice.
     #[inline(always)]
     pub(super) fn load(vectors: V, words: &[u32]) -> Self {
@@ -157,30 +163,10 @@ impl<V: Vectors> Words<V> {
         let vectors = a.1;
         let (first, second) =
             (vectors.transpose([a.0, b.0, c.0, d.0]), vectors.transpose([e.0, f.0, g.0, h.0]));
-        vectors.pair(
-            first[0],
-            second[0],
-            #[inline(always)]
-            |square, rows| take(4 * square, rows),
-        );
-        vectors.pair(
-            first[1],
-            second[1],
-            #[inline(always)]
-            |square, rows| take(4 * square + 1, rows),
-        );
-        vectors.pair(
-            first[2],
-            second[2],
-            #[inline(always)]
-            |square, rows| take(4 * square + 2, rows),
-        );
-        vectors.pair(
-            first[3],
-            second[3],
-            #[inline(always)]
-            |square, rows| take(4 * square + 3, rows),
-        );
+        vectors.pair(first[0], second[0], inlined!(|square, rows| take(4 * square, rows)));
+        vectors.pair(first[1], second[1], inlined!(|square, rows| take(4 * square + 1, rows)));
+        vectors.pair(first[2], second[2], inlined!(|square, rows| take(4 * square + 2, rows)));
+        vectors.pair(first[3], second[3], inlined!(|square, rows| take(4 * square + 3, rows)));
     }
 
     #[inline(always)]
