@@ -84,6 +84,12 @@ impl Key {
         bytemuck::cast(*self)
     }
 
+    /// The first 64 bits of its address, as they lie in memory.
+    #[inline(always)]
+    pub(crate) fn leading_bits(&self) -> u64 {
+        u64::from_ne_bytes(self.address.as_chunks().0[0])
+    }
+
     #[inline(always)]
     pub(crate) fn bytes(&self) -> &[u8; LEN] {
         bytemuck::cast_ref(self)

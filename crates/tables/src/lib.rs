@@ -11,6 +11,7 @@ mod places;
 mod prefetch;
 mod prefix_map;
 mod rcu;
+mod span;
 mod table;
 mod trie;
 
@@ -20,4 +21,4 @@ pub use places::{BATCH, Places};
 pub use prefetch::prefetch;
 pub use prefix_map::PrefixMap;
 pub use rcu::{Guard, RcuCell, backlog, reclaim};
-pub use table::{Lookups, Match, Table, TableReader, TableView};
+pub use table::{FilteredView, Lookups, Match, Table, TableReader, TableView};

@@ -11,7 +11,7 @@ use hashbrown::HashMap;
 use ipnet::IpNet;
 use locus_wire::{EidPrefix, InstanceId, MappingKey};
 
-use crate::{Guard, Key, Lookups, Match, Places, Table, TableReader, TableView};
+use crate::{FilteredView, Guard, Key, Lookups, Match, Places, Table, TableReader, TableView};
 
 /// The entries of one destination prefix.
 #[derive(Clone)]
@@ -154,7 +154,8 @@ impl<V> MapCacheReader<V> {
     /// Starts the lookups of a burst.
     #[inline(always)]
     pub fn batch<'g>(&'g self, guard: &'g Guard) -> MapCacheLookups<'g, V> {
-        MapCacheLookups { destinations: self.destinations.view(guard).batch(), guard }
+        let (table, filtered) = (self.destinations.view(guard), self.destinations.filtered(guard));
+        MapCacheLookups { destinations: table.batch(), filtered, guard }
     }
 
     /// How many entries there are.
@@ -203,6 +204,7 @@ fn fall_back<'g, V>(
 /// A lookup in a Map-Cache for each place of a batch.
 pub struct MapCacheLookups<'g, V> {
     destinations: Lookups<'g, Destination<V>>,
+    filtered: FilteredView<'g, Destination<V>>,
     guard: &'g Guard,
 }
 
@@ -217,7 +219,7 @@ impl<'g, V: 'g> MapCacheLookups<'g, V> {
     #[inline(always)]
     pub fn find(&self, source: &Key, destination: &Key) -> Option<Match<'g, V>> {
         let table = TableView(self.destinations.0.view);
-        choose(table, table.find(destination)?, source, destination, self.guard)
+        choose(table, self.filtered.find(destination)?, source, destination, self.guard)
     }
 
     /// The entry for a place, and the destination that it has descended with if it has.

@@ -1,11 +1,13 @@
 //! A longest-prefix-match table over both families and every instance.
 
+use std::hint::cold_path;
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use locus_wire::{EidPrefix, InstanceId};
 
 use crate::key::SPACE_BITS;
+use crate::span::Filter;
 use crate::trie::{Batch, Leaf, Trie, View};
 use crate::{Guard, Key, Places};
 
@@ -104,6 +106,12 @@ impl<V> TableReader<V> {
         TableView(View::new(&self.0, guard))
     }
 
+    /// The same for a table whose prefixes lie close together, and keys that are mostly far from them.
+    #[inline(always)]
+    pub fn filtered<'g>(&'g self, guard: &'g Guard) -> FilteredView<'g, V> {
+        FilteredView { filter: self.0.span.get(), table: self.view(guard) }
+    }
+
     /// Offers each prefix that covers the first address of `within` to `accept`, longest first,
     /// until it takes one. Prefixes longer than `within` are left out.
     pub fn find_cover<'g, R>(
@@ -155,16 +163,28 @@ impl<'g, V: 'g> TableView<'g, V> {
         self.0.longest_likely(key).map(Match::from)
     }
 
-    /// The same, but quicker if the table's prefixes lie close together and the key is far from them.
-    #[inline(always)]
-    pub fn find_unlikely(self, key: &Key) -> Option<Match<'g, V>> {
-        self.0.longest_unlikely(key).map(Match::from)
-    }
-
     /// Starts lookups that are made together.
     #[inline(always)]
     pub fn batch(self) -> Lookups<'g, V> {
         Lookups(Batch::new(self.0))
+    }
+}
+
+/// A [`TableView`] that rules most keys out without a walk.
+pub struct FilteredView<'g, V> {
+    filter: Filter,
+    table: TableView<'g, V>,
+}
+
+impl<'g, V: 'g> FilteredView<'g, V> {
+    /// The longest prefix of a key.
+    #[inline(always)]
+    pub fn find(&self, key: &Key) -> Option<Match<'g, V>> {
+        if self.filter.rules_out(key) {
+            return None;
+        }
+        cold_path();
+        self.table.find(key)
     }
 }
 

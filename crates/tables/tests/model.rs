@@ -99,10 +99,10 @@ proptest! {
             packets.push((eid.instance, eid.prefix.network(), eid.prefix.broadcast()));
         }
         let guard = Guard::pin();
-        let view = table.reader().view(&guard);
+        let (view, filtered) = (table.reader().view(&guard), table.reader().filtered(&guard));
         for (instance, from, to) in packets {
             let key = locus_tables::Key::new(instance, to);
-            for found in [view.find(&key), view.find_likely(&key), view.find_unlikely(&key)] {
+            for found in [view.find(&key), view.find_likely(&key), filtered.find(&key)] {
                 prop_assert_eq!(found.map(|it| (it.len, *it.value)), model.lookup(instance, from, to));
             }
         }

@@ -169,12 +169,6 @@ impl<'g, V: 'g> Pointer<'g, V> {
         select_unpredictable(self.is_null(), other, self)
     }
 
-    #[inline(always)]
-    pub(super) fn head(self) -> Option<&'g Head<V>> {
-        // SAFETY: as in `get`. Both kinds of element begin with their head.
-        unsafe { self.untagged().as_ref() }
-    }
-
     /// The same as `untagged` for a node, in a form that folds into the address of a load.
     #[inline(always)]
     fn node_pointer(self) -> *mut Node<V> {

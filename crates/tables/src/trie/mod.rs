@@ -23,15 +23,17 @@ pub(crate) use self::link::Leaf;
 use self::link::{Element, Link, Pointer};
 pub(crate) use self::view::{Batch, View};
 use crate::key::SPACE_LEN;
+use crate::span::Span;
 use crate::{Guard, Key};
 
 pub(crate) struct Trie<V> {
     root: Link<V>,
+    pub(crate) span: Span,
 }
 
 impl<V> Default for Trie<V> {
     fn default() -> Self {
-        Self { root: Link::default() }
+        Self { root: Link::default(), span: Span::default() }
     }
 }
 

@@ -16,6 +16,9 @@ impl<V: Clone + Send + Sync + 'static> Trie<V> {
     ///
     /// No other thread is updating this trie.
     pub(crate) unsafe fn set(&self, key: Key, len: u8, value: Option<V>) -> bool {
+        if value.is_some() {
+            self.span.widen(&key, len);
+        }
         let guard = Guard::pin();
         let mut update = Update { key, len, guard: &guard, unlinked: Vec::new() };
         let existed = update.below(&self.root, 0, value);

@@ -1,7 +1,7 @@
 //! The fast lookups. Each ends by checking its answer against the key, and leaves a wrong one to a
 //! slower lookup that checks more on its way.
 
-use std::hint::{cold_path, select_unpredictable};
+use std::hint::select_unpredictable;
 
 use super::link::{NodeCount, Pointer};
 use super::{Leaf, Trie};
@@ -61,21 +61,6 @@ impl<'g, V: 'g> View<'g, V> {
             Some(leaf) => self.confirm(key, leaf.head.next.pointer(self.guard).or(cover)),
             None => self.confirm(key, cover),
         }
-    }
-
-    /// The same, but quicker if the key is outside what all prefixes of its space have in common.
-    #[inline(always)]
-    pub(crate) fn longest_unlikely(self, key: &Key) -> Option<&'g Leaf<V>> {
-        let top = match self.root.as_node() {
-            Some((_, depth)) if depth < SPACE_LEN => self.root.below(key, self.guard),
-            _ => self.root,
-        };
-        let head = top.head()?;
-        if !head.key.agrees_early(key, head.len) {
-            return self.confirm(key, head.next.pointer(self.guard));
-        }
-        cold_path();
-        self.longest(key)
     }
 
     /// Its value, or else `other`. In a table of one prefix, which of the two it is takes no branch.

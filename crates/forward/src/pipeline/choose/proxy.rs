@@ -31,7 +31,7 @@ impl<'g> Chooser<'_, 'g> {
     #[inline(always)]
     pub(super) fn leave_all(&mut self, Leaving { all, by_path }: Leaving) {
         let (router, guard) = (self.router, self.guard);
-        let (served, sites) = (router.proxy.sources.view(guard), router.sites.view(guard));
+        let (served, sites) = (router.proxy.sources.view(guard), router.sites.filtered(guard));
         let mappings = self.mappings(all, |packet| &packet.source);
         self.each_by_family(
             all,
@@ -45,7 +45,7 @@ impl<'g> Chooser<'_, 'g> {
                     it.check_source(place, it.packets.vias[place].header, mapping)?;
                 }
                 // The addresses of other instances mean nothing in the underlay.
-                match sites.find_unlikely(&it.packets[place].destination).map(|found| found.value) {
+                match sites.find(&it.packets[place].destination).map(|found| found.value) {
                     None | Some(RouteEntry { route: Route::Unreachable, .. })
                         if it.packets.instance(place) == InstanceId::DEFAULT =>
                     {

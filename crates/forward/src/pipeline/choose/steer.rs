@@ -47,13 +47,13 @@ impl<'g> Chooser<'_, 'g> {
     #[inline(always)]
     fn steer_from_sites(&mut self, lane: Places, is_itr: bool, is_pitr: bool) {
         let (router, guard, maps) = (self.router, self.guard, is_itr || is_pitr);
-        let (sites, database) = (router.sites.view(guard), router.database.view(guard));
+        let (sites, database) = (router.sites.filtered(guard), router.database.view(guard));
         let mappings = self.mappings(lane.when(maps), |packet| &packet.destination);
         self.each_by_family(
             lane,
             inlined!(|it, place| {
                 let Packet { source, destination, .. } = &it.packets[place];
-                let entry = sites.find_unlikely(destination).map(|found| found.value);
+                let entry = sites.find(destination).map(|found| found.value);
                 take(entry)?;
                 if !maps {
                     return it.route(place, entry);
@@ -96,13 +96,13 @@ impl<'g> Chooser<'_, 'g> {
     /// What comes back from a service goes on along its path. A service is on a link of a site.
     #[inline(always)]
     fn steer_from_services(&mut self, lane: Places) {
-        let sites = self.router.sites.view(self.guard);
+        let sites = self.router.sites.filtered(self.guard);
         let mappings = self.mappings(lane, |packet| &packet.destination);
         self.each_by_family(
             lane,
             inlined!(|it, place| {
                 let Packet { source, destination, .. } = &it.packets[place];
-                take(sites.find_unlikely(destination).map(|found| found.value))?;
+                take(sites.find(destination).map(|found| found.value))?;
                 it.follow(place, mappings.found(place, source, destination), Entering::FromService)
             }),
         );

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use locus_tables::{Match, Places, TableView};
+use locus_tables::{FilteredView, Match, Places};
 use locus_wire::{NegativeAction, ip};
 
 use super::follow::Entering;
@@ -62,7 +62,7 @@ impl<'g> Chooser<'_, 'g> {
     #[inline(always)]
     fn deliver_ours(&mut self, lane: Places) -> Places {
         let (sites, mut entries, mut ours) =
-            (self.router.sites.view(self.guard), [None; BURST], Places::NONE);
+            (self.router.sites.filtered(self.guard), [None; BURST], Places::NONE);
         self.each_by_family(
             lane,
             inlined!(|it, place| {
@@ -120,7 +120,8 @@ impl<'g> Chooser<'_, 'g> {
     fn pass_all(&mut self, lane: Places, roles @ (is_rtr, _): (bool, bool)) -> Leaving {
         // Most destinations of a proxy's packets have no mapping.
         let mappings = self.mappings(lane.when(is_rtr), |packet| &packet.destination);
-        let (services, mut leaving) = (self.router.services.view(self.guard), Leaving::default());
+        let (services, mut leaving) =
+            (self.router.services.filtered(self.guard), Leaving::default());
         self.each(
             lane,
             inlined!(|it, place| {
@@ -129,7 +130,7 @@ impl<'g> Chooser<'_, 'g> {
                     true => mappings.found(place, source, destination),
                     false => mappings.find(source, destination),
                 };
-                it.pass(place, mapping, roles, services, &mut leaving)
+                it.pass(place, mapping, roles, &services, &mut leaving)
             }),
         );
         leaving
@@ -141,7 +142,7 @@ impl<'g> Chooser<'_, 'g> {
         place: usize,
         mapping: Option<Match<'g, CacheEntry>>,
         (is_rtr, is_petr): (bool, bool),
-        services: TableView<'g, Arc<Service>>,
+        services: &FilteredView<'g, Arc<Service>>,
         leaving: &mut Leaving,
     ) -> Outcome {
         let (set, is_outside) = match mapping.map(|found| found.value.use_for_packet()) {
@@ -186,7 +187,7 @@ impl<'g> Chooser<'_, 'g> {
         }
         let is_former = set.is_some_and(|set| set.former_way(sender).is_some());
         if set.is_some()
-            && let Some(service) = services.find_unlikely(&self.packets[place].destination)
+            && let Some(service) = services.find(&self.packets[place].destination)
             && self.visit(place, service.value)?
         {
             return Ok(());
