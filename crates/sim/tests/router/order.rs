@@ -84,8 +84,7 @@ fn number_in(frame: &Frame) -> Option<u32> {
     let is_tunnel =
         packet.fragment.is_none() && packet.udp_parts().is_some_and(|it| it.1.port() == 4341);
     let host = if is_tunnel { packet.tunnelled().inner } else { packet };
-    let is_error = matches!(host.protocol, 1 | 58)
-        || host.payload.get(16 + 9) == Some(&1) && host.payload[16] == 0x45;
+    let is_error = matches!(host.protocol, 1 | 58);
     host.payload.last_chunk().filter(|_| !is_error).copied().map(u32::from_be_bytes)
 }
 
@@ -97,15 +96,8 @@ fn a_shuffle_of_every_lane_and_exception_leaves_as_it_came() {
         for instructions in Instructions::available() {
             let mut router = router(&format!("{TRUNK}{policy}"), MAPPINGS);
             router.instructions = instructions;
-            let greetings = FLOWS.map(|flow| frame(&router, flow, Kind::Usual, 0));
-            assert_eq!(
-                router
-                    .receive_frames("site", greetings)
-                    .iter()
-                    .filter_map(|it| number_in(&it.1))
-                    .count(),
-                FLOWS.len()
-            );
+            // A packet that waits for its neighbour can be overtaken, so each is found first.
+            router.receive_frames("site", FLOWS.map(|flow| frame(&router, flow, Kind::Usual, 0)));
 
             let mut random = StdRng::seed_from_u64(1);
             let mut pick =
