@@ -213,11 +213,6 @@ impl Interfaces {
         &self.ports[port.index()]
     }
 
-    /// The interface that counts a port's frames unless their tag names another.
-    pub fn main(&self, port: PortId) -> &Interface {
-        &self[self.vlans(port)[0].interface()]
-    }
-
     /// The interface that counts a frame from a port.
     pub fn of_frame(&self, port: PortId, frame: &[u8]) -> &Interface {
         let vlan = ethernet::Header::parse(frame).and_then(|(header, _)| header.vlan);

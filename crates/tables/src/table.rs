@@ -145,12 +145,6 @@ impl<V> Clone for TableView<'_, V> {
 impl<V> Copy for TableView<'_, V> {}
 
 impl<'g, V: 'g> TableView<'g, V> {
-    /// Whether no prefix has a value.
-    #[inline(always)]
-    pub fn is_empty(self) -> bool {
-        self.0.is_empty()
-    }
-
     /// The longest prefix of a key.
     #[inline(always)]
     pub fn find(self, key: &Key) -> Option<Match<'g, V>> {

@@ -28,11 +28,6 @@ impl<'g, V: 'g> View<'g, V> {
         Self { guard, root: trie.root.pointer(guard) }
     }
 
-    #[inline(always)]
-    pub(crate) fn is_empty(self) -> bool {
-        self.root.is_null()
-    }
-
     /// Offers the prefixes of `key` to `accept`, longest first, until it takes one.
     pub(crate) fn find_map<R>(
         self,
