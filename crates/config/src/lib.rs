@@ -37,7 +37,7 @@ pub use routes::{Gateway, Neighbor, Route};
 pub use running::{Difference, Verb};
 pub use services::Service;
 pub use traffic_engineering::{PreviousHop, TrafficEngineering};
-pub use versioning::{Hints, Versioning};
+pub use versioning::{Reachability, Versioning};
 pub use yaml::decode;
 
 /// Checks a file that is a router's or a Map-Server's, and returns the warnings.

@@ -9,9 +9,9 @@ use locus_wire::{InstanceId, Locator, Mapping, NegativeAction};
 use crate::mappings::{self, Owner};
 use crate::yaml::{self, Node, Problem, Result};
 use crate::{
-    Device, Diagnostic, Dpdk, Hints, Host, Interface, Loaded, Management, MappingSystem, Multicast,
-    Neighbor, Probing, Proxy, Route, Service, Side, TrafficEngineering, Versioning, dpdk, host,
-    interfaces, management, mapping_system, multicast, proxy, routes, services,
+    Device, Diagnostic, Dpdk, Host, Interface, Loaded, Management, MappingSystem, Multicast,
+    Neighbor, Probing, Proxy, Reachability, Route, Service, Side, TrafficEngineering, Versioning,
+    dpdk, host, interfaces, management, mapping_system, multicast, proxy, routes, services,
     traffic_engineering, versioning,
 };
 
@@ -58,7 +58,7 @@ pub struct Config {
     /// How it probes locators, if it does.
     pub probing: Option<Probing>,
     /// What it learns about them from data packets.
-    pub hints: Hints,
+    pub reachability: Reachability,
     /// How it keeps and enforces Map-Versions.
     pub versioning: Versioning,
     /// Whom it is a proxy for.
@@ -194,7 +194,12 @@ pub(crate) fn read<'a>(
         traffic_engineering: traffic_engineering::read(root, &rlocs, probing.is_some())?,
         services: services::read(root, &roles, &interfaces)?,
         multicast: multicast::read(root, &interfaces, &static_mappings)?,
-        hints: versioning::read_hints(reachability, trusted_underlay, &roles, has_resolvers)?,
+        reachability: versioning::read_reachability(
+            reachability,
+            trusted_underlay,
+            &roles,
+            has_resolvers,
+        )?,
         versioning: versioning::read(root, trusted_underlay)?,
         proxy,
         host: host::read(root)?,

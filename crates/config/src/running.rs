@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::{Config, Hints, Host, MappingSystem, Probing, Side, Versioning};
+use crate::{Config, Host, MappingSystem, Probing, Reachability, Side, Versioning};
 
 /// What becomes of one thing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,7 +41,7 @@ impl Config {
             map_cache_capacity: _,
             mapping_system,
             probing,
-            hints: Hints { status_bits, use_lsb_timer: _, echo_nonce, gleaning },
+            reachability: Reachability { status_bits, use_lsb_timer: _, echo_nonce, gleaning },
             versioning: Versioning { auto_increment: _, drops_unheeded, drops_older_source },
             proxy,
             traffic_engineering,
@@ -61,9 +61,9 @@ impl Config {
             ),
             ("mapping_system.xtr_id", mapping_system.xtr_id == self.mapping_system.xtr_id),
             ("reachability.probing", probing.is_some() == self.probing.is_some()),
-            ("reachability.status_bits", *status_bits == self.hints.status_bits),
-            ("reachability.echo_nonce", *echo_nonce == self.hints.echo_nonce),
-            ("reachability.gleaning", *gleaning == self.hints.gleaning),
+            ("reachability.status_bits", *status_bits == self.reachability.status_bits),
+            ("reachability.echo_nonce", *echo_nonce == self.reachability.echo_nonce),
+            ("reachability.gleaning", *gleaning == self.reachability.gleaning),
             ("versioning.unheeded", *drops_unheeded == self.versioning.drops_unheeded),
             ("versioning.older_source", *drops_older_source == self.versioning.drops_older_source),
             ("proxy", *proxy == self.proxy),
@@ -137,7 +137,10 @@ impl Config {
                 "reachability.require_authoritative",
                 probes_alike(|a, b| a.requires_authority == b.requires_authority),
             ),
-            ("reachability.use_lsb_timer", new.hints.use_lsb_timer == self.hints.use_lsb_timer),
+            (
+                "reachability.use_lsb_timer",
+                new.reachability.use_lsb_timer == self.reachability.use_lsb_timer,
+            ),
             (
                 "versioning.auto_increment",
                 new.versioning.auto_increment == self.versioning.auto_increment,

@@ -22,7 +22,7 @@ pub struct Versioning {
 
 /// What data packets tell about locators.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Hints {
+pub struct Reachability {
     /// Whether Locator-Status-Bits are sent and acted on.
     pub status_bits: bool,
     /// How long none are sent after a mapping has gained or lost a locator.
@@ -55,12 +55,12 @@ pub(crate) fn read(root: Section<'_>, is_trusted: bool) -> Result<'_, Versioning
     })
 }
 
-pub(crate) fn read_hints<'a>(
+pub(crate) fn read_reachability<'a>(
     reachability: Section<'a>,
     is_trusted: bool,
     roles: &[Role],
     has_resolvers: bool,
-) -> Result<'a, Hints> {
+) -> Result<'a, Reachability> {
     let is_xtr = roles.contains(&Role::Itr) && roles.contains(&Role::Etr);
     let switch = |key, what, default| {
         reachability.or(key, default && is_trusted && is_xtr, |node| match node.flag()? {
@@ -81,7 +81,7 @@ pub(crate) fn read_hints<'a>(
     {
         return node.fail("a PETR that gleans would serve any source", "remove it, or the role");
     }
-    Ok(Hints {
+    Ok(Reachability {
         status_bits: switch("status_bits", "Locator-Status-Bits", true)?,
         use_lsb_timer: reachability.or("use_lsb_timer", Duration::from_mins(5), |node| {
             node.duration(Duration::from_secs(1)..=Duration::from_hours(24))

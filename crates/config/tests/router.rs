@@ -171,7 +171,7 @@ fn what_is_valid_but_useless_gets_a_warning() {
 #[test]
 fn an_untrusted_underlay_turns_off_what_needs_trust_and_refuses_to_turn_it_on() {
     let untrusted = FILE.replace("    version: 69\n", "") + "trusted_underlay: false\n";
-    let (on, off) = (parse(FILE).hints, parse(&untrusted).hints);
+    let (on, off) = (parse(FILE).reachability, parse(&untrusted).reachability);
     assert_eq!([on.status_bits, on.echo_nonce, on.gleaning], [true, true, false]);
     assert_eq!([off.status_bits, off.echo_nonce, off.gleaning], [false; 3]);
     for wrong in [

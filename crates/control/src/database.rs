@@ -13,7 +13,7 @@ use locus_wire::{EidPrefix, InstanceId, Locator, Mapping, MappingKey, Rloc};
 
 use crate::cache::TRANSITION;
 use crate::hops::{self, Hops};
-use crate::ledger::Issued;
+use crate::versions::Issued;
 
 struct Own {
     mapping: Mapping,
@@ -45,7 +45,7 @@ impl Database {
             mappings: PrefixMap::default(),
             by_source: PrefixMap::default(),
             own: own_rlocs.iter().map(|&rloc| (rloc, true)).collect(),
-            sends_status: config.hints.status_bits && !is_merged,
+            sends_status: config.reachability.status_bits && !is_merged,
             checks_last_hop: config.traffic_engineering.previous_hop == PreviousHop::Strict,
             deadlines: Deadlines::default(),
         }

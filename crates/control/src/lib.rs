@@ -13,7 +13,6 @@ mod holding;
 mod hops;
 mod interfaces;
 mod interner;
-pub mod ledger;
 mod neighbors;
 mod nonces;
 mod paths;
@@ -29,6 +28,7 @@ mod settings;
 mod solicitation;
 mod staleness;
 mod tunnels;
+pub mod versions;
 
 pub use cache::{CachedMapping, Origin, Selection};
 pub use drains::DrainStatus;

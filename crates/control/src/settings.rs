@@ -21,9 +21,9 @@ pub(crate) fn trust(config: &Config) -> Trust {
         versions: config.trusted_underlay,
         drops_unheeded: config.versioning.drops_unheeded,
         drops_older_source: config.versioning.drops_older_source,
-        status_bits: config.hints.status_bits,
-        echoes: config.hints.echo_nonce,
-        gleans: config.hints.gleaning,
+        status_bits: config.reachability.status_bits,
+        echoes: config.reachability.echo_nonce,
+        gleans: config.reachability.gleaning,
     }
 }
 

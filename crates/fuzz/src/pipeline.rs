@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use std::time::Instant;
 
 use locus_config::{Config, Role};
-use locus_control::ledger::{History, Ledger};
+use locus_control::versions::{History, VersionedDatabase};
 use locus_control::{Control, PortFacts, Seeds};
 use locus_forward::notice::Notice;
 use locus_forward::punt::{Cause, Punt};
@@ -40,7 +40,7 @@ fn router(bits: u8) -> (Vec<Role>, Forwarder) {
         .filter(|(_, at)| bits >> at & 1 == 1);
     let text = format!("roles: {:?}{CONFIG}", Vec::from_iter(names.map(|(name, _)| name)));
     let config = Config::parse(&text, "a.yaml".as_ref()).unwrap().config;
-    let database = Ledger::start(0, &config, History::default()).ledger.edition(0);
+    let database = VersionedDatabase::start(0, &config, History::default()).database.snapshot(0);
     let ports = [PortFacts { mac: MAC.into(), mtu: 1500 }; 2];
     let control = Control::new(
         Instant::now(),

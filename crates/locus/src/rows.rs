@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use locus_config::{Difference, Verb};
-use locus_control::ledger::Effect;
+use locus_control::versions::Effect;
 use locus_control::{
     CachedMapping, DrainStatus, Explanation, Fate, LocatorStatus, NeighborStatus, OwnMapping,
     PathStatus, ReceiverStatus, RegistrationStatus, RouteStatus, Sending,

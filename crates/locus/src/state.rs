@@ -149,7 +149,7 @@ impl Reservation {
 
 #[cfg(test)]
 mod tests {
-    use locus_control::ledger::History;
+    use locus_control::versions::History;
 
     use super::*;
 

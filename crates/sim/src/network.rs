@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use locus_config::ServerConfig;
-use locus_control::ledger::History;
+use locus_control::versions::History;
 use locus_map_server::{LastNonces, MapServer};
 use locus_wire::control::{Message, PORT};
 use rand::rngs::StdRng;
@@ -20,7 +20,7 @@ pub const LATENCY: Duration = Duration::from_millis(1);
 
 /// What the underlay does to control messages. It leaves data alone.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Weather {
+pub struct Impairment {
     /// The share that is lost.
     pub loss: f64,
     /// The share that arrives twice.
@@ -61,7 +61,7 @@ pub struct OnLink {
 /// router's site is its interface `site`.
 pub struct Network {
     /// It starts fine.
-    pub weather: Weather,
+    pub impairment: Impairment,
     /// Addresses that nothing reaches or leaves.
     pub cut_off: HashSet<IpAddr>,
     /// Addresses that control messages reach, and data does not.
@@ -88,11 +88,11 @@ pub struct Network {
 }
 
 impl Network {
-    /// An empty network. The seed decides its weather and its routers' nonces.
+    /// An empty network. The seed decides what it loses and its routers' nonces.
     pub fn new(seed: u64) -> Self {
         let now = Instant::now();
         Self {
-            weather: Weather::default(),
+            impairment: Impairment::default(),
             cut_off: HashSet::new(),
             filtered: HashSet::new(),
             delays: HashMap::new(),
@@ -253,15 +253,16 @@ impl Network {
     fn carry(&mut self, packet: Ip) {
         let carried = Carried { at: self.now - self.started, packet };
         let (packet, random) = (&carried.packet, &mut self.random);
-        let weather = carried.message().map_or_else(Weather::default, |_| self.weather);
+        let impairment = carried.message().map_or_else(Impairment::default, |_| self.impairment);
         let is_cut =
             [packet.source, packet.destination].iter().any(|end| self.cut_off.contains(end));
         let is_filtered =
             self.filtered.contains(&packet.destination) && carried.message().is_none();
-        if !is_cut && !is_filtered && !random.random_bool(weather.loss) {
-            for _ in 0..=u8::from(random.random_bool(weather.duplication)) {
+        if !is_cut && !is_filtered && !random.random_bool(impairment.loss) {
+            for _ in 0..=u8::from(random.random_bool(impairment.duplication)) {
                 let delay = self.delays.get(&packet.destination).copied().unwrap_or_default();
-                let arrival = self.now + LATENCY + delay + weather.jitter.mul_f64(random.random());
+                let arrival =
+                    self.now + LATENCY + delay + impairment.jitter.mul_f64(random.random());
                 self.in_flight.entry(arrival).or_default().push(packet.clone());
             }
         }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use locus_config::{Config, Interface, Side};
-use locus_control::ledger::{Change, History, Ledger, Millis, Outcome, Refusal};
+use locus_control::versions::{Change, History, Millis, Outcome, Refusal, VersionedDatabase};
 use locus_control::{
     CachedMapping, Control, DrainStatus, LocatorStatus, OwnMapping, PathStatus, PortFacts,
     ReceiverStatus, Seeds, Selection, Summary,
@@ -33,11 +33,11 @@ pub struct Router {
     /// Whether the control thread takes the worker's punts only when it is told to
     /// [`catch_up`](Self::catch_up), so that their queues fill.
     pub is_behind: bool,
-    /// What the ledger has warned of.
+    /// The warnings that changes to the database have given.
     pub warnings: Vec<String>,
     config: Config,
     control: Control,
-    ledger: Ledger,
+    database: VersionedDatabase,
     /// The wall clock at the start.
     epoch: Millis,
     counters: Counters,
@@ -85,7 +85,7 @@ impl Router {
 
     pub(crate) fn start(now: Instant, yaml: &str, seeds: Seeds, history: History) -> Self {
         let (config, epoch) = (config(yaml), seeds.epoch_millis);
-        let Outcome { ledger, warnings, .. } = Ledger::start(epoch, &config, history);
+        let Outcome { database, warnings, .. } = VersionedDatabase::start(epoch, &config, history);
         let facts = |port| PortFacts { mac: [2, 0, 0, 0, 0, port].into(), mtu: 9000 };
         let ports: Vec<_> = (0..config.devices.len() as u8).map(facts).collect();
         let (sender, punts) = punt::channel(seeds.random[0].into());
@@ -94,8 +94,8 @@ impl Router {
             is_behind: false,
             instructions: Instructions::detect(),
             scratch: Box::default(),
-            control: Control::new(now, &config, ledger.edition(epoch), &ports, seeds),
-            ledger,
+            control: Control::new(now, &config, database.snapshot(epoch), &ports, seeds),
+            database,
             epoch,
             warnings,
             counters: Counters::new(config.interfaces.len()),
@@ -162,7 +162,7 @@ impl Router {
     }
 
     pub(crate) fn history(&self) -> &History {
-        self.ledger.history()
+        self.database.history()
     }
 
     /// The RLOCs that are probed.
@@ -293,9 +293,9 @@ impl Router {
     /// Changes the database, and returns what is sent.
     pub fn change(&mut self, change: Change) -> Result<Vec<Sent>, Refusal> {
         let wall_clock = self.epoch + (self.now - self.started).as_millis() as Millis;
-        let Outcome { ledger, warnings, .. } = self.ledger.apply(wall_clock, change)?;
-        self.control.handle_edition(self.now, ledger.edition(wall_clock));
-        self.ledger = ledger;
+        let Outcome { database, warnings, .. } = self.database.apply(wall_clock, change)?;
+        self.control.set_database(self.now, database.snapshot(wall_clock));
+        self.database = database;
         self.warnings.extend(warnings);
         Ok(self.settle())
     }

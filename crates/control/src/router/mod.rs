@@ -48,7 +48,6 @@ use crate::echoes::Echoes;
 use crate::groups::{Delivery, GroupRegistration, Receivers};
 use crate::holding::{Holding, Missed};
 use crate::interfaces::{self, PortFacts};
-use crate::ledger::Edition;
 use crate::neighbors::{Held, Neighbors};
 use crate::nonces::{Nonces, Seeds};
 use crate::paths::Paths;
@@ -62,6 +61,7 @@ use crate::settings;
 use crate::solicitation::Solicitations;
 use crate::staleness::Staleness;
 use crate::tunnels::Tunnels;
+use crate::versions::DatabaseSnapshot;
 
 /// Everything that a router does besides forwarding.
 pub struct Control {
@@ -117,7 +117,7 @@ impl Control {
     pub fn new(
         now: Instant,
         config: &Config,
-        database: Edition,
+        database: DatabaseSnapshot,
         ports: &[PortFacts],
         seeds: Seeds,
     ) -> Self {
@@ -200,7 +200,7 @@ impl Control {
             group_registration: GroupRegistration::new(config, subscriber.id),
             subscriber,
         };
-        control.handle_edition(now, database);
+        control.set_database(now, database);
         config.static_mappings.iter().for_each(|it| control.fix(now, it.clone(), Origin::Static));
         control
     }

@@ -8,7 +8,7 @@ use locus_wire::{Age, EidPrefix, Mapping, Rloc};
 
 use super::Control;
 use crate::interfaces::routable_addresses;
-use crate::ledger::Edition;
+use crate::versions::DatabaseSnapshot;
 
 /// A new registration gets this long to reach the Map-Server before ITRs are sent to ask it.
 const SMR_DELAY: Duration = Duration::from_millis(100);
@@ -30,7 +30,11 @@ impl Control {
     }
 
     /// Takes the database, whose history has been saved.
-    pub fn handle_edition(&mut self, now: Instant, Edition { mappings, drained }: Edition) {
+    pub fn set_database(
+        &mut self,
+        now: Instant,
+        DatabaseSnapshot { mappings, drained }: DatabaseSnapshot,
+    ) {
         let changes = self.database.replace(now, mappings);
         let (mut changed, mut rtrs) = (Vec::new(), Vec::new());
         for (&eid, before) in changes.iter() {

@@ -181,7 +181,7 @@ fn assemble<'eal>(
     let Ports { running: mut ports, queues, facts } = Ports::start(&config, eal, pools)?;
     let (seeds, Past { versions, map_cache, nonces }) = (past.seeds(), past);
     nonces.map(Reservation::keep).transpose()?;
-    let mut control = Control::new(Instant::now(), &config, versions.edition(), &facts, seeds);
+    let mut control = Control::new(Instant::now(), &config, versions.snapshot(), &facts, seeds);
     for (port, id) in ports.iter_mut().zip((0..).map(PortId)) {
         port.join_groups(id, &control.forwarder().interfaces);
     }

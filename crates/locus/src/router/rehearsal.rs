@@ -33,7 +33,8 @@ impl Rehearsal {
         let (past, now) = (Past::load(&config)?, Instant::now());
         let port = PortFacts { mac: [2; 6].into(), mtu: 9000 };
         let ports = vec![port; config.devices.len()];
-        let mut control = Control::new(now, &config, past.versions.edition(), &ports, past.seeds());
+        let mut control =
+            Control::new(now, &config, past.versions.snapshot(), &ports, past.seeds());
         past.map_cache.hand_to(&mut control, now);
         let running = Arc::new(config);
         let recorder = Recorder::new(running.interfaces.iter().map(|it| it.name.clone())).into();

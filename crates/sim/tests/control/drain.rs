@@ -1,6 +1,6 @@
 //! Withdrawing a locator gracefully (RFC 9302 appendix A.3).
 
-use locus_control::ledger::{Change, Refusal};
+use locus_control::versions::{Change, Refusal};
 use locus_sim::{Network, Router, address};
 use locus_wire::Rloc;
 

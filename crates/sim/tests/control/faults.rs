@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 use std::ops::Range;
 
-use locus_sim::{Ip, Network, Weather, address};
+use locus_sim::{Impairment, Ip, Network, address};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
@@ -93,7 +93,7 @@ impl Run {
             0 => {
                 let (loss, jitter) =
                     (self.random.random_range(0.0..0.5), SECOND.mul_f64(self.random.random()));
-                self.network.weather = Weather { loss, duplication: 0.1, jitter };
+                self.network.impairment = Impairment { loss, duplication: 0.1, jitter };
             }
             1 => self
                 .network
@@ -143,7 +143,7 @@ impl Run {
             }
             self.tick();
         }
-        self.network.weather = Weather::default();
+        self.network.impairment = Impairment::default();
         self.network.cut_off.clear();
         // A registration, a negative answer and a pause in the requests may all have to run out in turn.
         for _ in 0..120 {

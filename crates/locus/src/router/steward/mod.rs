@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail, ensure};
 use locus_config::Config;
 use locus_control::Station;
-use locus_control::ledger::{Change, Edition, Ledger, Millis, Outcome};
+use locus_control::versions::{Change, DatabaseSnapshot, Millis, Outcome, VersionedDatabase};
 use locus_wire::Rloc;
 
 use super::keeper::Cue;
@@ -39,7 +39,7 @@ pub(super) enum Order {
 /// The database's versions, and their file.
 pub(super) struct Versions {
     state: StateFile,
-    ledger: Ledger,
+    database: VersionedDatabase,
     /// The wall clock is read once, so that a step in it cuts no TTL short.
     epoch: (Instant, Millis),
 }
@@ -49,23 +49,23 @@ impl Versions {
     pub(super) fn open(config: &Config) -> Result<Self> {
         let state = StateFile::new(&config.management.state_dir, "versions.json");
         let epoch = (Instant::now(), unix_time().as_millis() as Millis);
-        let outcome = Ledger::start(epoch.1, config, state.load()?);
+        let outcome = VersionedDatabase::start(epoch.1, config, state.load()?);
         outcome.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         save(&state, &outcome)?;
-        Ok(Self { state, ledger: outcome.ledger, epoch })
+        Ok(Self { state, database: outcome.database, epoch })
     }
 
     fn now(&self) -> Millis {
         self.epoch.1 + self.epoch.0.elapsed().as_millis() as Millis
     }
 
-    pub(super) fn edition(&self) -> Edition {
-        self.ledger.edition(self.now())
+    pub(super) fn snapshot(&self) -> DatabaseSnapshot {
+        self.database.snapshot(self.now())
     }
 
     /// What a change would do.
     fn weigh(&self, change: Change) -> Result<(Outcome, Page)> {
-        let outcome = self.ledger.apply(self.now(), change)?;
+        let outcome = self.database.apply(self.now(), change)?;
         let page = Page {
             warnings: outcome.warnings.clone(),
             ..Page::whole(outcome.effects.iter().map(rows::effect))
@@ -76,13 +76,13 @@ impl Versions {
     /// Nobody may hear of a version before this.
     fn commit(&mut self, outcome: Outcome) -> Result<()> {
         save(&self.state, &outcome)?;
-        self.ledger = outcome.ledger;
+        self.database = outcome.database;
         Ok(())
     }
 }
 
 fn save(state: &StateFile, outcome: &Outcome) -> Result<()> {
-    let is_saved = !outcome.is_unsaved || state.save(outcome.ledger.history());
+    let is_saved = !outcome.is_unsaved || state.save(outcome.database.history());
     ensure!(
         is_saved || !outcome.must_be_saved,
         "a new version or drain cannot be saved, so a restart would take it back\n  fix: make `state_dir` writable"
@@ -169,8 +169,8 @@ impl Steward {
     }
 
     fn publish_database(&self) -> Result<()> {
-        let edition = self.versions.edition();
-        self.control.call(|control, now| control.handle_edition(now, edition))
+        let snapshot = self.versions.snapshot();
+        self.control.call(|control, now| control.set_database(now, snapshot))
     }
 
     /// Has these gateways and the next hops toward these RLOCs resolved, unless they are slow to answer.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use locus_config::{Config, Difference, Loaded, Verb};
 use locus_control::Origin;
-use locus_control::ledger::{Change, Outcome};
+use locus_control::versions::{Change, Outcome};
 use locus_forward::InterfaceId;
 use locus_wire::{Mapping, MappingKey};
 

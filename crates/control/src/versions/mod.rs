@@ -1,12 +1,12 @@
 //! Which version each of the site's mappings has, and when it gets the next (RFC 9302 section 6).
 //!
 //! A version must be on disk before anyone hears of it, and the control thread must not wait for a
-//! disk. So the ledger stands apart from [`Control`](crate::Control): a change makes a new ledger, whose
-//! owner saves its [`History`] and only then hands its [`Edition`] over.
+//! disk. So the versions stand apart from [`Control`](crate::Control): a change makes a new [`VersionedDatabase`], whose
+//! owner saves its [`History`] and only then hands its [`DatabaseSnapshot`] over.
 
 mod change;
 mod history;
-mod succession;
+mod predecessors;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -19,7 +19,7 @@ use locus_tables::PrefixMap;
 use locus_wire::{Age, EidPrefix, Locator, MapVersion, Mapping, Rloc};
 
 pub(crate) use self::change::Issued;
-pub use self::change::{Change, Edition, Effect, Outcome, Refusal};
+pub use self::change::{Change, DatabaseSnapshot, Effect, Outcome, Refusal};
 use self::history::{Entry, Prefix};
 pub use self::history::{History, Millis};
 
@@ -28,7 +28,7 @@ const ALARMING_LEAD: u32 = MapVersion::HALF as u32 / 2;
 
 /// The database as configured, and its history.
 #[derive(Clone, Debug)]
-pub struct Ledger {
+pub struct VersionedDatabase {
     configured: Arc<PrefixMap<Mapping>>,
     by_source: Arc<PrefixMap<Vec<Mapping>>>,
     auto_increment: bool,
@@ -40,8 +40,8 @@ pub struct Ledger {
     known_since: BTreeMap<EidPrefix, Millis>,
 }
 
-impl Ledger {
-    /// The ledger of a router that starts. Nothing is refused then, since no router at all is worse.
+impl VersionedDatabase {
+    /// The database of a router that starts. Nothing is refused then, since no router at all is worse.
     pub fn start(now: Millis, config: &Config, mut history: History) -> Outcome {
         let subnets = config.interfaces.iter().flat_map(|interface| &interface.addresses);
         let own: Arc<[_]> = subnets.map(IpNet::addr).collect();
@@ -50,7 +50,7 @@ impl Ledger {
             configured: Arc::default(),
             by_source: Arc::default(),
             auto_increment: false,
-            use_lsb_timer: config.hints.use_lsb_timer,
+            use_lsb_timer: config.reachability.use_lsb_timer,
             own,
             history,
             known_since: BTreeMap::new(),
@@ -62,7 +62,7 @@ impl Ledger {
         outcome
     }
 
-    /// The ledger after a change, which is made whole or not at all.
+    /// The database after a change, which is made whole or not at all.
     pub fn apply(&self, now: Millis, change: Change) -> Result<Outcome, Refusal> {
         let mut new = self.clone();
         match &change {
@@ -103,7 +103,7 @@ impl Ledger {
     }
 
     /// The database as it stands.
-    pub fn edition(&self, now: Millis) -> Edition {
+    pub fn snapshot(&self, now: Millis) -> DatabaseSnapshot {
         let left = |end: Millis| Duration::from_millis(end.saturating_sub(now));
         let issue = |configured: &Mapping| {
             let (mapping, entry) = (self.stated(configured), self.entry(configured));
@@ -123,7 +123,7 @@ impl Ledger {
                 age: entry.and_then(|entry| entry.changed_at).map(since),
             }
         };
-        Edition {
+        DatabaseSnapshot {
             mappings: self.configured.values().map(issue).collect(),
             drained: self.history.drained.iter().copied().map(Rloc).collect(),
         }
@@ -145,7 +145,7 @@ impl Ledger {
             configured: configured.into(),
             by_source: by_source.into(),
             auto_increment,
-            use_lsb_timer: config.hints.use_lsb_timer,
+            use_lsb_timer: config.reachability.use_lsb_timer,
             ..self.clone()
         }
     }
@@ -242,7 +242,7 @@ impl Ledger {
             || before.mappings != after.mappings
             || (before.down != after.down && new.auto_increment);
         let effects = self.effects(&new);
-        (Outcome { ledger: new, effects, warnings, is_unsaved, must_be_saved }, refusals)
+        (Outcome { database: new, effects, warnings, is_unsaved, must_be_saved }, refusals)
     }
 
     /// Addresses that have had a version must keep one.

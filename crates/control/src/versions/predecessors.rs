@@ -8,10 +8,10 @@ use std::collections::BTreeMap;
 use locus_tables::PrefixMap;
 use locus_wire::EidPrefix;
 
-use super::Ledger;
+use super::VersionedDatabase;
 use super::history::Entry;
 
-impl Ledger {
+impl VersionedDatabase {
     /// For prefixes of `new`, the versioned entries of ours that they take addresses from.
     pub(super) fn predecessors(&self, new: &Self) -> BTreeMap<EidPrefix, Vec<(EidPrefix, &Entry)>> {
         let known: PrefixMap<_> =

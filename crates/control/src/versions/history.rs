@@ -1,4 +1,4 @@
-//! What the ledger remembers. These types are the stored format, so their fields only ever grow.
+//! The version history. These types are the stored format, so their fields only ever grow.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;

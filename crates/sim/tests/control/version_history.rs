@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use locus_control::ledger::{Change, Refusal};
+use locus_control::versions::{Change, Refusal};
 use locus_sim::{Network, Router, address};
 use locus_wire::{MapVersion, Rloc};
 

@@ -1,4 +1,4 @@
-//! What goes into the ledger, and what comes out.
+//! The changes that may call for new versions, and their results.
 
 use std::fmt;
 use std::sync::Arc;
@@ -7,7 +7,7 @@ use std::time::Duration;
 use locus_config::Config;
 use locus_wire::{EidPrefix, MapVersion, Mapping, Rloc};
 
-use super::Ledger;
+use super::VersionedDatabase;
 
 /// Something that may call for new versions.
 #[derive(Clone, Debug)]
@@ -72,11 +72,11 @@ impl fmt::Display for Effect {
     }
 }
 
-/// A ledger after a change.
+/// The result of a change.
 #[derive(Debug)]
 pub struct Outcome {
-    /// The ledger.
-    pub ledger: Ledger,
+    /// The database with the change made.
+    pub database: VersionedDatabase,
     /// What has changed in the database.
     pub effects: Vec<(EidPrefix, Effect)>,
     /// What the operator should know.
@@ -90,7 +90,7 @@ pub struct Outcome {
 
 /// The database as the router is to state it.
 #[derive(Clone, Debug)]
-pub struct Edition {
+pub struct DatabaseSnapshot {
     pub(crate) mappings: Vec<Issued>,
     pub(crate) drained: Vec<Rloc>,
 }

@@ -1,15 +1,15 @@
 //! The whole system on a bad network.
 
 use locus_map_server::Outcome;
-use locus_sim::{Ip, Network, Weather, address};
+use locus_sim::{Impairment, Ip, Network, address};
 use locus_wire::control::MapRequest;
 
 use crate::fixtures::*;
 
 /// Two sites with a TTL of a minute, and an RTR on the way to B.
-fn sites(seed: u64, weather: Weather) -> Network {
+fn sites(seed: u64, impairment: Impairment) -> Network {
     let mut network = Network::new(seed);
-    network.weather = weather;
+    network.impairment = impairment;
     network.start_server(SERVER, &SITES.replace("prefixes", "replay_check: true, prefixes"));
     let etr = xtr(2).replace(
         "locators: [{rloc: 192.0.2.2}]",
@@ -33,7 +33,8 @@ fn stream(network: &mut Network, count: u16) -> Vec<u16> {
 #[test]
 fn duplication_and_reordering_lose_nothing() {
     for seed in 0..10 {
-        let mut network = sites(seed, Weather { loss: 0.0, duplication: 0.5, jitter: SECOND / 2 });
+        let mut network =
+            sites(seed, Impairment { loss: 0.0, duplication: 0.5, jitter: SECOND / 2 });
         network.run(2 * SECOND);
         assert_eq!(stream(&mut network, 1500), Vec::from_iter(0..1500), "seed {seed}");
     }
@@ -43,7 +44,7 @@ fn duplication_and_reordering_lose_nothing() {
 fn with_loss_a_stream_that_has_begun_has_no_gap() {
     for seed in 0..10 {
         let mut network =
-            sites(seed, Weather { loss: 0.15, duplication: 0.1, jitter: SECOND / 10 });
+            sites(seed, Impairment { loss: 0.15, duplication: 0.1, jitter: SECOND / 10 });
         network.run(MINUTE);
         let arrived = stream(&mut network, 3000);
         assert!(arrived[0] < 100, "seed {seed}");
@@ -53,7 +54,7 @@ fn with_loss_a_stream_that_has_begun_has_no_gap() {
 
 #[test]
 fn all_recovers_after_the_resolver_has_been_away() {
-    let mut network = sites(0, Weather::default());
+    let mut network = sites(0, Impairment::default());
     network.run(SECOND);
     assert_eq!(stream(&mut network, 10).len(), 10);
 
