@@ -5,8 +5,8 @@
 
 mod diagnostic;
 mod dpdk;
-mod host;
 mod interfaces;
+mod kernel;
 mod keys;
 mod management;
 mod map_server;
@@ -24,12 +24,12 @@ mod yaml;
 
 pub use diagnostic::{Diagnostic, Loaded};
 pub use dpdk::{Dpdk, Hugepages, Idle};
-pub use host::Host;
 pub use interfaces::{Device, Interface, Side};
+pub use kernel::Kernel;
 pub use management::{DEFAULT_SOCKET, Management};
 pub use map_server::{ServerConfig, Site, SitePrefix, Subscriber};
 pub use mapping_system::{MappingSystem, Probing, RFC_REQUEST_INTERVAL, Server};
-pub use mappings::{MAX_FIXED_PREFIXES, MAX_SOURCES, read_one as read_mapping};
+pub use mappings::{MAX_PROVISIONED_PREFIXES, MAX_SOURCES, read_one as read_mapping};
 pub use multicast::{Multicast, Receiver};
 pub use proxy::Proxy;
 pub use router::{Config, Role};

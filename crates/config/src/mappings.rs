@@ -13,7 +13,7 @@ use crate::yaml::{self, Node, Result, Section};
 /// A mapping record counts its locators in one byte.
 const MAX_LOCATORS: usize = 255;
 /// The most prefixes that an operator can put in a Map-Cache.
-pub const MAX_FIXED_PREFIXES: usize = 4_000_000;
+pub const MAX_PROVISIONED_PREFIXES: usize = 4_000_000;
 /// The most sources that one prefix has entries for. They are searched one by one when they change.
 pub const MAX_SOURCES: usize = 10_000;
 const DEFAULT_TTL: Duration = Duration::from_hours(24);

@@ -9,9 +9,9 @@ use locus_wire::{InstanceId, Locator, Mapping, NegativeAction};
 use crate::mappings::{self, Owner};
 use crate::yaml::{self, Node, Problem, Result};
 use crate::{
-    Device, Diagnostic, Dpdk, Host, Interface, Loaded, Management, MappingSystem, Multicast,
+    Device, Diagnostic, Dpdk, Interface, Kernel, Loaded, Management, MappingSystem, Multicast,
     Neighbor, Probing, Proxy, Reachability, Route, Service, Side, TrafficEngineering, Versioning,
-    dpdk, host, interfaces, management, mapping_system, multicast, proxy, routes, services,
+    dpdk, interfaces, kernel, management, mapping_system, multicast, proxy, routes, services,
     traffic_engineering, versioning,
 };
 
@@ -69,8 +69,8 @@ pub struct Config {
     pub services: Vec<Service>,
     /// Its part in multicast.
     pub multicast: Multicast,
-    /// What it exchanges with the Linux host.
-    pub host: Host,
+    /// What it exchanges with the Linux kernel.
+    pub kernel: Kernel,
     /// How it is watched.
     pub management: Management,
 }
@@ -202,7 +202,7 @@ pub(crate) fn read<'a>(
         )?,
         versioning: versioning::read(root, trusted_underlay)?,
         proxy,
-        host: host::read(root)?,
+        kernel: kernel::read(root)?,
         management: management::read(root, file)?,
         trusted_underlay,
         mapping_system,

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::{Config, Host, MappingSystem, Probing, Reachability, Side, Versioning};
+use crate::{Config, Kernel, MappingSystem, Probing, Reachability, Side, Versioning};
 
 /// What becomes of one thing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,7 +47,7 @@ impl Config {
             traffic_engineering,
             services,
             multicast,
-            host: Host { rate: _, route_table },
+            kernel: Kernel { rate: _, route_table },
             management,
         } = new;
         let alike = [
@@ -70,7 +70,7 @@ impl Config {
             ("traffic_engineering", *traffic_engineering == self.traffic_engineering),
             ("services", *services == self.services),
             ("multicast", *multicast == self.multicast),
-            ("host.import_routes or host.route_table", *route_table == self.host.route_table),
+            ("host.import_routes or host.route_table", *route_table == self.kernel.route_table),
             ("metrics", management.metrics_listen == self.management.metrics_listen),
             ("control_socket", management.control_socket == self.management.control_socket),
             ("state_dir", management.state_dir == self.management.state_dir),
@@ -145,7 +145,7 @@ impl Config {
                 "versioning.auto_increment",
                 new.versioning.auto_increment == self.versioning.auto_increment,
             ),
-            ("host.rate", new.host.rate == self.host.rate),
+            ("host.rate", new.kernel.rate == self.kernel.rate),
         ];
         alike.into_iter().filter(|&(_, is_alike)| !is_alike).map(|(key, _)| key)
     }

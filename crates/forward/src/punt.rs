@@ -71,7 +71,7 @@ pub enum Cause {
         is_unicast: bool,
     },
     /// It is for the host, if anyone.
-    ForHost(InterfaceId),
+    ForKernel(InterfaceId),
     /// It is IGMP or MLD.
     Membership(Arrival),
     /// It is a packet for the router.
@@ -114,7 +114,7 @@ pub enum Cause {
 enum Class {
     Discovery,
     UnicastDiscovery,
-    ForHost,
+    ForKernel,
     Membership,
     Local,
     Request,
@@ -138,7 +138,7 @@ impl Cause {
         match self {
             Self::Discovery { is_unicast: false, .. } => (Class::Discovery, 20),
             Self::Discovery { is_unicast: true, .. } => (Class::UnicastDiscovery, 20),
-            Self::ForHost(_) => (Class::ForHost, 100),
+            Self::ForKernel(_) => (Class::ForKernel, 100),
             Self::Membership(_) => (Class::Membership, 100),
             Self::Local(_) => (Class::Local, 1000),
             Self::Fragment(_) => (Class::Fragment, 20_000),
@@ -156,7 +156,7 @@ impl Cause {
     fn place(&self) -> (InterfaceId, Option<Scope>) {
         match *self {
             Self::Discovery { interface, .. }
-            | Self::ForHost(interface)
+            | Self::ForKernel(interface)
             | Self::Unresolved { departure: Departure { interface, .. }, .. } => (interface, None),
             Self::Local(arrival)
             | Self::Membership(arrival)

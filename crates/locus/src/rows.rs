@@ -73,7 +73,7 @@ fn join<const N: usize>(objects: [Value; N]) -> Value {
 }
 
 pub(crate) fn cached(entry: &CachedMapping) -> Value {
-    let expires = (!entry.origin.is_fixed()).then_some(entry.mapping.ttl.as_secs());
+    let expires = (!entry.origin.is_provisioned()).then_some(entry.mapping.ttl.as_secs());
     mapping(
         &entry.as_reported(),
         json!({"origin": <&str>::from(entry.origin), "expires_seconds": expires}),

@@ -41,7 +41,7 @@ impl Cache {
         mapping.sort_locators();
         let key @ (eid, source) = mapping.key();
         let old = self.stored_mut(key).cloned();
-        let was_learned = old.as_ref().is_some_and(|old| !old.origin.is_fixed());
+        let was_learned = old.as_ref().is_some_and(|old| !old.origin.is_provisioned());
         let stored = self.publish(now, (&mapping, None), origin, old.as_ref(), tunnel_to);
         let bundle = self.statics.entry(eid).or_default();
         let replaced = bundle.take(source);

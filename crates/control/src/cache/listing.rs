@@ -55,7 +55,7 @@ pub enum Origin {
 
 impl Origin {
     /// Whether the entry stays until the operator removes it.
-    pub fn is_fixed(self) -> bool {
+    pub fn is_provisioned(self) -> bool {
         matches!(self, Self::Static | Self::Added)
     }
 }
@@ -185,7 +185,7 @@ impl Caches {
         page.extend(
             learned().flat_map(|map| wish.of(map, end)).flat_map(|(eid, it)| it.entries(now, eid)),
         );
-        for entry in page.iter_mut().filter(|entry| !entry.origin.is_fixed()) {
+        for entry in page.iter_mut().filter(|entry| !entry.origin.is_provisioned()) {
             entry.is_partial =
                 caches.iter().any(|it| it.statics.inside(entry.mapping.eid).next().is_some());
         }

@@ -43,7 +43,7 @@ impl Stored {
     /// What it adds to [`Cache::bulk`] when it comes, or takes away when it goes. Locators that several
     /// mappings share count once.
     fn weigh(&self, (_, source): MappingKey, is_coming: bool) -> usize {
-        if self.origin.is_fixed() {
+        if self.origin.is_provisioned() {
             return 0;
         }
         let alone = self.compiled.as_ref().filter(|compiled| match is_coming {
@@ -90,7 +90,7 @@ impl Cache {
         old: Option<&Stored>,
         tunnel_to: TunnelTo<'_>,
     ) -> Stored {
-        let (key, is_learned) = (mapping.key(), !origin.is_fixed());
+        let (key, is_learned) = (mapping.key(), !origin.is_provisioned());
         let (recipe, is_complete) = self.recipe(now, mapping, status, is_learned, old);
         let compiled = (!recipe.locators().is_empty() || !recipe.announced.is_empty())
             .then(|| self.compiler.compile(recipe, tunnel_to));

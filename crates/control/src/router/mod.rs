@@ -176,7 +176,7 @@ impl Control {
             neighbors,
             reassembly: Reassembly::default(),
             error_limit: RateLimit::per_second(host::ERRORS_PER_SECOND, host::ERROR_BURST),
-            taps: Taps::new(config.host.rate),
+            taps: Taps::new(config.kernel.rate),
             caches,
             tunnels: Tunnels::default(),
             requests: Requests::new(now, system),
@@ -201,7 +201,10 @@ impl Control {
             subscriber,
         };
         control.set_database(now, database);
-        config.static_mappings.iter().for_each(|it| control.fix(now, it.clone(), Origin::Static));
+        config
+            .static_mappings
+            .iter()
+            .for_each(|it| control.provision(now, it.clone(), Origin::Static));
         control
     }
 
@@ -361,7 +364,7 @@ impl Control {
                 let fate = self.discover(now, interface, frame.bytes());
                 self.count(frame.bytes(), fate);
             }
-            Cause::ForHost(interface) => {
+            Cause::ForKernel(interface) => {
                 let fate = self.hand_to_host(now, interface, frame.bytes());
                 self.count(frame.bytes(), fate);
             }

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use locus_config::{Config, MAX_FIXED_PREFIXES, MAX_SOURCES};
+use locus_config::{Config, MAX_PROVISIONED_PREFIXES, MAX_SOURCES};
 use locus_wire::{EidPrefix, Mapping, MappingKey, Rloc};
 
 use super::Control;
@@ -22,7 +22,7 @@ pub enum Unprovisioned {
     )]
     Absent(EidPrefix),
     #[error(
-        "the Map-Cache has {MAX_FIXED_PREFIXES} static and added prefixes\n  fix: remove some, or have a Map-Server serve them"
+        "the Map-Cache has {MAX_PROVISIONED_PREFIXES} static and added prefixes\n  fix: remove some, or have a Map-Server serve them"
     )]
     Full,
     #[error("{0} has entries for {MAX_SOURCES} sources\n  fix: join some into shorter prefixes")]
@@ -55,7 +55,7 @@ impl Control {
             cache.configure(new);
             cache.trim(now);
         }
-        self.taps.configure(new.host.rate);
+        self.taps.configure(new.kernel.rate);
         self.settle(now);
     }
 
@@ -78,7 +78,7 @@ impl Control {
     }
 
     /// Adds or replaces an entry that is `Static` or `Added`.
-    pub fn fix(&mut self, now: Instant, mapping: Mapping, origin: Origin) {
+    pub fn provision(&mut self, now: Instant, mapping: Mapping, origin: Origin) {
         let (eid, tunnel_to) = (mapping.eid, &mut |rloc| self.tunnels.to(rloc, &mut self.routing));
         self.caches.of(eid).fix(now, mapping, origin, tunnel_to);
         self.resume_decided(eid);
@@ -98,10 +98,10 @@ impl Control {
 
     /// The same, while the Map-Cache is within its limits.
     pub fn has_room_for(&mut self, key @ (eid, source): MappingKey) -> Result<(), Unprovisioned> {
-        let is_there = self.unconfigured(key)?.is_some_and(Origin::is_fixed);
+        let is_there = self.unconfigured(key)?.is_some_and(Origin::is_provisioned);
         match self.caches.of(eid).fixed_counts(eid) {
             _ if is_there => Ok(()),
-            (MAX_FIXED_PREFIXES.., _) => Err(Unprovisioned::Full),
+            (MAX_PROVISIONED_PREFIXES.., _) => Err(Unprovisioned::Full),
             (_, MAX_SOURCES..) if source.is_some() => Err(Unprovisioned::TooManySources(eid)),
             _ => Ok(()),
         }

@@ -29,12 +29,12 @@ impl Taps {
 
 impl Control {
     /// The next frame for the TAP of an interface. It has no VLAN tag.
-    pub fn poll_host(&mut self) -> Option<(InterfaceId, Vec<u8>)> {
+    pub fn poll_tap(&mut self) -> Option<(InterfaceId, Vec<u8>)> {
         self.taps.frames.pop_front()
     }
 
     /// Takes a frame from the TAP of an interface.
-    pub fn handle_host(&mut self, now: Instant, interface: InterfaceId, frame: &[u8]) {
+    pub fn handle_tap(&mut self, now: Instant, interface: InterfaceId, frame: &[u8]) {
         let link = self.forwarder.interfaces[interface].link;
         let fits = |&(_, at): &(_, usize)| frame.len() - at <= link.mtu.into();
         match ethernet::Header::parse(frame).filter(fits).filter(|_| self.taps.outward.allow(now)) {

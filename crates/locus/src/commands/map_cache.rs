@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{ArgGroup, Args, Subcommand};
 use indicatif::{ParallelProgressIterator, ProgressBar, ProgressStyle};
-use locus_config::MAX_FIXED_PREFIXES;
+use locus_config::MAX_PROVISIONED_PREFIXES;
 use locus_wire::EidPrefix;
 use rayon::prelude::*;
 use serde_json::json;
@@ -99,10 +99,10 @@ fn load(client: &Client, file: &Path) -> Result<u64> {
     let name = file.display();
     let text = read(file).with_context(|| format!("cannot read {name}"))?;
     let lines = text.lines().map(str::trim).zip(1..).filter(|(line, _)| !line.is_empty());
-    let lines: Vec<_> = lines.take(MAX_FIXED_PREFIXES + 1).collect();
+    let lines: Vec<_> = lines.take(MAX_PROVISIONED_PREFIXES + 1).collect();
     ensure!(
-        lines.len() <= MAX_FIXED_PREFIXES,
-        "{name} has over {MAX_FIXED_PREFIXES} entries, which is more than a router takes"
+        lines.len() <= MAX_PROVISIONED_PREFIXES,
+        "{name} has over {MAX_PROVISIONED_PREFIXES} entries, which is more than a router takes"
     );
     let checked = lines.par_iter().progress_with(bar("Checking", lines.len())?);
     let checked = checked.map(|&(line, _)| check(line).ok()).while_some();

@@ -68,7 +68,7 @@ impl Inheritance {
         let count = self.added.len();
         self.added.retain(|mapping| control.may_provision(mapping.key()).is_ok());
         let is_whole = self.added.len() == count;
-        self.added.into_iter().for_each(|mapping| control.fix(now, mapping, Origin::Added));
+        self.added.into_iter().for_each(|mapping| control.provision(now, mapping, Origin::Added));
         control.restore(now, &self.learned);
         is_whole
     }
@@ -84,7 +84,8 @@ impl<I: Iterator<Item = Result<CachedMapping>>> Serialize for Streamed<I> {
             let CachedMapping { mapping, origin, is_partial, .. } =
                 entry.map_err(S::Error::custom)?;
             if !matches!(origin, Origin::Static | Origin::Gleaned) && !is_partial {
-                let ttl_millis = (!origin.is_fixed()).then_some(mapping.ttl.as_millis() as u64);
+                let ttl_millis =
+                    (!origin.is_provisioned()).then_some(mapping.ttl.as_millis() as u64);
                 list.serialize_element(&Entry { record: HexRecord(mapping), ttl_millis })?;
             }
         }

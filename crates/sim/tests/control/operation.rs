@@ -11,7 +11,7 @@ fn mapping(prefix: &str, rloc: &str) -> Mapping {
 }
 
 fn add(network: &mut Network, mapping: Mapping) {
-    network.act(A, |router| router.operate(|it, now| it.fix(now, mapping, Origin::Added)).1);
+    network.act(A, |router| router.operate(|it, now| it.provision(now, mapping, Origin::Added)).1);
 }
 
 #[test]

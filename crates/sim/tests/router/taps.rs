@@ -15,7 +15,7 @@ fn with_tap() -> Router {
 
 fn for_host(router: &mut Router) -> Vec<Frame> {
     let frames =
-        router.operate(|control, _| Vec::from_iter(std::iter::from_fn(|| control.poll_host()))).0;
+        router.operate(|control, _| Vec::from_iter(std::iter::from_fn(|| control.poll_tap()))).0;
     frames.iter().map(|(_, frame)| Frame::parse(frame)).collect()
 }
 
@@ -66,7 +66,7 @@ fn each_direction_is_limited_and_a_flood_to_groups_spares_unicast() {
 
     let frame = Frame::new([2; 6], [4; 6], &Ip::udp("192.0.2.1", "192.0.2.2")).to_bytes();
     let ((), sent) = router.operate(|control, now| {
-        (0..50).for_each(|_| control.handle_host(now, InterfaceId(1), &frame))
+        (0..50).for_each(|_| control.handle_tap(now, InterfaceId(1), &frame))
     });
     assert_eq!((sent.len(), sent[0].1.vlan), (10, Some(7)));
 }

@@ -53,7 +53,7 @@ impl<'a, B: Buffer> Finisher<'a, B> {
         match ethernet::Header::parse(frame).filter(|_| interface.has_tap && self.is_from_link()) {
             Some((ethernet, _)) => {
                 let sender = Ipv6Addr::from_bits(ethernet.source.to_bits().into());
-                Fate::Punt(Cause::ForHost(interface.link.interface), sender.into())
+                Fate::Punt(Cause::ForKernel(interface.link.interface), sender.into())
             }
             None => reason.into(),
         }

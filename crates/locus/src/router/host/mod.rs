@@ -47,7 +47,7 @@ impl Taps {
         }
         if !open.is_empty() {
             let (status, control) = (Arc::clone(status), control.clone());
-            let importer = Importer::new(status.config.host.route_table, &links)?;
+            let importer = Importer::new(status.config.kernel.route_table, &links)?;
             std::thread::Builder::new()
                 .name("kernel".into())
                 .spawn(move || follow(importer, &links, &status, &control))?;
@@ -57,7 +57,7 @@ impl Taps {
 
     /// Moves frames both ways. Returns whether the host had any.
     pub(super) fn exchange(&mut self, control: &mut Control, now: Instant) -> bool {
-        while let Some((interface, frame)) = control.poll_host() {
+        while let Some((interface, frame)) = control.poll_tap() {
             if self.open[&interface].send(&frame).is_err() {
                 control.counters().own_unsent();
             }
@@ -66,7 +66,7 @@ impl Taps {
         for (&interface, tap) in &self.open {
             for _ in 0..BATCH {
                 let Ok(len) = tap.recv(&mut self.buffer) else { break };
-                control.handle_host(now, interface, &self.buffer[..len]);
+                control.handle_tap(now, interface, &self.buffer[..len]);
                 was_busy = true;
             }
         }

@@ -71,7 +71,8 @@ impl Steward {
             let hops = only.locators.iter().flat_map(|locator| locator.target.hops());
             self.meet_neighbors(Vec::new(), hops.map(|hop| hop.rloc).collect())?;
         }
-        self.control.call_each(mappings, |control, now, it| control.fix(now, it, Origin::Added))?;
+        self.control
+            .call_each(mappings, |control, now, it| control.provision(now, it, Origin::Added))?;
         Ok(entries.len())
     }
 
@@ -102,7 +103,8 @@ impl Steward {
             let is_meant = instance.is_none_or(|instance| instance == eid.instance.get())
                 && prefix.is_none_or(|prefix| prefix.contains(&eid.prefix));
             keys.extend(
-                (is_meant && (!origin.is_fixed() || all && origin == Origin::Added)).then_some(key),
+                (is_meant && (!origin.is_provisioned() || all && origin == Origin::Added))
+                    .then_some(key),
             );
         }
         let count = keys.len();

@@ -105,7 +105,8 @@ impl Steward {
         self.meet_neighbors(Vec::new(), rlocs.into_iter().take(MAX_PREPARED).collect())?;
         // More-specifics go in before their covers, and out after them.
         let set = statics.set.into_iter().rev().map(|(mapping, _)| mapping);
-        self.control.call_each(set, |control, now, it| control.fix(now, it, Origin::Static))?;
+        self.control
+            .call_each(set, |control, now, it| control.provision(now, it, Origin::Static))?;
         self.publish_database()?;
         self.control.call_each(statics.removed, |control, now, key| control.delete(now, key))?;
         self.reconfigure(interim, config)?;
