@@ -1,7 +1,13 @@
-//! Where this router stands on a path.
+//! Where this router is on an Explicit Locator Path (ELP).
+
+use std::time::Duration;
 
 use hashbrown::HashMap;
 use locus_wire::{Hop, Rloc, Target};
+
+/// The routers of a path hear of a change one after the other, so each honours its former place on the
+/// path for this long.
+pub(crate) const TRANSITION: Duration = Duration::from_mins(1);
 
 /// The hops of a unicast locator or of one replica, seen from a router.
 pub(crate) struct Hops {

@@ -1,45 +1,231 @@
 //! The control thread's logic: the one writer of the tables that the workers read.
 //!
 //! It does no I/O and reads no clock. [`Control`] takes the time with every event, and gives back
-//! frames to send and its next deadline. Each state machine is a module of its own, and the modules
-//! under `router` connect them.
+//! frames to send and its next deadline. It has one part for each role, each in a folder:
+//!
+//! ```text
+//! inspect -> reachability -> map_cache -> site -> ip
+//!         -> multicast ----------------->
+//! ```
+//!
+//! A part may read those to its right, and sends through `ip`. It changes no other part. It reports
+//! what has happened as an `Event`, and `dispatch` hands that to whichever part it concerns.
 
-mod cache;
-mod database;
-mod drains;
-mod echoes;
-mod groups;
-mod holding;
+mod context;
+mod dispatch;
+mod forwarder;
 mod hops;
-mod interfaces;
+mod inspect;
 mod interner;
-mod neighbors;
+mod ip;
+mod map_cache;
+mod multicast;
 mod nonces;
-mod paths;
-mod probing;
-mod reassembly;
-mod registration;
-mod requests;
-mod resolvers;
-mod router;
-mod routing;
-mod services;
-mod settings;
-mod solicitation;
-mod staleness;
-mod tunnels;
-pub mod versions;
+mod reachability;
+mod site;
 
-pub use cache::{CachedMapping, Origin, Selection};
-pub use drains::DrainStatus;
-pub use groups::ReceiverStatus;
-pub use interfaces::PortFacts;
-pub use neighbors::NeighborStatus;
-pub use nonces::Seeds;
-pub use paths::PathStatus;
-pub use probing::LocatorStatus;
-pub use registration::RegistrationStatus;
-pub use router::{
-    Control, Explanation, Fate, Hypothesis, OwnMapping, Sending, Summary, Unprovisioned,
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use locus_config::Config;
+use locus_forward::notice::Notice;
+use locus_forward::punt::Punt;
+use locus_forward::{
+    Buffer, Counters, Departure, DropReason, Forwarder, HeapBuffer, InterfaceId, PortId,
 };
-pub use routing::{RouteChange, RouteOrigin, RouteStatus, Station};
+use locus_wire::{Mapping, MappingKey, Rloc};
+
+use crate::context::{Context, Log};
+pub use crate::inspect::{ExamplePacket, Explanation, Fate, Inspector, SentFrame, Summary};
+use crate::ip::{IpStack, Routing};
+pub use crate::ip::{NeighborStatus, PortFacts, RouteChange, RouteOrigin, RouteStatus, Station};
+use crate::map_cache::MapCache;
+pub use crate::map_cache::{CachedMapping, Origin, ProvisionError, Selection};
+use crate::multicast::Multicast;
+pub use crate::multicast::ReceiverStatus;
+use crate::nonces::Nonces;
+pub use crate::nonces::Seeds;
+use crate::reachability::Reachability;
+pub use crate::reachability::{LocatorStatus, PathStatus};
+use crate::site::Site;
+use crate::site::versions::DatabaseSnapshot;
+pub use crate::site::{DrainStatus, OwnMapping, RegistrationStatus, versions};
+
+/// Everything that a router does besides forwarding.
+pub struct Control {
+    cx: Context,
+    site: Site,
+    map_cache: MapCache,
+    reachability: Reachability,
+    multicast: Multicast,
+}
+
+impl Control {
+    /// Builds the tables. `ports` describes each of the configuration's devices. All links start up.
+    pub fn new(
+        now: Instant,
+        config: &Config,
+        database: DatabaseSnapshot,
+        ports: &[PortFacts],
+        seeds: Seeds,
+    ) -> Self {
+        let mut routing = Routing::new(config, ports);
+        let rlocs = routing.own_rlocs();
+        let site = Site::new(config, &rlocs);
+        let map_cache = MapCache::new(now, config, &rlocs);
+        let reachability = Reachability::new(now, config, &mut routing);
+        let multicast = Multicast::new(now, config, &routing);
+        let forwarder = forwarder::build(config, &routing, &map_cache, &reachability, &multicast);
+        let mut nonces = Nonces::new(now, seeds);
+        let ip = IpStack::new(now, config, routing, forwarder, nonces.random());
+        let cx = Context { ip, nonces, log: Log::default() };
+
+        let mut control = Self { cx, site, map_cache, reachability, multicast };
+        control.set_database(now, database);
+        for mapping in &config.static_mappings {
+            control.provision(now, mapping.clone(), Origin::Static);
+        }
+        control
+    }
+
+    /// The pipeline over this router's tables. Each worker takes a clone.
+    pub fn forwarder(&self) -> &Forwarder {
+        self.cx.ip.forwarder()
+    }
+
+    /// What became of the packets that workers handed over.
+    pub fn counters(&self) -> &Arc<Counters> {
+        self.cx.ip.counters()
+    }
+
+    /// The tables and figures, as `show` and `explain` read them.
+    pub fn inspect(&self) -> Inspector<'_> {
+        Inspector::new(
+            &self.cx.ip,
+            &self.site,
+            &self.map_cache,
+            &self.reachability,
+            &self.multicast,
+        )
+    }
+
+    /// Takes a frame from a worker.
+    pub fn handle_punt(&mut self, now: Instant, Punt { frame, cause, peer }: Punt<impl Buffer>) {
+        self.cx.ip.queue_punt(Punt { frame: HeapBuffer::new(frame.bytes()), cause, peer });
+        self.dispatch_events(now);
+    }
+
+    /// Takes a notice from a worker.
+    pub fn handle_notice(&mut self, now: Instant, notice: Notice) {
+        self.dispatch_notice(now, notice);
+        self.dispatch_events(now);
+    }
+
+    /// Takes the state of a port's link: when it is first known, and whenever it changes.
+    pub fn handle_link(&mut self, now: Instant, port: PortId, is_up: bool) {
+        self.cx.ip.handle_link(port, is_up);
+        self.site.handle_link(now, port, is_up, &self.cx);
+        self.multicast.handle_link(now, port, is_up, &mut self.cx);
+        self.dispatch_events(now);
+    }
+
+    /// Takes a frame that the kernel has sent on the TAP of an interface.
+    pub fn handle_tap(&mut self, now: Instant, interface: InterfaceId, frame: &[u8]) {
+        self.cx.ip.handle_tap(now, interface, frame);
+    }
+
+    /// When [`handle_timeout`](Self::handle_timeout) next has work.
+    pub fn next_deadline(&self) -> Option<Instant> {
+        locus_timing::earliest([
+            self.cx.ip.next_deadline(),
+            self.site.next_deadline(),
+            self.map_cache.next_deadline(),
+            self.reachability.next_deadline(),
+            self.multicast.next_deadline(),
+        ])
+    }
+
+    /// Does what has become due.
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.cx.ip.handle_timeout(now);
+        self.site.handle_timeout(now, &mut self.cx);
+        self.map_cache.handle_timeout(now, &mut self.cx);
+        self.reachability.handle_timeout(now, &self.map_cache, &mut self.cx);
+        self.multicast.handle_timeout(now, &mut self.cx);
+        self.dispatch_events(now);
+    }
+
+    /// The next frame to send. Whoever sends it, or fails to, counts it.
+    pub fn poll_transmit(&mut self) -> Option<(HeapBuffer, Departure)> {
+        self.cx.ip.poll_transmit()
+    }
+
+    /// The next frame for the TAP of an interface. It has no VLAN tag.
+    pub fn poll_tap(&mut self) -> Option<(InterfaceId, Vec<u8>)> {
+        self.cx.ip.poll_tap()
+    }
+
+    /// The frames that have been dropped here since the last call, if that said to `keep_watching`.
+    pub fn take_dropped(&mut self, keep_watching: bool) -> Vec<(Vec<u8>, DropReason)> {
+        self.cx.ip.take_dropped(keep_watching)
+    }
+
+    /// How long each answer since the last call has taken, from the first request for it.
+    pub fn take_resolution_times(&mut self) -> Vec<Duration> {
+        self.map_cache.take_resolution_times()
+    }
+
+    /// Takes all that a reload can change but mappings. `old` is what has been in force.
+    pub fn reconfigure(&mut self, now: Instant, old: &Config, new: &Config) {
+        self.cx.ip.reconfigure(now, old, new);
+        self.site.reconfigure(now, old, new);
+        self.map_cache.reconfigure(now, old, new);
+        self.reachability.reconfigure(now, new, &mut self.cx);
+        self.multicast.reconfigure(now, old, new, &mut self.cx);
+        self.dispatch_events(now);
+    }
+
+    /// Starts asking for these gateways and for the next hops toward these RLOCs, so that no packet
+    /// will have to wait for them. Returns whether all are known.
+    pub fn prepare(&mut self, now: Instant, gateways: &[Station], rlocs: &[Rloc]) -> bool {
+        self.cx.ip.prepare(now, gateways, rlocs)
+    }
+
+    /// Takes changes to the kernel's routes.
+    pub fn import_routes(&mut self, changes: Vec<RouteChange>) {
+        self.cx.ip.import_routes(changes);
+    }
+
+    /// Takes the database, whose history has been saved.
+    pub fn set_database(&mut self, now: Instant, database: DatabaseSnapshot) {
+        self.site.set_database(now, database, &mut self.cx);
+        self.dispatch_events(now);
+    }
+
+    /// Adds or replaces a Map-Cache entry that is `Static` or `Added`.
+    pub fn provision(&mut self, now: Instant, mapping: Mapping, origin: Origin) {
+        self.map_cache.provision(now, mapping, origin, &mut self.cx);
+        self.dispatch_events(now);
+    }
+
+    /// Removes a Map-Cache entry of any origin, if it is there.
+    pub fn delete(&mut self, now: Instant, key: MappingKey) {
+        self.map_cache.delete(key);
+        self.dispatch_events(now);
+    }
+
+    /// Removes a Map-Cache entry for a command, which may not touch those of the configuration.
+    pub fn unprovision(&mut self, now: Instant, key: MappingKey) -> Result<(), ProvisionError> {
+        self.map_cache.check_unconfigured(key)?.ok_or(ProvisionError::Absent(key.0))?;
+        self.delete(now, key);
+        Ok(())
+    }
+
+    /// Takes what the last run had learned, in order of the keys and with what is left of each TTL.
+    pub fn restore(&mut self, now: Instant, mappings: &[Mapping]) {
+        for of_one_prefix in mappings.chunk_by(|a, b| a.eid == b.eid).rev() {
+            self.map_cache.restore(now, of_one_prefix, &mut self.cx);
+            self.dispatch_events(now);
+        }
+    }
+}

@@ -6,7 +6,7 @@ use locus_config::{Difference, Verb};
 use locus_control::versions::Effect;
 use locus_control::{
     CachedMapping, DrainStatus, Explanation, Fate, LocatorStatus, NeighborStatus, OwnMapping,
-    PathStatus, ReceiverStatus, RegistrationStatus, RouteStatus, Sending,
+    PathStatus, ReceiverStatus, RegistrationStatus, RouteStatus, SentFrame,
 };
 use locus_forward::{DropReason, InterfaceId, Route, Scope};
 use locus_map_server::{Listing, SubscriptionListing};
@@ -166,7 +166,7 @@ pub(crate) fn meaning(reason: DropReason) -> Option<String> {
 }
 
 pub(crate) fn explanation<'a>(it: &Explanation, name_of: impl Fn(InterfaceId) -> &'a str) -> Value {
-    let sending = |it: &Sending| {
+    let sending = |it: &SentFrame| {
         json!({
             "interface": name_of(it.interface),
             "next_hop": it.next_hop,
@@ -190,7 +190,7 @@ pub(crate) fn explanation<'a>(it: &Explanation, name_of: impl Fn(InterfaceId) ->
         "map_cache": it.entry.as_ref().map(cached),
         "path": Vec::from_iter(it.path.iter().map(|hop| hop.rloc.0)),
         "mtu": it.mtu,
-        "sent": Vec::from_iter(it.sendings.iter().map(sending)),
+        "sent": Vec::from_iter(it.frames.iter().map(sending)),
         "result": result, "op": op, "reason": reason, "meaning": meaning,
     })
 }

@@ -138,27 +138,27 @@ impl Router {
 
     /// What the Map-Cache holds.
     pub fn map_cache(&self) -> Vec<CachedMapping> {
-        self.control.map_cache(self.now, Selection::ALL).0
+        self.control.inspect().map_cache(self.now, Selection::ALL).0
     }
 
     /// What the database holds.
     pub fn database(&self) -> Vec<OwnMapping> {
-        self.control.database(self.now, None).collect()
+        self.control.inspect().database(self.now, None).collect()
     }
 
     /// The paths that are in use.
     pub fn paths(&self) -> Vec<PathStatus> {
-        self.control.paths(None, usize::MAX)
+        self.control.inspect().paths(None, usize::MAX)
     }
 
     /// The groups that its links want.
     pub fn receivers(&self) -> Vec<ReceiverStatus> {
-        self.control.receivers(self.now, None).collect()
+        self.control.inspect().receivers(self.now, None).collect()
     }
 
     /// The RLOCs that are drained.
     pub fn drains(&self) -> Vec<DrainStatus> {
-        self.control.drains(self.now)
+        self.control.inspect().drains(self.now)
     }
 
     pub(crate) fn history(&self) -> &History {
@@ -167,12 +167,12 @@ impl Router {
 
     /// The RLOCs that are probed.
     pub fn locators(&self) -> Vec<LocatorStatus> {
-        self.control.locators(None).collect()
+        self.control.inspect().locators(None).collect()
     }
 
     /// The control logic's figures.
     pub fn summary(&self) -> Summary {
-        self.control.summary(self.now)
+        self.control.inspect().summary(self.now)
     }
 
     /// The link-layer address of an interface.
@@ -267,7 +267,7 @@ impl Router {
     pub fn set_link(&mut self, interface: &str, is_up: bool) -> Vec<Sent> {
         let port = self.link(interface).port;
         self.control.handle_link(self.now, port, is_up);
-        self.change(Change::Link(self.control.rlocs_on(port), is_up)).unwrap()
+        self.change(Change::Link(self.control.inspect().rlocs_on(port), is_up)).unwrap()
     }
 
     /// Takes the database of another configuration, and returns what is sent.

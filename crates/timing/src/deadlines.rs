@@ -6,6 +6,11 @@ use std::time::Instant;
 
 use hashbrown::HashMap;
 
+/// The first of several timers, any of which may be off.
+pub fn earliest(deadlines: impl IntoIterator<Item = Option<Instant>>) -> Option<Instant> {
+    deadlines.into_iter().flatten().min()
+}
+
 /// At most one deadline for each key.
 pub struct Deadlines<K> {
     by_key: HashMap<K, Instant>,

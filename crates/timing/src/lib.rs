@@ -3,5 +3,5 @@
 mod deadlines;
 mod rate;
 
-pub use deadlines::Deadlines;
+pub use deadlines::{Deadlines, earliest};
 pub use rate::{KeyedRateLimit, RateLimit};

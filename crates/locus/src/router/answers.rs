@@ -5,7 +5,7 @@ use std::sync::mpsc::Sender;
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
-use locus_control::{Control, Hypothesis, Selection};
+use locus_control::{Control, ExamplePacket, Selection};
 use locus_forward::{DropReason, Interface, Operation, Scope, Totals};
 use locus_wire::Rloc;
 use locus_wire::ip::protocol::{ICMP, ICMPV6, UDP};
@@ -45,15 +45,23 @@ fn show(
         Table::MapCache => {
             let is_wanted = &|eid| listing.admits(eid);
             let wish = Selection { after: after.eid, count: PAGE, is_wanted, with_learned: true };
-            let (entries, next) = control.map_cache(now, wish);
+            let (entries, next) = control.inspect().map_cache(now, wish);
             Page { next: next.map(Cursor::at), ..Page::whole(entries.iter().map(rows::cached)) }
         }
-        Table::Database => {
-            Page::of(control.database(now, after.eid), |it| it.mapping.eid, Cursor::at, rows::own)
-        }
+        Table::Database => Page::of(
+            control.inspect().database(now, after.eid),
+            |it| it.mapping.eid,
+            Cursor::at,
+            rows::own,
+        ),
         Table::Locators => {
             let cursor = |rloc| Cursor { rloc: Some(rloc), ..start() };
-            Page::of(control.locators(after.rloc), |it| it.rloc, cursor, rows::locator_status)
+            Page::of(
+                control.inspect().locators(after.rloc),
+                |it| it.rloc,
+                cursor,
+                rows::locator_status,
+            )
         }
         Table::Interfaces => {
             let rest = status.forwarder.interfaces.all().iter().skip(after.position);
@@ -68,7 +76,7 @@ fn show(
             })
         }
         Table::Neighbors => Page::of(
-            control.neighbors(after.station),
+            control.inspect().neighbors(after.station),
             |it| it.station,
             |station| Cursor { station: Some(station), ..start() },
             |it| {
@@ -80,16 +88,16 @@ fn show(
             },
         ),
         Table::Routes => Page::of(
-            control.routes(after.route),
+            control.inspect().routes(after.route),
             |it| (it.scope, it.prefix),
             |route| Cursor { route: Some(route), ..start() },
             |it| rows::route(it, |id| status.name_of(id)),
         ),
         Table::Drops => status.totals(|totals| Page::whole(drops(totals))),
         Table::Workers => Page::whole(status.workers.iter().map(|it| worker(status, it))),
-        Table::Drains => Page::whole(control.drains(now).iter().map(rows::drain)),
+        Table::Drains => Page::whole(control.inspect().drains(now).iter().map(rows::drain)),
         Table::Paths => {
-            let paths = control.paths(after.path.as_deref(), PAGE).into_iter();
+            let paths = control.inspect().paths(after.path.as_deref(), PAGE).into_iter();
             let cursor = |path| Cursor { path: Some(path), ..start() };
             Page::of(paths, |it| Arc::clone(&it.hops), cursor, rows::path)
         }
@@ -97,11 +105,11 @@ fn show(
             let row = |it: &locus_control::ReceiverStatus| {
                 rows::receiver(it, status.name_of(it.interface))
             };
-            Page::of(control.receivers(now, after.eid), |it| it.key.0, Cursor::at, row)
+            Page::of(control.inspect().receivers(now, after.eid), |it| it.key.0, Cursor::at, row)
         }
-        Table::Registrations => {
-            Page::whole(control.summary(now).registrations.iter().map(rows::registration_status))
-        }
+        Table::Registrations => Page::whole(
+            control.inspect().summary(now).registrations.iter().map(rows::registration_status),
+        ),
         Table::Subscriptions => {
             bail!("that is a router; `show map-cache` says what it has subscribed to")
         }
@@ -169,7 +177,7 @@ fn explain(
     };
     let interface = packet.interface.as_ref().map(named).transpose()?;
     let of_site = interface.and_then(|it| rows::instance(it.scope));
-    let hypothesis = Hypothesis {
+    let example = ExamplePacket {
         instance: protocol::instance(of_site.or(packet.instance).unwrap_or(0))?,
         source: packet.source,
         destination: packet.destination,
@@ -182,7 +190,7 @@ fn explain(
         interface: interface.map(|it| it.link.interface),
         sender: packet.sender.map(Rloc),
     };
-    let explanation = control.explain(now, &hypothesis).context(
+    let explanation = control.inspect().explain(now, &example).context(
         "there can be no such packet\n  fix: give two addresses of one family, and a sender of a family that the router has an RLOC of",
     )?;
     Ok(Page::whole([rows::explanation(&explanation, |id| status.name_of(id))]))

@@ -131,7 +131,7 @@ impl ControlThread<'_> {
                     if is_up { "up" } else { "down" }
                 );
                 self.control.handle_link(now, id, is_up);
-                let _ = self.steward.send(Order::Link(self.control.rlocs_on(id), is_up));
+                let _ = self.steward.send(Order::Link(self.control.inspect().rlocs_on(id), is_up));
                 self.status.set_link(id, is_up);
             }
         }
@@ -147,8 +147,9 @@ impl ControlThread<'_> {
             .is_multiple_of(SLOW_ROUNDS)
             .then(|| self.ports.iter_mut().map(|it| it.port.losses()).collect());
         self.status.update_figures(|figures| {
-            figures.summary = self.control.summary(now);
-            figures.locators = self.control.locators(None).take(MAX_LOCATOR_SERIES).collect();
+            figures.summary = self.control.inspect().summary(now);
+            figures.locators =
+                self.control.inspect().locators(None).take(MAX_LOCATOR_SERIES).collect();
             figures.pools = self.pools.iter().map(|&(pool, size)| (pool.in_use(), size)).collect();
             if let Some(losses) = losses {
                 figures.losses = losses;

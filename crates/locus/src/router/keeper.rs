@@ -66,7 +66,7 @@ impl Inheritance {
     /// Returns whether all added entries are taken. The configuration may have taken some over.
     pub(super) fn hand_to(mut self, control: &mut Control, now: Instant) -> bool {
         let count = self.added.len();
-        self.added.retain(|mapping| control.may_provision(mapping.key()).is_ok());
+        self.added.retain(|mapping| control.inspect().may_provision(mapping.key()).is_ok());
         let is_whole = self.added.len() == count;
         self.added.into_iter().for_each(|mapping| control.provision(now, mapping, Origin::Added));
         control.restore(now, &self.learned);

@@ -159,7 +159,7 @@ impl RouterStatus {
             (
                 "stale_itrs",
                 "Pairs of a router and a mapping that it is behind on.",
-                summary.laggards as u64,
+                summary.stale_itrs as u64,
             ),
             (
                 "database_changes_total",

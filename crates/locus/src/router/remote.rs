@@ -59,7 +59,7 @@ impl Remote {
         let pages = std::iter::from_fn(move || {
             let after = cursor.take()?;
             let wish = move || Selection { after, count: CHUNK, with_learned, ..Selection::ALL };
-            Some(match self.call(move |control, now| control.map_cache(now, wish())) {
+            Some(match self.call(move |control, now| control.inspect().map_cache(now, wish())) {
                 Ok((page, next)) => {
                     cursor = next.map(Some);
                     page.into_iter().map(Ok).collect()

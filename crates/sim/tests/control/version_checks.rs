@@ -164,14 +164,14 @@ fn forged_sources_neither_grow_the_state_nor_the_smrs_beyond_their_bounds() {
         network.act(B, |router| router.receive_all("core", &packets));
         network.run(SECOND / 200);
     }
-    assert_eq!((network.router(B).summary().laggards, network.delivered.len()), (16_384, 25_600));
+    assert_eq!((network.router(B).summary().stale_itrs, network.delivered.len()), (16_384, 25_600));
     let smrs = network.messages(|message| {
         matches!(message, locus_wire::control::Message::Request(_)).then_some(())
     });
     assert!((2900..=3000).contains(&smrs.len()), "{}", smrs.len());
     assert!(delivers(&mut network, PEER, 68) && network.smrs(PEER).len() == 1);
     network.run(3 * MINUTE);
-    assert_eq!(network.router(B).summary().laggards, 0);
+    assert_eq!(network.router(B).summary().stale_itrs, 0);
 }
 
 /// Site B, which has learned site A at version 7.

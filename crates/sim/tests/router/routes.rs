@@ -55,7 +55,7 @@ fn a_kernel_route_beats_a_shorter_static_one_and_yields_to_an_equal_one() {
         ("198.51.100.0/24", None, &[(0, 6)]),
     ] {
         let change = ((Scope::Underlay, prefix.parse().unwrap()), route);
-        router.operate(|control, now| control.import_routes(now, vec![change]));
+        router.operate(|control, _| control.import_routes(vec![change]));
         assert_eq!(Vec::from_iter(shares(&gateways(&mut router, "site", &packet))), expected);
     }
 }

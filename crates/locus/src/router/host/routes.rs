@@ -99,7 +99,7 @@ impl Importer {
                 .chunks(CHUNK)
         {
             let chunk = chunk.to_vec();
-            control.call(move |control, now| control.import_routes(now, chunk))?;
+            control.call(move |control, _| control.import_routes(chunk))?;
         }
         (self.imported, self.is_behind, self.rested) =
             (routes, false, started + started.elapsed() * SHARE);

@@ -65,7 +65,7 @@ impl Steward {
             entries.iter().map(|it| &**it).zip(1..).map(read).collect::<Result<_>>()?;
         let keys: Vec<_> = mappings.iter().map(Mapping::key).collect();
         self.control.call(move |control, _| {
-            keys.into_iter().try_for_each(|key| control.has_room_for(key))
+            keys.into_iter().try_for_each(|key| control.inspect().has_room_for(key))
         })??;
         if let [only] = &mappings[..] {
             let hops = only.locators.iter().flat_map(|locator| locator.target.hops());

@@ -1,0 +1,152 @@
+//! The path to each remote RLOC: its next hop, its outer addresses and its MTU.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hashbrown::{HashMap, HashSet};
+use locus_forward::{Endpoints, OutgoingNonce, Tunnel, TunnelPath};
+use locus_tables::{Guard, RcuCell};
+use locus_timing::Deadlines;
+use locus_wire::ip::protocol;
+use locus_wire::{Family, Rloc, lisp, udp};
+
+use super::routing::Routing;
+use crate::interner::Interner;
+
+/// How long a lowered path MTU holds before the link's is tried again (RFC 1191 section 6.3).
+const PATH_MTU_LIFETIME: Duration = Duration::from_mins(10);
+
+#[derive(Default)]
+pub(super) struct Tunnels {
+    tunnels: Interner<Rloc, Tunnel>,
+    down: HashSet<Rloc>,
+    nonces: HashMap<Rloc, Arc<OutgoingNonce>>,
+    path_mtus: HashMap<Rloc, usize>,
+    path_mtu_expiries: Deadlines<Rloc>,
+}
+
+impl Tunnels {
+    /// The one tunnel to `rloc`.
+    pub(super) fn to(&mut self, rloc: Rloc, routing: &mut Routing) -> Arc<Tunnel> {
+        self.tunnels.get(&rloc).unwrap_or_else(|| {
+            let tunnel = self.tunnels.insert(rloc, Tunnel { path: RcuCell::default(), rloc });
+            self.reroute(rloc, routing);
+            tunnel
+        })
+    }
+
+    /// Follows a change in the underlay's routes.
+    pub(super) fn reroute_all(&self, routing: &mut Routing) {
+        self.tunnels.values().for_each(|tunnel| self.reroute(tunnel.rloc, routing));
+    }
+
+    pub(super) fn set_down(&mut self, rloc: Rloc, is_down: bool, routing: &mut Routing) {
+        if is_down {
+            self.down.insert(rloc);
+        } else {
+            self.down.remove(&rloc);
+        }
+        self.reroute(rloc, routing);
+    }
+
+    pub(super) fn is_usable(&self, rloc: Rloc) -> bool {
+        self.tunnels.get(&rloc).is_some_and(|tunnel| tunnel.path.get(&Guard::pin()).is_some())
+    }
+
+    /// The near end of the tunnel to `rloc`, if there is one.
+    pub(super) fn source(&self, rloc: Rloc, routing: &Routing) -> Option<IpAddr> {
+        self.tunnels.get(&rloc).and_then(|_| routing.source_toward(rloc.0))
+    }
+
+    pub(super) fn set_nonce(
+        &mut self,
+        rloc: Rloc,
+        nonce: Option<Arc<OutgoingNonce>>,
+        routing: &mut Routing,
+    ) {
+        if self.nonces.get(&rloc).map(Arc::as_ptr) != nonce.as_ref().map(Arc::as_ptr) {
+            self.nonces.remove(&rloc);
+            self.nonces.extend(nonce.map(|nonce| (rloc, nonce)));
+            self.reroute(rloc, routing);
+        }
+    }
+
+    fn reroute(&self, rloc: Rloc, routing: &mut Routing) {
+        if let Some(tunnel) = self.tunnels.get(&rloc) {
+            tunnel.path.set(self.path(rloc, routing));
+        }
+    }
+
+    fn path(&self, rloc: Rloc, routing: &mut Routing) -> Option<TunnelPath> {
+        let ways = match rloc.0 {
+            _ if self.down.contains(&rloc) => return None,
+            group if group.is_multicast() => vec![routing.way_to_group(group)?],
+            address => routing.ways_to(address),
+        };
+        let link_mtus = ways.iter().map(|(_, next_hop)| usize::from(next_hop.link.mtu));
+        let mtu = link_mtus.chain(self.path_mtus.get(&rloc).copied()).min()?;
+        let through = |(source, next_hop)| {
+            let endpoints = Endpoints::new(source, rloc.0)?;
+            Some(TunnelPath {
+                next_hop,
+                endpoints,
+                nonce: self.nonces.get(&rloc).cloned(),
+                inner_mtu: mtu.saturating_sub(endpoints.overhead()) as u16,
+                spread: None,
+            })
+        };
+        let paths: Vec<_> = ways.into_iter().filter_map(through).collect();
+        let first = paths.first()?.clone();
+        Some(TunnelPath { spread: (paths.len() > 1).then(|| paths.into()), ..first })
+    }
+
+    /// Acts on an ICMP Too Big from the underlay (RFC 9300 section 7.2), if it quotes a packet that
+    /// this router could have sent and that really would not fit. Returns whether it does.
+    pub(super) fn too_big<A: Family>(
+        &mut self,
+        now: Instant,
+        mtu: usize,
+        quoted: &[u8],
+        routing: &mut Routing,
+    ) -> bool {
+        let Ok(outer) = A::parse_quoted(quoted) else { return false };
+        let rloc = Rloc(outer.destination.into());
+        let (Some(tunnel), guard) = (self.tunnels.get(&rloc), Guard::pin()) else { return false };
+        let Some(path) = tunnel.path.get(&guard) else { return false };
+        let is_lisp = udp::Header::parse(outer.payload(quoted)).is_some_and(|udp| {
+            udp.destination_port == lisp::DATA_PORT
+                && lisp::SOURCE_PORTS.contains(&udp.source_port)
+                && usize::from(udp.len) + A::HEADER_LEN == outer.len
+        });
+        let is_ours = outer.protocol == protocol::UDP
+            && path
+                .spread
+                .iter()
+                .flat_map(|paths| paths.iter())
+                .chain([path])
+                .any(|it| it.endpoints.source() == outer.source.into());
+        let is_plausible = is_lisp
+            && is_ours
+            && (A::MIN_MTU..outer.len).contains(&mtu)
+            && outer.len <= path.next_hop.link.mtu.into();
+        if is_plausible && self.path_mtus.get(&rloc).is_none_or(|&current| mtu < current) {
+            tracing::info!(%rloc, mtu, "path MTU lowered");
+            self.path_mtus.insert(rloc, mtu);
+            self.path_mtu_expiries.set(rloc, now + PATH_MTU_LIFETIME);
+            self.reroute(rloc, routing);
+        }
+        is_plausible
+    }
+
+    pub(super) fn next_deadline(&self) -> Option<Instant> {
+        self.path_mtu_expiries.next()
+    }
+
+    pub(super) fn handle_timeout(&mut self, now: Instant, routing: &mut Routing) {
+        while let Some(rloc) = self.path_mtu_expiries.pop_due(now) {
+            self.path_mtus.remove(&rloc);
+            self.reroute(rloc, routing);
+        }
+    }
+}
