@@ -7,6 +7,7 @@ mod agreement;
 mod announcements;
 mod combine;
 mod groups;
+mod look_up;
 mod outcome;
 mod register;
 mod registry;

@@ -1,19 +1,64 @@
 //! Map-Requests (RFC 9301 sections 8.3 and 8.4).
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
-use locus_wire::control::{
-    self, Ecm, MAX_COUNT, MapReply, MapRequest, PORT, Record, UNREGISTERED_TTL,
-};
-use locus_wire::{EidPrefix, Mapping, MappingKey, ip};
+use locus_wire::control::{self, Ecm, MapReply, MapRequest, PORT, Query, Record};
+use locus_wire::{EidPrefix, ip};
 
-use crate::registry::Served;
+use crate::look_up::Answer;
 use crate::{MapServer, Outcome};
 
-pub(crate) enum Answer {
-    Records(Vec<Record>),
-    AskEtr(IpAddr),
+/// A request, and whom it is from.
+#[derive(Clone, Copy)]
+pub(crate) struct Asker<'a> {
+    pub(crate) ecm: &'a Ecm,
+    pub(crate) sender: SocketAddr,
+    /// A request without an ITR-RLOC can only end subscriptions.
+    pub(crate) itr: Option<IpAddr>,
+}
+
+impl Asker<'_> {
+    /// Where answers go.
+    pub(crate) fn address(self) -> SocketAddr {
+        SocketAddr::new(self.itr.unwrap_or(self.sender.ip()), self.ecm.reply_port)
+    }
+}
+
+/// What the records of one request have led to so far.
+#[derive(Default)]
+pub(crate) struct Answers {
+    /// Those of the one Map-Reply, and their size in bytes.
+    records: Vec<Record>,
+    size: usize,
+    for_etrs: BTreeMap<IpAddr, Vec<Query>>,
+    subscribed: Vec<EidPrefix>,
+    has_sent: bool,
+}
+
+impl Answers {
+    fn room(&self, itr: IpAddr) -> usize {
+        (control::size_limit(itr) - MapReply::OVERHEAD).saturating_sub(self.size)
+    }
+
+    /// The first answer always goes in the Map-Reply, and a later one if it fits in the same packet.
+    pub(crate) fn add(&mut self, itr: IpAddr, records: Vec<Record>) {
+        let size: usize = records.iter().map(Record::size).sum();
+        if self.records.is_empty() || size <= self.room(itr) {
+            self.size += size;
+            self.records.extend(records);
+        }
+    }
+
+    pub(crate) fn note_subscription(&mut self, eid: EidPrefix) {
+        self.subscribed.push(eid);
+    }
+
+    /// Two records may lie in one prefix, and the second is then no replay.
+    pub(crate) fn has_subscribed(&self, eid: EidPrefix) -> bool {
+        self.subscribed.contains(&eid)
+    }
 }
 
 impl MapServer {
@@ -29,140 +74,87 @@ impl MapServer {
         if request.is_probe || request.is_smr || request.dont_reply || request.queries.is_empty() {
             return Outcome::Ignored;
         }
-        let itr = itr_of(request, sender);
-        if !self.reply_limit.allow(now, itr.unwrap_or(sender.ip())) {
+        let asker @ Asker { itr, .. } = Asker { ecm, sender, itr: itr_of(request, sender) };
+        if !self.reply_limit.allow(now, asker.address().ip()) {
             return Outcome::RateLimited;
         }
-        if let Some(outcome) = self.handle_subscription(now, sender, ecm, itr) {
-            return outcome;
-        }
-        let Some(itr) = itr else { return Outcome::Ignored };
-
-        let (mut records, mut room, mut outcome) =
-            (Vec::new(), control::size_limit(itr) - MapReply::OVERHEAD, Outcome::Ignored);
-        let sending = request.queries.iter().filter(|query| query.eid.is_group());
-        if let Some((group, source)) = sending
-            .filter_map(|it| Some((it.eid, it.source?)))
-            .find(|(_, source)| source.prefix_len() != 0)
-        {
-            self.announcements.note_sender(now, group, EidPrefix::new(group.instance, source));
-        }
-        for query in &request.queries {
-            // An ETR cannot answer to this machine's loopback, and one that is the sender would start a loop.
-            let may_forward =
-                |etr: IpAddr| etr != sender.ip() && (etr.is_loopback() || !itr.is_loopback());
-            let mut answer = self.look_up(query.eid, room, may_forward);
-            if self.has_sources(query.eid, &answer) {
-                answer = Answer::Records(self.look_up_by_source((query.eid, query.source), room));
-            }
-            match answer {
-                // One forwarding is all that a request gets.
-                Answer::AskEtr(_) if outcome == Outcome::Forwarded => {}
-                // Requests may name any ITR-RLOC, so the limit on that does not shield an ETR.
-                Answer::AskEtr(etr) if !self.forwarding_limit.allow(now, etr) => {
-                    outcome = Outcome::RateLimited
-                }
-                Answer::AskEtr(etr) => {
-                    self.outbox.push_back((
-                        (etr, PORT).into(),
-                        original.map_or_else(|| ecm.to_bytes(), Into::into),
-                    ));
-                    outcome = Outcome::Forwarded;
-                }
-                Answer::Records(answer) if request.queries.len() == 1 => records = answer,
-                Answer::Records(answer) => {
-                    let size: usize = answer.iter().map(Record::size).sum();
-                    if size > room && !records.is_empty() {
-                        break;
-                    }
-                    room = room.saturating_sub(size);
-                    records.extend(answer);
-                }
+        let (mut answers, mut outcome) = (Answers::default(), Outcome::Ignored);
+        for &query in &request.queries {
+            let subscribed =
+                query.subscribe.then(|| self.subscribe(now, asker, query, &mut answers));
+            match (subscribed.flatten(), itr) {
+                (Some(result), _) => outcome = result,
+                (None, Some(itr)) => self.answer(now, sender, itr, query, &mut answers),
+                (None, None) => {}
             }
         }
-        let Some(first) = records.first() else { return outcome };
-        let outcome =
-            if first.mapping.locators.is_empty() { Outcome::Negative } else { Outcome::Answered };
+        for (etr, queries) in std::mem::take(&mut answers.for_etrs) {
+            // Requests may name any ITR-RLOC, so the limit on that does not shield an ETR.
+            if !self.may_send(now, asker, &mut answers) || !self.forwarding_limit.allow(now, etr) {
+                outcome = Outcome::RateLimited;
+                continue;
+            }
+            let bytes = match original.filter(|_| queries == request.queries) {
+                Some(original) => original.into(),
+                None => {
+                    Ecm { request: MapRequest { queries, ..request.clone() }, ..*ecm }.to_bytes()
+                }
+            };
+            self.outbox.push_back(((etr, PORT).into(), bytes));
+            outcome = Outcome::Forwarded;
+        }
+        let outcome = match answers.records.first() {
+            None => return outcome,
+            Some(_) if outcome == Outcome::Refused => outcome,
+            Some(first) if first.mapping.locators.is_empty() => Outcome::Negative,
+            Some(_) => Outcome::Answered,
+        };
         let (nonce, trails_sources) = (request.nonce, !request.is_by_source());
-        let reply = MapReply { trails_sources, ..MapReply::new(nonce, records) }.to_bytes();
-        // The request has paid for one packet.
-        self.reply_limit.of(itr).charge(now, control::packets_for(reply.len(), itr) - 1);
-        self.outbox.push_back(((itr, ecm.reply_port).into(), reply));
+        let reply = MapReply { trails_sources, ..MapReply::new(nonce, answers.records) }.to_bytes();
+        let to = asker.address();
+        let unpaid = control::packets_for(reply.len(), to.ip()) - u32::from(!answers.has_sent);
+        self.reply_limit.of(to.ip()).charge(now, unpaid);
+        self.outbox.push_back((to, reply));
         outcome
     }
 
-    pub(crate) fn look_up(
-        &self,
-        asked: EidPrefix,
-        room: usize,
-        may_forward: impl Fn(IpAddr) -> bool,
-    ) -> Answer {
-        let (served, host) = (&self.registry.served, asked.first());
-        let Some((cover, entry)) = served.best_match(asked) else {
-            return Answer::Records(vec![self.narrow_record(host)]);
-        };
-        // No answer may hide a site that has yet to register, or a mapping that its sender does not know.
-        let knows_all = |etr| all_of_few(served.inside(cover), |(_, inner)| inner.etr == Some(etr));
-        let whole = match entry.etr {
-            _ if !self.has_all_sites(cover) => None,
-            Some(etr) => (may_forward(etr) && knows_all(etr)).then_some(Answer::AskEtr(etr)),
-            None => served.answer(cover, asked, room, Served::record).map(Answer::Records),
-        };
-        whole.unwrap_or_else(|| Answer::Records(vec![self.narrow_record(host)]))
-    }
-
-    /// Whether the source may matter to a packet that `answer` would be used for.
-    pub(crate) fn has_sources(&self, asked: EidPrefix, answer: &Answer) -> bool {
-        let cover = match answer {
-            Answer::Records(records) => records.first().map(|first| first.mapping.eid),
-            Answer::AskEtr(_) => self.registry.served.best_match(asked).map(|(cover, _)| cover),
-        };
-        asked.is_group() || self.registry.by_source.overlaps(cover.unwrap_or(asked))
-    }
-
-    /// The server's own answer, with the entries of every source. It alone knows them all.
-    pub(crate) fn look_up_by_source(
-        &self,
-        (asked, source): MappingKey,
-        room: usize,
-    ) -> Vec<Record> {
-        let (served, host) = (&self.registry.served, asked.first());
-        let record = |mapping: &Mapping| Record { mapping: mapping.clone(), authoritative: false };
-        if asked.is_group() {
-            return self.look_up_group(asked, source);
+    /// Adds the answer to one record of a request.
+    fn answer(
+        &mut self,
+        now: Instant,
+        sender: SocketAddr,
+        itr: IpAddr,
+        query: Query,
+        answers: &mut Answers,
+    ) {
+        let source = query.source.filter(|source| source.prefix_len() != 0);
+        if let Some(source) = source.filter(|_| query.eid.is_group()) {
+            let source = EidPrefix::new(query.eid.instance, source);
+            self.announcements.note_sender(now, query.eid, source);
         }
-        let whole = served.best_match(asked).filter(|&(cover, _)| self.has_all_sites(cover));
-        let general = whole
-            .and_then(|(cover, _)| served.answer(cover, asked, room, |it| Some(it.proxy_record())));
-        let general = general.unwrap_or_else(|| vec![self.narrow_record(host)]);
-        let floor = served.cover(general[0].mapping.eid).map(|(floor, _)| floor);
-        self.registry.by_source.complete(general, floor, host, room, record)
-    }
-
-    fn has_all_sites(&self, cover: EidPrefix) -> bool {
-        all_of_few(self.sites.inside(cover), |site| self.registry.served.contains_key(&site))
-    }
-
-    /// The record for as much around `host` as has no other mapping or site in it.
-    fn narrow_record(&self, host: EidPrefix) -> Record {
-        let served = &self.registry.served;
-        let negative = self.sites.negative(host, served.gap(host));
-        let Some((cover, entry)) = served.cover(host) else {
-            return Record { mapping: negative, authoritative: false };
-        };
-        let mut record = entry.proxy_record();
-        record.mapping.eid = negative.eid;
-        // No news would reach the ITR of a site that registers, or of a change at an ETR that answers itself.
-        if self.sites.has_between(cover, host) || (entry.etr.is_some() && negative.eid != cover) {
-            record.mapping.ttl = record.mapping.ttl.min(UNREGISTERED_TTL);
+        // An ETR cannot answer to this machine's loopback, and one that is the sender would start a loop.
+        let may_forward =
+            |etr: IpAddr| etr != sender.ip() && (etr.is_loopback() || !itr.is_loopback());
+        let room = answers.room(itr);
+        match self.look_up(query.eid, room, may_forward) {
+            answer if self.has_sources(query.eid, &answer) => {
+                answers.add(itr, self.look_up_by_source((query.eid, query.source), room))
+            }
+            Answer::AskEtr(etr) => answers.for_etrs.entry(etr).or_default().push(query),
+            Answer::Records(records) => answers.add(itr, records),
         }
-        record
     }
-}
 
-/// Whether all items pass. More than a message could hold are not looked at, and count as failing.
-fn all_of_few<T>(items: impl Iterator<Item = T>, passes: impl Fn(T) -> bool) -> bool {
-    items.enumerate().all(|(index, item)| index < MAX_COUNT && passes(item))
+    /// A request pays for one message. Each further one that it causes counts as another request.
+    pub(crate) fn may_send(
+        &mut self,
+        now: Instant,
+        asker: Asker<'_>,
+        so_far: &mut Answers,
+    ) -> bool {
+        !std::mem::replace(&mut so_far.has_sent, true)
+            || self.reply_limit.allow(now, asker.address().ip())
+    }
 }
 
 /// Where the answer goes: an ITR-RLOC, of the sender's family if there is one. Loopback counts only

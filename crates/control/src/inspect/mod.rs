@@ -96,9 +96,9 @@ impl<'a> Inspector<'a> {
         self.map_cache.check_unconfigured(key).map(drop)
     }
 
-    /// The same, while the Map-Cache is within its limits.
-    pub fn has_room_for(self, key: MappingKey) -> Result<(), ProvisionError> {
-        self.map_cache.check_room(key)
+    /// The same for several entries, if the Map-Cache would be within its limits with them all.
+    pub fn has_room_for(self, keys: &[MappingKey]) -> Result<(), ProvisionError> {
+        self.map_cache.check_room(keys)
     }
 
     /// The router's RLOCs on a port.

@@ -1,5 +1,6 @@
 //! Entries that come from the operator or from the last run, and the limits on them.
 
+use std::collections::BTreeSet;
 use std::time::Instant;
 
 use locus_config::{MAX_PROVISIONED_PREFIXES, MAX_SOURCES};
@@ -59,13 +60,27 @@ impl MapCache {
         }
     }
 
-    pub(crate) fn check_room(&self, key @ (eid, source): MappingKey) -> Result<(), ProvisionError> {
-        let is_there = self.check_unconfigured(key)?.is_some_and(Origin::is_provisioned);
-        match self.caches.of(eid).provisioned_counts(eid) {
-            _ if is_there => Ok(()),
-            (MAX_PROVISIONED_PREFIXES.., _) => Err(ProvisionError::Full),
-            (_, MAX_SOURCES..) if source.is_some() => Err(ProvisionError::TooManySources(eid)),
-            _ => Ok(()),
+    /// Whether the Map-Cache would be within its limits with all of these entries.
+    pub(crate) fn check_room(&self, keys: &[MappingKey]) -> Result<(), ProvisionError> {
+        let mut new = BTreeSet::new();
+        for &key in keys {
+            if !self.check_unconfigured(key)?.is_some_and(Origin::is_provisioned) {
+                new.insert(key);
+            }
         }
+        let mut new_prefixes = 0;
+        for keys in Vec::from_iter(new).chunk_by(|(a, _), (b, _)| a == b) {
+            let (eid, cache) = (keys[0].0, self.caches.of(keys[0].0));
+            let sources = cache.provisioned_sources(eid);
+            new_prefixes += usize::from(sources.is_none());
+            if cache.provisioned_prefixes() + new_prefixes > MAX_PROVISIONED_PREFIXES {
+                return Err(ProvisionError::Full);
+            }
+            let new_sources = keys.iter().filter(|(_, source)| source.is_some()).count();
+            if sources.unwrap_or(0) + new_sources > MAX_SOURCES {
+                return Err(ProvisionError::TooManySources(eid));
+            }
+        }
+        Ok(())
     }
 }

@@ -3,15 +3,16 @@
 //! Every Map-Notify carries the whole state of the subscribed prefix, so a newer one can take the
 //! place of one that was never acknowledged.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use locus_config::Subscriber;
-use locus_wire::control::{self, Ecm, Key, MapNotify, MapReply, Record};
+use locus_wire::control::{self, Key, MapNotify, Query, Record};
 use locus_wire::{EidPrefix, Mapping, NegativeAction, ip};
 
 use super::{Id, MAX_REMEMBERED, State, Subscription};
-use crate::resolve::Answer;
+use crate::look_up::Answer;
+use crate::resolve::{Answers, Asker};
 use crate::{MAX_LIFETIME, MapServer, Outcome, THROTTLE};
 
 /// The waits after each try of a Map-Notify (RFC 9301 section 5.7), in seconds.
@@ -23,36 +24,21 @@ const MAX_SUBSCRIPTIONS: usize = 1_000_000;
 const MAX_AT_ONCE: usize = 64;
 
 impl MapServer {
-    /// Returns `None` for a request that is to get an ordinary answer.
-    pub(crate) fn handle_subscription(
+    /// Takes one record with the N bit. Returns `None` if that is to get an ordinary answer.
+    pub(crate) fn subscribe(
         &mut self,
         now: Instant,
-        sender: SocketAddr,
-        ecm: &Ecm,
-        itr: Option<IpAddr>,
+        asker @ Asker { ecm, sender, itr }: Asker<'_>,
+        query: Query,
+        answers: &mut Answers,
     ) -> Option<Outcome> {
-        let request = &ecm.request;
-        let (query, xtr) =
-            (request.queries.iter().find(|query| query.subscribe)?, request.xtr_id?.xtr);
-        let others = request
-            .itr_rlocs
-            .iter()
-            .map(|rloc| rloc.0)
-            .filter(|&other| Some(other) != itr && ip::is_routable(other));
-        let mut addresses = [itr.unwrap_or(sender.ip())]
-            .into_iter()
-            .chain(others)
-            .map(|ip| SocketAddr::new(ip, ecm.reply_port));
-        let first = addresses.next()?;
-        if self.subscribers.is_empty() {
-            return None;
-        }
+        let (request, first) = (&ecm.request, asker.address());
+        let xtr = request.xtr_id.filter(|_| !self.subscribers.is_empty())?.xtr;
         // A request has no MAC, so it must at least come from among the subscriber's own addresses.
         let subscriber =
             self.subscribers.find(first.ip(), Some(xtr)).filter(|it| is_within(it, sender));
         let Some(subscriber) = subscriber else {
-            let records = vec![negative(query.eid, NegativeAction::PolicyDenied, GRACE)];
-            self.outbox.push_back((first, MapReply::new(request.nonce, records).to_bytes()));
+            answers.add(first.ip(), vec![negative(query.eid, NegativeAction::PolicyDenied, GRACE)]);
             return Some(self.complain(
                 now,
                 sender,
@@ -61,12 +47,15 @@ impl MapServer {
             ));
         };
         let key = subscriber.key.clone();
-        let addresses = [first]
-            .into_iter()
-            .chain(addresses.filter(|other| is_within(subscriber, *other)))
-            .collect();
+        let others = (request.itr_rlocs.iter())
+            .map(|rloc| SocketAddr::new(rloc.0, ecm.reply_port))
+            .filter(|&it| it != first && ip::is_routable(it.ip()) && is_within(subscriber, it));
+        let addresses = [first].into_iter().chain(others).collect();
         if itr.is_none() {
-            return Some(self.unsubscribe(now, (query.eid, xtr), request.nonce, first, &key));
+            return Some(match self.may_send(now, asker, answers) {
+                true => self.unsubscribe(now, (query.eid, xtr), request.nonce, first, &key),
+                false => Outcome::RateLimited,
+            });
         }
 
         // Only what the server answers for itself can be subscribed to.
@@ -85,6 +74,9 @@ impl MapServer {
             return None;
         };
         let Mapping { eid, locators, .. } = &records.first()?.mapping;
+        if answers.has_subscribed(*eid) {
+            return Some(Outcome::Subscribed);
+        }
         let (id, is_full) = ((*eid, xtr), self.subscriptions.len() >= MAX_SUBSCRIPTIONS);
         match self.subscriptions.get(id) {
             Some(old) if request.nonce <= old.nonce => {
@@ -98,6 +90,9 @@ impl MapServer {
             None if is_full => return None,
             _ => {}
         }
+        if !self.may_send(now, asker, answers) {
+            return Some(Outcome::RateLimited);
+        }
         let (nonce, state, lifetime, is_negative) =
             (request.nonce, State::Sent(0), Duration::ZERO, locators.is_empty());
         let subscription = Subscription {
@@ -110,6 +105,7 @@ impl MapServer {
             withdrawn: Vec::new(),
             muted: Vec::new(),
         };
+        answers.note_subscription(id.0);
         self.subscriptions.insert(id, subscription);
         self.notify(now, id, 0, records);
         Some(Outcome::Subscribed)

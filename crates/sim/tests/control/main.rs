@@ -17,6 +17,7 @@ mod probing;
 mod proxies;
 mod registration;
 mod replies;
+mod several_records;
 mod solicitation;
 mod status_bits;
 mod subscriptions;

@@ -13,12 +13,13 @@ impl Cache {
         self.provisioned.get(&eid)?.get(source)
     }
 
-    /// How many prefixes have provisioned entries, and how many sources this one has.
-    pub(crate) fn provisioned_counts(&self, eid: EidPrefix) -> (usize, usize) {
-        (
-            self.provisioned.len(),
-            self.provisioned.get(&eid).map_or(0, |mappings| mappings.by_source.len()),
-        )
+    pub(crate) fn provisioned_prefixes(&self) -> usize {
+        self.provisioned.len()
+    }
+
+    /// How many sources a prefix has provisioned entries for, if it has any provisioned entry.
+    pub(crate) fn provisioned_sources(&self, eid: EidPrefix) -> Option<usize> {
+        self.provisioned.get(&eid).map(|mappings| mappings.by_source.len())
     }
 
     /// Where the entry with just this key is from.

@@ -64,9 +64,7 @@ impl Steward {
         let mappings: Vec<_> =
             entries.iter().map(|it| &**it).zip(1..).map(read).collect::<Result<_>>()?;
         let keys: Vec<_> = mappings.iter().map(Mapping::key).collect();
-        self.control.call(move |control, _| {
-            keys.into_iter().try_for_each(|key| control.inspect().has_room_for(key))
-        })??;
+        self.control.call(move |control, _| control.inspect().has_room_for(&keys))??;
         if let [only] = &mappings[..] {
             let hops = only.locators.iter().flat_map(|locator| locator.target.hops());
             self.meet_neighbors(Vec::new(), hops.map(|hop| hop.rloc).collect())?;
