@@ -20,7 +20,7 @@ impl Control {
                 self.dispatch_site_event(now, event);
             } else if let Some(event) = self.map_cache.poll(now, &mut self.cx) {
                 self.dispatch_map_cache_event(now, event);
-            } else if let Some(event) = self.reachability.poll(now, &mut self.cx) {
+            } else if let Some(event) = self.reachability.poll(now, &self.map_cache, &mut self.cx) {
                 self.dispatch_reachability_event(now, event);
             } else if let Some(event) = self.cx.ip.poll(now) {
                 self.dispatch_ip_event(now, event);

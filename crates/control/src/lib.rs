@@ -150,6 +150,8 @@ impl Control {
         self.cx.ip.handle_timeout(now);
         self.site.handle_timeout(now, &mut self.cx);
         self.map_cache.handle_timeout(now, &mut self.cx);
+        // No probe is to go for a mapping that has just expired.
+        self.dispatch_events(now);
         self.reachability.handle_timeout(now, &self.map_cache, &mut self.cx);
         self.multicast.handle_timeout(now, &mut self.cx);
         self.dispatch_events(now);

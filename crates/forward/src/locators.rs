@@ -176,6 +176,11 @@ impl From<Locators> for LocatorSet {
 }
 
 impl LocatorSet {
+    /// Where this router stands in its paths.
+    pub fn place(&self) -> Place {
+        self.place
+    }
+
     #[inline(always)]
     pub(crate) fn names(&self, rloc: &Key) -> bool {
         self.routers.contains(rloc)

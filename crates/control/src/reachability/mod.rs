@@ -17,7 +17,7 @@ use locus_config::Config;
 use locus_forward::{DropReason, Listen, Service};
 use locus_tables::{Table, TableReader};
 use locus_wire::control::{MapReply, MapRequest, Record};
-use locus_wire::{EidPrefix, Hop, Rloc};
+use locus_wire::{EidPrefix, Hop, InstanceId, Rloc};
 
 use self::echo_nonce::EchoNonce;
 pub use self::paths::PathStatus;
@@ -229,14 +229,19 @@ impl Reachability {
     }
 
     /// Sends probes and changes tunnels as the tests have decided, as far as the next thing to report.
-    pub(crate) fn poll(&mut self, now: Instant, cx: &mut Context) -> Option<Event> {
+    pub(crate) fn poll(
+        &mut self,
+        now: Instant,
+        map_cache: &MapCache,
+        cx: &mut Context,
+    ) -> Option<Event> {
         while let Some(action) = self.prober.as_mut().and_then(Prober::poll) {
             match action {
                 probing::Action::AskForTurn { rloc, eid } => {
                     return Some(Event::ProbeDue { rloc, eid });
                 }
                 probing::Action::Probe { rloc, eid, nonce } => {
-                    send_probe(rloc, eid, nonce, &mut cx.ip)
+                    send_probe(rloc, subject(map_cache, rloc, eid), nonce, &mut cx.ip)
                 }
                 probing::Action::SetAlive(rloc, is_alive) => {
                     if cx.log.allows(now) {
@@ -317,6 +322,16 @@ fn next_hops(
     prober: &Option<Prober>,
 ) -> impl Fn(Rloc) -> (bool, Option<LocatorStatus>) {
     |rloc| (ip.is_tunnel_usable(rloc), prober.as_ref().and_then(|prober| prober.status(rloc)))
+}
+
+/// An RTR fetches the mapping that a probe names. If one named a mapping that nobody uses, two RTRs
+/// would have each other fetch it again whenever it expired.
+fn subject(map_cache: &MapCache, rloc: Rloc, eid: EidPrefix) -> EidPrefix {
+    let cache = map_cache.caches().unicast();
+    match cache.is_unused_transit(eid) && cache.is_beside(eid, rloc) {
+        true => EidPrefix::host(InstanceId::DEFAULT, rloc.0),
+        false => eid,
+    }
 }
 
 /// It names an ITR-RLOC of the probed family only, so that the answer proves the way that data takes.

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use locus_forward::{CacheEntry, Place};
 use locus_tables::{Guard, PrefixMap};
 use locus_wire::lisp::StatusBits;
 use locus_wire::{EidPrefix, Mapping, Rloc};
@@ -151,6 +152,17 @@ impl Cache {
         let mut locators = self.compiled_for(eid).flat_map(|it| it.input.locators());
         locators.any(|it| it.target.visits(rloc) && it.target.etr() != Some(rloc))
             && self.compiled_for(eid).all(|it| !it.needs().upstream.contains(&rloc))
+    }
+
+    /// Whether this router is an RTR of `eid` that has learned the mapping, and has seen neither a packet
+    /// for it nor a probe from a router before it.
+    pub(crate) fn is_unused_transit(&self, eid: EidPrefix) -> bool {
+        let is_unused = |(eid, entry): (_, &Learned)| {
+            entry.last_used.is_none()
+                && !self.workers_entries(eid, entry, &Guard::pin()).any(CacheEntry::is_used)
+        };
+        self.learned.cover(eid).is_some_and(is_unused)
+            && self.compiled_for(eid).any(|it| it.set().place() == Place::Transit)
     }
 
     /// The entry that the workers find for a packet.

@@ -110,7 +110,10 @@ fn the_rtrs_of_two_classes_let_an_unused_mapping_expire() {
     let mappings = "{eid: 10.2.0.0/16, ttl: 1m, locators: [{path: [$x, $etr]}]},
         {eid: 10.2.0.0/16, ttl: 1m, source: 10.1.1.0/24, locators: [{path: [$q, $etr]}]}";
     let mut network = Plan::new(Source::Learned, mappings).start();
-    network.route(&packet());
-    network.run(10 * MINUTE);
-    assert_eq!(["itr", "x", "q"].map(|name| network.cached(&rloc(name)).len()), [0; 3]);
+    // In each round the two entries expire at other moments between the probes.
+    for _ in 0..6 {
+        network.route(&packet());
+        network.run(10 * MINUTE);
+        assert_eq!(["itr", "x", "q"].map(|name| network.cached(&rloc(name)).len()), [0; 3]);
+    }
 }
