@@ -5,7 +5,7 @@ interfaces:
   - name: core
     side: core
     device: "0000:3b:00.0"
-    tap: locus0                   # the host's view of this link
+    tap: locus0                   # the kernel's view of this link
     addresses:
       - 203.0.113.11/24             # its own, which it sends from
       - 198.51.100.10/32          # shared; this is the one that paths name

@@ -2,4 +2,4 @@
 
 use locus_fuzz::map_server::{run, seeds};
 
-libfuzzer_sys::fuzz_target!(init: locus_fuzz::sow(seeds), |input| run(input));
+libfuzzer_sys::fuzz_target!(init: locus_fuzz::write_seeds(seeds), |input| run(input));

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use crate::contenders::{Replay, SINK, locus};
+use crate::forwarders::{Replay, SINK, locus};
 use crate::scenario::Scenario;
 
 /// A name as its files have it, such as `encapsulate-10000-mappings`.

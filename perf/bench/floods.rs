@@ -5,7 +5,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use locus_lab::{Lab, Siege};
+use locus_lab::{FloodedSites, Lab};
 use locus_sim::{Flood, pcap};
 use strum::VariantArray;
 
@@ -21,25 +21,26 @@ pub(crate) fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     for &flood in Flood::VARIANTS {
         let lab = Lab::new(&format!("locus-floods-{}", std::process::id()))?;
         let file = lab.node("files")?.folder.join("flood.pcap");
-        pcap::write(&file, flood.frames(FRAMES, Siege::MAC, Siege::VLAN));
-        let siege = Siege::build(&lab, &bench.locus, (&file, FRAMES), flood != Flood::Misses)?;
+        pcap::write(&file, flood.frames(FRAMES, FloodedSites::MAC, FloodedSites::VLAN));
+        let sites =
+            FloodedSites::build(&lab, &bench.locus, (&file, FRAMES), flood != Flood::Misses)?;
         fs::remove_file(file)?;
-        ensure!(siege.host_a.ping(1, "10.2.0.2")?.answered == 1, "the sites cannot talk");
-        let answered_on = if matches!(flood, Flood::Arp | Flood::Scan) { "lan" } else { "wild" };
+        ensure!(sites.host_a.ping(1, "10.2.0.2")?.answered == 1, "the sites cannot talk");
+        let answered_on = if matches!(flood, Flood::Arp | Flood::Scan) { "lan" } else { "wan" };
         let sample = |after| {
             sleep(after);
-            let (metrics, now) = (siege.victim.metrics()?, Instant::now());
+            let (metrics, now) = (sites.flooded.metrics()?, Instant::now());
             let (received, sent) = (
                 metrics.sum("locus_interface_rx_packets_total"),
                 metrics.get("locus_interface_tx_packets_total", answered_on),
             );
-            anyhow::Ok((now, [received as f64, sent as f64, siege.victim.memory("VmRSS")?]))
+            anyhow::Ok((now, [received as f64, sent as f64, sites.flooded.memory("VmRSS")?]))
         };
         let (((began, before), (ended, after)), stream) =
-            siege.host_a.stream(&siege.host_b, "10.2.0.2".parse()?, || {
+            sites.host_a.stream(&sites.host_b, "10.2.0.2".parse()?, || {
                 Ok((sample(WARM_UP)?, sample(WATCH)?))
             })?;
-        let (seconds, [probes, lost]) = ((ended - began).as_secs_f64(), siege.probes()?);
+        let (seconds, [probes, lost]) = ((ended - began).as_secs_f64(), sites.probes()?);
         for (what, unit, value) in [
             ("come in".into(), "Mpps", (after[0] - before[0]) / seconds / 1e6),
             ("go back".into(), "packets/s", ((after[1] - before[1]) / seconds).round()),
@@ -49,7 +50,7 @@ pub(crate) fn run(bench: &Bench, report: &mut Report) -> Result<()> {
         ] {
             report.add(format!("{flood:?}: {what}"), unit, Spread::of([value]));
         }
-        siege.victim.stop_router()?;
+        sites.flooded.stop_router()?;
     }
     Ok(())
 }

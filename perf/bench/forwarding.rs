@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::Result;
 
 use crate::bench::Bench;
-use crate::contenders::{Replay, locus, race, testpmd, vpp};
+use crate::forwarders::{Replay, locus, measure_in_turns, testpmd, vpp};
 use crate::report::{Report, Share, Spread};
 use crate::scenario::list::{Difference, Pair, Row};
 
@@ -13,13 +13,13 @@ pub(crate) fn share(bench: &Bench, vpp: Option<&Path>, row: &Row) -> Result<Shar
     let &(work, targets, build) = row;
     let scenario = build().shuffled();
     let replay = Replay::of(bench, &scenario)?;
-    let mut contenders =
-        vec![locus::contender(bench, &scenario, &replay)?, testpmd::contender(bench, &replay)?];
-    let without_vpp = vpp.and_then(|_| vpp::obstacle(&scenario.router));
+    let mut forwarders =
+        vec![locus::forwarder(bench, &scenario, &replay)?, testpmd::forwarder(bench, &replay)?];
+    let without_vpp = vpp.and_then(|_| vpp::unsupported_feature(&scenario.router));
     if let Some(program) = vpp.filter(|_| without_vpp.is_none()) {
-        contenders.push(vpp::contender(bench, program, &scenario, &replay)?);
+        forwarders.push(vpp::forwarder(bench, program, &scenario, &replay)?);
     }
-    let rates = race(bench.rounds, &contenders)?;
+    let rates = measure_in_turns(bench.rounds, &forwarders)?;
     let (locus, testpmd, vpp) = (&rates[0], &rates[1], rates.get(2));
     let mpps = |rates: &[f64]| Spread::of(rates.iter().copied()).median / 1e6;
     Ok(Share {
@@ -42,15 +42,15 @@ pub(crate) fn ratio(
     &(name, difference, build): &Pair,
     report: &mut Report,
 ) -> Result<()> {
-    let (scenarios, mut contenders) = (build(), Vec::new());
+    let (scenarios, mut forwarders) = (build(), Vec::new());
     for scenario in &scenarios {
         let replay = Replay::of(bench, scenario)?;
-        contenders.push(locus::contender(bench, scenario, &replay)?);
+        forwarders.push(locus::forwarder(bench, scenario, &replay)?);
         if difference == Difference::Shuffle {
-            contenders.push(testpmd::contender(bench, &replay)?);
+            forwarders.push(testpmd::forwarder(bench, &replay)?);
         }
     }
-    let rates = race(bench.rounds, &contenders)?;
+    let rates = measure_in_turns(bench.rounds, &forwarders)?;
     let (first, second) = rates.split_at(rates.len() / 2);
     let target = Some(difference.target());
     report.add_with_target(name, "times", Spread::of_ratios(&first[0], &second[0]), target);

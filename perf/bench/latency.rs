@@ -7,16 +7,16 @@ use anyhow::{Result, ensure};
 use locus_lab::PacketSocket;
 
 use crate::bench::Bench;
-use crate::contenders::{locus, testpmd};
+use crate::forwarders::{locus, testpmd};
 use crate::report::{Report, Spread};
-use crate::rig::{PORTS, Rig};
 use crate::scenario::{Family, SMALLEST, uniform};
+use crate::test_setup::{PORTS, TestSetup};
 
 const FRAMES: usize = 1000;
 const ROUNDS: usize = 5;
 /// Long enough for an adaptive worker to be at its longest sleep.
 const PAUSE: Duration = Duration::from_millis(5);
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(crate) fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     let (scenario, mut samples) =
@@ -24,7 +24,7 @@ pub(crate) fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     let idles = [None, Some("poll"), Some("adaptive")];
     for _ in 0..ROUNDS {
         for (idle, samples) in idles.into_iter().zip(&mut samples) {
-            let Rig { tester, device } = Rig::new(bench)?;
+            let TestSetup { tester, device } = TestSetup::new(bench)?;
             let _running = match idle {
                 None => testpmd::start(bench, &device, PORTS, 1, 32_767)?.0,
                 Some(idle) => locus::start(
@@ -64,7 +64,7 @@ fn time(input: &PacketSocket, output: &PacketSocket, frame: &[u8]) -> Result<f64
     input.send(frame)?;
     // Its payload tells it from the router's own frames.
     while !output.receive().is_some_and(|it| it.ends_with(&frame[frame.len() - 26..])) {
-        ensure!(sent.elapsed() < PATIENCE, "a frame was lost");
+        ensure!(sent.elapsed() < TIMEOUT, "a frame was lost");
     }
     Ok(sent.elapsed().as_secs_f64() * 1e6)
 }

@@ -3,9 +3,9 @@
 mod bench;
 mod changes;
 mod chart;
-mod contenders;
 mod files;
 mod floods;
+mod forwarders;
 mod forwarding;
 mod latency;
 mod limits;
@@ -13,11 +13,11 @@ mod map_server;
 mod memory;
 mod pktgen;
 mod report;
-mod rig;
 mod scenario;
 mod soak;
-mod strain;
 mod telemetry;
+mod test_setup;
+mod under_load;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -78,9 +78,9 @@ struct Options {
 type Measure = fn(&Bench, &mut Report) -> Result<()>;
 
 const OTHERS: [(&str, Measure); 6] = [
-    ("updates", strain::updates),
-    ("misses", strain::misses),
-    ("workers", strain::two_workers),
+    ("updates", under_load::updates),
+    ("misses", under_load::misses),
+    ("workers", under_load::two_workers),
     ("memory", memory::run),
     ("latency", latency::run),
     ("map-server", map_server::run),

@@ -27,7 +27,7 @@ const BATCH: usize = 64;
 /// How many requests are on their way at a time. The kernel's default buffers hold them all.
 const WINDOW: usize = 3 * BATCH;
 const TURN: Duration = Duration::from_millis(400);
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(crate) fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     let load = Load::start(bench)?;
@@ -135,7 +135,7 @@ impl<'a> Load<'a> {
             // Polling spares the server the waking of a client on its own machine.
             received += receive(&self.client, &mut buffers, MsgFlags::MSG_DONTWAIT)
                 .map_or(0, |it| it.len());
-            ensure!(started.elapsed() < TURN + PATIENCE, "a request was lost");
+            ensure!(started.elapsed() < TURN + TIMEOUT, "a request was lost");
         }
         Ok(received as f64 / started.elapsed().as_secs_f64())
     }
@@ -143,7 +143,7 @@ impl<'a> Load<'a> {
 
 fn open(server: &Process) -> Result<UdpSocket> {
     let socket = server.node.enter(|| Ok(UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?))?;
-    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(TIMEOUT))?;
     Ok(socket)
 }
 

@@ -6,7 +6,7 @@ use anyhow::Result;
 use locus_lab::wait_for;
 
 use crate::bench::Bench;
-use crate::contenders::{SINK, locus};
+use crate::forwarders::{SINK, locus};
 use crate::report::{Report, Spread};
 use crate::scenario::{Family, Mapping, uniform};
 

@@ -11,11 +11,11 @@ use clap::{Args, ValueEnum};
 use locus_lab::{Node, Process, wait_for};
 
 use crate::bench::Bench;
-use crate::contenders::locus;
+use crate::forwarders::locus;
 use crate::report::{Report, Spread};
-use crate::rig::{PORTS, Rig};
 use crate::scenario::{Family, SMALLEST, Scenario, uniform};
 use crate::telemetry::{self, Telemetry};
+use crate::test_setup::{PORTS, TestSetup};
 
 /// The preamble, the frame check sequence and the gap after a frame.
 const WIRE_OVERHEAD: usize = 24;
@@ -95,7 +95,7 @@ pub(crate) fn run(bench: &Bench, options: &Options, report: &mut Report) -> Resu
         Role::value_variants().iter().filter(|&&it| options.role.is_none_or(|role| role == it))
     {
         let scenario = role.scenario();
-        let Rig { tester, device } = Rig::new(bench)?;
+        let TestSetup { tester, device } = TestSetup::new(bench)?;
         let (control, worker, second) = (bench.control_core, bench.worker_core, bench.second_core);
         let (arguments, _router) = match &options.nics[..] {
             [] => (

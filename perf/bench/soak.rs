@@ -28,7 +28,7 @@ pub(crate) fn run(bench: &Bench, report: &mut Report) -> Result<()> {
             .host_a
             .stream(&chain.host_b, "10.2.0.2".parse()?, || churn(bench, &chain, rounds));
         let ((), stream) =
-            stream.with_context(|| format!("round {rounds}:\n{}", post_mortem(bench, &chain)))?;
+            stream.with_context(|| format!("round {rounds}:\n{}", diagnostics(bench, &chain)))?;
         (sent, lost) = (sent + stream.sent, lost + stream.lost);
         if rounds % 10 == 0 {
             chain.map_server = chain.map_server.restart()?;
@@ -96,7 +96,7 @@ fn churn(bench: &Bench, chain: &Chain, round: u32) -> Result<()> {
     Ok(())
 }
 
-fn post_mortem(bench: &Bench, chain: &Chain) -> String {
+fn diagnostics(bench: &Bench, chain: &Chain) -> String {
     let tables = |router: &Process| {
         ["drops", "map-cache", "locators", "paths"]
             .map(|table| router.show(&bench.locus, &[table]).unwrap_or_default())

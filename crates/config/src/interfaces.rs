@@ -69,7 +69,7 @@ pub struct Interface {
     pub mtu: u16,
     /// Its addresses with their subnets.
     pub addresses: Vec<IpNet>,
-    /// The name of the Linux interface that stands for it in the host, if it has one.
+    /// The name of the Linux interface that stands for it in the kernel, if it has one.
     pub tap: Option<String>,
 }
 

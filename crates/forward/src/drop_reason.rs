@@ -110,7 +110,7 @@ pub enum DropReason {
     ImplausibleTooBig,
     /// The packet is for the router, but for nothing that runs on it.
     NoService,
-    /// The packet is for the host, and over `host.rate`.
+    /// The packet is for the kernel, and over `host.rate`.
     HostLimit,
     /// A control message is malformed, has a wrong checksum, or is of a kind that is not for a router.
     BadControlMessage,

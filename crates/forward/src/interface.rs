@@ -120,7 +120,7 @@ pub struct Interface {
     pub scope: Scope,
     /// Its addresses with their subnets, the IPv6 link-local one included.
     pub addresses: Vec<IpNet>,
-    /// Whether the host's own stack gets what the router has no use for.
+    /// Whether the kernel gets what the router has no use for.
     pub has_tap: bool,
     /// Whether its packets come back from a service.
     pub is_service_exit: bool,

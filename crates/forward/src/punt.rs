@@ -70,7 +70,7 @@ pub enum Cause {
         /// Whether it is to the router alone, as between neighbours that know each other.
         is_unicast: bool,
     },
-    /// It is for the host, if anyone.
+    /// It is for the kernel, if anyone.
     ForKernel(InterfaceId),
     /// It is IGMP or MLD.
     Membership(Arrival),

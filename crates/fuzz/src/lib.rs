@@ -18,7 +18,7 @@ pub mod state;
 use std::path::Path;
 
 /// Writes seeds into the running target's corpus.
-pub fn sow(seeds: fn() -> Vec<Vec<u8>>) {
+pub fn write_seeds(seeds: fn() -> Vec<Vec<u8>>) {
     let program = std::env::current_exe().unwrap();
     let folder = Path::new(env!("CARGO_MANIFEST_DIR"))
         .join("../../fuzz/corpus")

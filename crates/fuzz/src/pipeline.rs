@@ -53,12 +53,12 @@ fn router(bits: u8) -> (Vec<Role>, Forwarder) {
 }
 
 /// A buffer that may be the first of a chain, or have no room in front.
-struct Awkward {
+struct FlaggedBuffer {
     buffer: HeapBuffer,
     flags: u8,
 }
 
-impl Buffer for Awkward {
+impl Buffer for FlaggedBuffer {
     fn bytes(&self) -> &[u8] {
         self.buffer.bytes()
     }
@@ -91,18 +91,18 @@ impl Buffer for Awkward {
 
 /// Where the frames of a burst have gone.
 #[derive(Default)]
-struct Fates {
+struct RecordedOutput {
     /// Those that wait for a neighbour too.
     sent: Vec<(Frame, Departure)>,
     taken: usize,
 }
 
-impl Output<Awkward> for Fates {
-    fn transmit(&mut self, frame: Awkward, departure: Departure) {
+impl Output<FlaggedBuffer> for RecordedOutput {
+    fn transmit(&mut self, frame: FlaggedBuffer, departure: Departure) {
         self.sent.push((Frame::parse(frame.bytes()), departure));
     }
 
-    fn punt(&mut self, punt: Punt<Awkward>) -> Result<(), DropReason> {
+    fn punt(&mut self, punt: Punt<FlaggedBuffer>) -> Result<(), DropReason> {
         match punt.cause {
             Cause::Unresolved { departure, .. } => self.transmit(punt.frame, departure),
             cause => self.taken += usize::from(!cause.is_dropped()),
@@ -127,35 +127,35 @@ pub fn run(input: &[u8]) {
         (false, false) => router.instructions,
     };
     let mut burst: Burst<_> =
-        (0..COPIES).map(|_| Awkward { buffer: HeapBuffer::new(&frame), flags }).collect();
-    let (counters, mut fates) = (Counters::new(3), Fates::default());
+        (0..COPIES).map(|_| FlaggedBuffer { buffer: HeapBuffer::new(&frame), flags }).collect();
+    let (counters, mut output) = (Counters::new(3), RecordedOutput::default());
     Forwarder { instructions, ..router.clone() }.receive(
         &mut Scratch::default(),
         PortId(port),
         &mut burst,
         &Guard::pin(),
         &counters,
-        &mut fates,
+        &mut output,
     );
 
     let dropped = |reason| Totals(&[&counters]).dropped(reason) as usize;
     let reasons: Vec<_> =
         DropReason::VARIANTS.iter().copied().filter(|&it| dropped(it) > 0).collect();
     let forwarded =
-        fates.sent.iter().filter(|(_, departure)| departure.operation.is_some()).count();
+        output.sent.iter().filter(|(_, departure)| departure.operation.is_some()).count();
     assert_eq!(
-        forwarded + fates.taken + reasons.iter().copied().map(dropped).sum::<usize>(),
+        forwarded + output.taken + reasons.iter().copied().map(dropped).sum::<usize>(),
         COPIES
     );
 
     let Some(expected) = Model(roles).receive(port, &frame).filter(|_| flags & CHAINED == 0) else {
-        return assert!(fates.sent.is_empty(), "{roles:?} sent {:?}", fates.sent[0]);
+        return assert!(output.sent.is_empty(), "{roles:?} sent {:?}", output.sent[0]);
     };
     // A fragment near the end of a datagram may have no offsets left to be split into.
     let is_excused = reasons == [DropReason::TooBig] && !expected.fits()
         || reasons == [DropReason::NoHeadroom] && flags & CRAMPED != 0;
     assert!(forwarded == COPIES || is_excused, "{roles:?} {reasons:?} {expected:?}");
-    for (frame, departure) in &fates.sent {
+    for (frame, departure) in &output.sent {
         let sent = Sent::read(departure.interface.index(), &frame.payload, expected.is_tunnelled());
         assert_eq!((frame.source, frame.vlan), (MAC, (expected.link == 1).then_some(10)));
         match expected.fits() {

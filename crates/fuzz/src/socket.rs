@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use locus::Rehearsal;
+use locus::OfflineRouter;
 use locus_config::Config;
 use serde_json::Value;
 
@@ -21,15 +21,16 @@ state_dir: .
 ";
 
 /// Starts a router that has its configuration and its state in `folder`.
-pub(crate) fn start(folder: &Path) -> Result<Rehearsal, String> {
+pub(crate) fn start(folder: &Path) -> Result<OfflineRouter, String> {
     let file = folder.join("locus.yaml");
     std::fs::write(&file, CONFIG).unwrap();
-    Rehearsal::start(&file, Config::load(&file).unwrap().config).map_err(|error| error.to_string())
+    OfflineRouter::start(&file, Config::load(&file).unwrap().config)
+        .map_err(|error| error.to_string())
 }
 
 /// The last line of the answer to a request. Every line must be JSON.
-pub(crate) fn ask(router: &mut Rehearsal, request: &[u8]) -> Value {
-    let answer = router.converse(request).unwrap();
+pub(crate) fn ask(router: &mut OfflineRouter, request: &[u8]) -> Value {
+    let answer = router.request(request).unwrap();
     answer.lines().map(|line| serde_json::from_str(line).unwrap()).reduce(|_, last| last).unwrap()
 }
 

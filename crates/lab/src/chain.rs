@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-use crate::process::PATIENCE;
+use crate::process::TIMEOUT;
 use crate::{Lab, Node, Process, dpdk_section, usable_cores, wait_for};
 
 /// Each site registers a path to itself, by way of both RTRs. The hop between those is IPv6.
@@ -123,7 +123,7 @@ fd00:1::2          :          2001:db8::11   2001:db8::12       :         fd00:2
                 |row: &serde_json::Value| row["eid"] == "10.2.0.0/24" && row["version"] == version;
             while !router.table("map-cache")?.iter().any(has_it) {
                 ensure!(
-                    start.elapsed() < PATIENCE,
+                    start.elapsed() < TIMEOUT,
                     "{} did not get version {version}",
                     router.node.name
                 );

@@ -50,7 +50,7 @@ impl Lab {
     }
 
     /// The last lines that the program of each node has printed.
-    pub fn last_words(&self) -> String {
+    pub fn log_tails(&self) -> String {
         let nodes = folder(&self.name).ok().and_then(|folder| fs::read_dir(folder).ok());
         let of_node = |node: fs::DirEntry| {
             let log = fs::read_to_string(node.path().join("log")).ok()?;

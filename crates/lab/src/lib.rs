@@ -3,21 +3,21 @@
 //! A lab has no link to the outside, and is removed when it is dropped.
 
 mod chain;
+mod flood;
 mod lab;
 mod metrics;
 mod node;
 mod packet_socket;
 mod process;
-mod siege;
 mod stream;
 mod traffic;
 
 pub use chain::Chain;
+pub use flood::FloodedSites;
 pub use lab::Lab;
 pub use metrics::Metrics;
 pub use node::Node;
 pub use packet_socket::PacketSocket;
 pub use process::{Process, dpdk_section, usable_cores, wait_for};
-pub use siege::Siege;
 pub use stream::Stream;
 pub use traffic::{Ping, Transfer};

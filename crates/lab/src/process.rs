@@ -17,12 +17,12 @@ use serde_json::{Value, json};
 use crate::{Metrics, Node, node};
 
 /// Far longer than anything takes, so that a busy machine fails nothing.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(60);
 const METRICS_PORT: u16 = 9342;
 
 /// Polls until `check` gives a value.
 pub fn wait_for<T>(what: &str, mut check: impl FnMut() -> Result<Option<T>>) -> Result<T> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     while Instant::now() < deadline {
         if let Some(value) = check()? {
             return Ok(value);

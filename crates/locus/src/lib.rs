@@ -16,7 +16,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-pub use crate::router::Rehearsal;
+pub use crate::router::OfflineRouter;
 
 /// Runs the command that the arguments name.
 pub fn main() -> ExitCode {
@@ -29,7 +29,7 @@ pub fn main() -> ExitCode {
     if error.chain().any(is_closed_pipe) {
         return ExitCode::SUCCESS;
     }
-    logging::last_words(&error);
+    logging::fatal(&error);
     ExitCode::FAILURE
 }
 
@@ -50,13 +50,13 @@ mod tests {
     /// It runs itself again, since the process does not survive.
     #[test]
     fn a_panic_on_any_thread_ends_the_process() {
-        if std::env::var_os("IS_VICTIM").is_some() {
+        if std::env::var_os("IS_CHILD").is_some() {
             super::abort_on_panic();
             return drop(std::thread::spawn(|| panic!("on purpose")).join());
         }
         let mut again = Command::new("prlimit");
         again.arg("--core=0").arg(std::env::current_exe().unwrap()).arg("a_panic_on_any_thread");
-        let status = again.env("IS_VICTIM", "1").output().unwrap().status;
+        let status = again.env("IS_CHILD", "1").output().unwrap().status;
         assert_eq!(status.signal(), Some(signal_hook::consts::SIGABRT));
     }
 }

@@ -57,7 +57,7 @@ pub(crate) fn accept<T>(Loaded { config, warnings }: Loaded<T>) -> T {
 }
 
 /// Reports the error that ends the program.
-pub(crate) fn last_words(error: &anyhow::Error) {
+pub(crate) fn fatal(error: &anyhow::Error) {
     if IS_JSON.load(Relaxed) {
         tracing::error!("{error:#}");
     } else {

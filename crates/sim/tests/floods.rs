@@ -34,13 +34,13 @@ mapping_system: {{resolvers: {SERVER}, servers: [{{address: {SERVER}, key: key-{
 }
 
 /// Two sites that talk to each other. B's mapping has this TTL.
-struct Siege {
+struct FloodedSites {
     network: Network,
     /// The most messages that have counted in one part.
     most_sent: usize,
 }
 
-impl Siege {
+impl FloodedSites {
     fn new(ttl: &str) -> Self {
         let mut network = Network::new(0);
         let site = |n| {
@@ -49,14 +49,14 @@ impl Siege {
         network.start_server(SERVER, &format!("sites: [{}, {}]", site(1), site(2)));
         [xtr(1, "24h"), xtr(2, ttl)].iter().for_each(|router| network.start_router(router));
         network.run(STEP);
-        let mut siege = Self { network, most_sent: 0 };
-        siege.converse();
-        siege.network.router(A).is_behind = true;
-        siege
+        let mut sites = Self { network, most_sent: 0 };
+        sites.exchange_traffic();
+        sites.network.router(A).is_behind = true;
+        sites
     }
 
     /// Sends a packet each way, lets a step pass, and returns how many of the two have arrived.
-    fn converse(&mut self) -> usize {
+    fn exchange_traffic(&mut self) -> usize {
         let packets = [(A, Ip::udp("10.1.0.2", "10.2.0.2")), (B, Ip::udp("10.2.0.2", "10.1.0.2"))];
         packets.iter().for_each(|(rloc, packet)| self.network.send(rloc, packet));
         self.network.run(STEP);
@@ -67,7 +67,7 @@ impl Siege {
 
     /// Runs `flood` at every step, just after the control thread's turn, so that all else meets a full
     /// queue. Then checks that nothing else has suffered, and that the last part took no more memory.
-    fn withstand(
+    fn run_flood(
         &mut self,
         mut flood: impl FnMut(&mut Network, u32),
         counts: impl Fn(&Carried) -> bool,
@@ -79,7 +79,7 @@ impl Siege {
             let step = |step| {
                 self.network.act(A, |router| router.catch_up());
                 flood(&mut self.network, step * EACH_STEP);
-                assert_eq!(self.converse(), 2, "step {step}");
+                assert_eq!(self.exchange_traffic(), 2, "step {step}");
                 sent += self.network.carried.drain(..).filter(&counts).count();
                 locus_tables::reclaim();
             };
@@ -101,17 +101,17 @@ impl Siege {
 /// Returns how many messages a second A has sent that `counts`, and what it has dropped.
 fn flood(flood: Flood, counts: fn(&Message) -> bool) -> (usize, Vec<DropReason>) {
     // With a short TTL, A must get an answer while the flood lasts. Misses go on only while none comes.
-    let mut siege = Siege::new(if flood == Flood::Misses { "24h" } else { "1m" });
-    siege.network.cut_off.extend((flood == Flood::Misses).then(|| address(SERVER)));
+    let mut sites = FloodedSites::new(if flood == Flood::Misses { "24h" } else { "1m" });
+    sites.network.cut_off.extend((flood == Flood::Misses).then(|| address(SERVER)));
     let interface = if flood.is_from_site() { "site" } else { "core" };
-    let mac = siege.network.router(A).mac(interface);
+    let mac = sites.network.router(A).mac(interface);
     let frames = |first| (first..first + EACH_STEP).map(move |it| flood.frame(it, mac).to_bytes());
-    siege.withstand(
+    sites.run_flood(
         |network, first| network.act(A, |router| router.receive_frames(interface, frames(first))),
         |it| it.packet.source == address(A) && it.message().is_some_and(|it| counts(&it)),
     );
-    let drops = siege.network.router(A).take_drops().into_iter().map(|(reason, _)| reason);
-    (siege.most_sent / (STEP * STEPS).as_secs() as usize, drops.collect())
+    let drops = sites.network.router(A).take_drops().into_iter().map(|(reason, _)| reason);
+    (sites.most_sent / (STEP * STEPS).as_secs() as usize, drops.collect())
 }
 
 #[test]
@@ -149,14 +149,14 @@ fn arp_for_a_whole_subnet_costs_no_neighbor_that_is_in_use() {
 
 #[test]
 fn registrations_with_wrong_keys_change_nothing_and_get_no_answer() {
-    let mut siege = Siege::new("1m");
+    let mut sites = FloodedSites::new("1m");
     let flood = |network: &mut Network, first| {
         for (source, message) in (first..first + EACH_STEP / 4).map(Flood::registration) {
             network.inject(&source.to_string(), SERVER, &message);
         }
     };
-    siege.withstand(flood, |it| ![A, B, SERVER].map(address).contains(&it.packet.destination));
-    let server = siege.network.server(SERVER);
+    sites.run_flood(flood, |it| ![A, B, SERVER].map(address).contains(&it.packet.destination));
+    let server = sites.network.server(SERVER);
     assert_eq!(server.count(Outcome::Unauthenticated), (3 * STEPS * EACH_STEP / 4).into());
-    assert_eq!((server.sizes().0, siege.most_sent), (2, 0));
+    assert_eq!((server.sizes().0, sites.most_sent), (2, 0));
 }

@@ -11,7 +11,7 @@ use crossbeam_epoch::{self as epoch, Atomic, Owned};
 use loom::sync::atomic::fence;
 
 /// A guess at the bytes that an element keeps alive besides its own.
-const BAGGAGE: usize = 192;
+const OVERHEAD: usize = 192;
 
 static BACKLOG: AtomicUsize = AtomicUsize::new(0);
 
@@ -46,13 +46,13 @@ impl Guard {
     ///
     /// `garbage` comes from a `Box`, is retired once, and cannot be reached by a new reader.
     pub(crate) unsafe fn retire<T: Send + 'static>(&self, garbage: *mut T) {
-        BACKLOG.fetch_add(size_of::<T>() + BAGGAGE, Relaxed);
+        BACKLOG.fetch_add(size_of::<T>() + OVERHEAD, Relaxed);
         // SAFETY: the closure runs after all readers that could see `garbage`, and `T` may be
         // dropped on any thread at any later time.
         unsafe {
             self.0.defer_unchecked(move || {
                 drop(Box::from_raw(garbage));
-                BACKLOG.fetch_sub(size_of::<T>() + BAGGAGE, Relaxed);
+                BACKLOG.fetch_sub(size_of::<T>() + OVERHEAD, Relaxed);
             })
         }
     }

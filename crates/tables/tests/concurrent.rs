@@ -21,27 +21,27 @@ fn rounds() -> usize {
 }
 
 /// Says which prefix it was stored under, and watches where and how often it is dropped.
-struct Witness {
+struct TrackedValue {
     prefix: Ipv4Net,
     /// The writer's round that stored it.
     round: usize,
-    census: Arc<Census>,
+    counts: Arc<Counts>,
 }
 
 #[derive(Default)]
-struct Census {
+struct Counts {
     /// The round that the writer is in.
     round: AtomicUsize,
     alive: AtomicUsize,
     dropped_by_readers: AtomicUsize,
 }
 
-impl Drop for Witness {
+impl Drop for TrackedValue {
     fn drop(&mut self) {
         self.prefix = "255.255.255.255/32".parse().unwrap();
-        self.census.alive.fetch_sub(1, Relaxed);
+        self.counts.alive.fetch_sub(1, Relaxed);
         if thread::current().name() == Some("reader") {
-            self.census.dropped_by_readers.fetch_add(1, Relaxed);
+            self.counts.dropped_by_readers.fetch_add(1, Relaxed);
         }
     }
 }
@@ -58,18 +58,18 @@ fn randoms(seed: u64) -> impl Iterator<Item = u64> {
 }
 
 fn read(
-    reader: &MapCacheReader<Arc<Witness>>,
+    reader: &MapCacheReader<Arc<TrackedValue>>,
     seed: u64,
     start: &Barrier,
     done: &AtomicBool,
     lookups: &AtomicUsize,
-    census: &Census,
+    counts: &Counts,
 ) {
     let stable = STABLE.map(|prefix| prefix.parse::<Ipv4Net>().unwrap());
     let mut guard = Guard::pin();
     start.wait();
     for address in randoms(seed).map(address).take_while(|_| !done.load(Relaxed)) {
-        let began = census.round.load(Acquire);
+        let began = counts.round.load(Acquire);
         let mut batch = reader.batch(&guard);
         let key = Key::new(INSTANCE, address);
         batch.descend(Places::first(1), |_| &key);
@@ -82,7 +82,7 @@ fn read(
             assert_eq!(found.len, found.value.prefix.prefix_len());
             assert!(found.len >= floor.prefix_len(), "{address} skipped {floor}");
             // Each prefix is replaced or removed within a few rounds.
-            let current = began.saturating_sub(RECENT + 1)..=census.round.load(Acquire);
+            let current = began.saturating_sub(RECENT + 1)..=counts.round.load(Acquire);
             assert!(current.contains(&found.value.round), "neither the old answer nor the new");
         }
         lookups.fetch_add(1, Relaxed);
@@ -93,16 +93,16 @@ fn read(
 /// The only test in this file, because a reader in another test would hold back reclamation.
 #[test]
 fn readers_see_valid_answers_and_leave_all_freeing_to_the_writer() {
-    let census = Arc::new(Census::default());
+    let counts = Arc::new(Counts::default());
     let mut cache = MapCache::default();
     let reader = cache.reader().clone();
     let mut set = |prefix: Ipv4Net, present: bool| {
         let witness = present.then(|| {
-            census.alive.fetch_add(1, Relaxed);
-            Arc::new(Witness {
+            counts.alive.fetch_add(1, Relaxed);
+            Arc::new(TrackedValue {
                 prefix,
-                round: census.round.load(Relaxed),
-                census: Arc::clone(&census),
+                round: counts.round.load(Relaxed),
+                counts: Arc::clone(&counts),
             })
         });
         cache.set(EidPrefix::new(INSTANCE, prefix.into()), None, witness);
@@ -113,17 +113,17 @@ fn readers_see_valid_answers_and_leave_all_freeing_to_the_writer() {
     let (start, done, lookups) = (Barrier::new(3), AtomicBool::new(false), AtomicUsize::new(0));
     thread::scope(|scope| {
         let readers = [1, 2].map(|seed| {
-            let (reader, start, done, lookups, census) =
-                (&reader, &start, &done, &lookups, &census);
+            let (reader, start, done, lookups, counts) =
+                (&reader, &start, &done, &lookups, &counts);
             let thread = thread::Builder::new().name("reader".into());
             thread
-                .spawn_scoped(scope, move || read(reader, seed, start, done, lookups, census))
+                .spawn_scoped(scope, move || read(reader, seed, start, done, lookups, counts))
                 .unwrap()
         });
         start.wait();
         let (mut recent, rounds) = (std::collections::VecDeque::new(), rounds());
         for (round, random) in randoms(3).enumerate() {
-            census.round.store(round, Release);
+            counts.round.store(round, Release);
             let prefix = Ipv4Net::new(address(random), 6 + (random % 27) as u8).unwrap().trunc();
             set(prefix, true);
             set(stable[round % stable.len()], true);
@@ -137,14 +137,14 @@ fn readers_see_valid_answers_and_leave_all_freeing_to_the_writer() {
                 break;
             }
         }
-        assert_eq!(census.dropped_by_readers.load(Relaxed), 0);
+        assert_eq!(counts.dropped_by_readers.load(Relaxed), 0);
         done.store(true, Relaxed);
     });
 
     drop((cache, reader));
     let all_freed = (0..1_000_000).any(|_| {
         reclaim();
-        census.alive.load(Relaxed) == 0
+        counts.alive.load(Relaxed) == 0
     });
-    assert!(all_freed, "{} values leaked", census.alive.load(Relaxed));
+    assert!(all_freed, "{} values leaked", counts.alive.load(Relaxed));
 }

@@ -191,7 +191,7 @@ impl<'eal> Device<'eal> {
 
     /// Makes the port receive on `wanted` and on multicast, and returns its own address. Where the
     /// device cannot filter that way, it is made promiscuous. One that cannot do that either has no
-    /// filter, or is a virtual function whose host has forbidden it; see [`Port::join`].
+    /// filter, or is a virtual function whose hypervisor has forbidden it; see [`Port::join`].
     fn set_addresses(&self, wanted: &[Option<[u8; 6]>]) -> Result<[u8; 6], Error> {
         let id = self.handle.id;
         let mut own = sys::rte_ether_addr::default();
@@ -254,7 +254,7 @@ impl Port<'_> {
         self.verifies_checksums
     }
 
-    /// Names the groups that the router cannot do without. A virtual function that its host does not
+    /// Names the groups that the router cannot do without. A virtual function that its hypervisor does not
     /// trust gets only these, though it seems to have been granted all. A device that refuses has all.
     pub fn join(&mut self, groups: impl Iterator<Item = [u8; 6]>) {
         let mut list: Vec<_> =
@@ -272,7 +272,7 @@ impl Port<'_> {
         }
     }
 
-    /// Whether the device has been removed, or reset by its host. It then carries nothing until it is
+    /// Whether the device has been removed, or reset by its hypervisor. It then carries nothing until it is
     /// opened again, whatever its link says.
     pub fn is_lost(&self) -> bool {
         self.is_lost.load(Relaxed)

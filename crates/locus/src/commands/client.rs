@@ -12,7 +12,7 @@ use serde_json::Value;
 use crate::management::protocol::{Listing, Request, Response, Table};
 
 /// A reload may have a very long file to read.
-const PATIENCE: Duration = Duration::from_mins(2);
+const TIMEOUT: Duration = Duration::from_mins(2);
 
 #[derive(Args)]
 pub(super) struct Client {
@@ -38,7 +38,7 @@ impl Client {
         let mut stream = UnixStream::connect(&self.socket).map_err(|error| {
             anyhow!("cannot connect to {}: {error}\n  fix: give the running program's `control_socket` with --socket, as its user", self.socket.display())
         })?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         let line = serde_json::to_string(request)? + "\n";
         stream
             .write_all(line.as_bytes())

@@ -15,7 +15,7 @@ use crate::management::protocol::prefix;
 use crate::rows;
 
 const TRIES: usize = 3;
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Args)]
 pub(super) struct Options {
@@ -69,9 +69,9 @@ fn ask(eid: EidPrefix, resolver: SocketAddr) -> Result<Answer> {
     } else {
         Ipv6Addr::UNSPECIFIED.into()
     };
-    let scout = UdpSocket::bind((anywhere, 0))?;
-    scout.connect(resolver).with_context(|| format!("cannot reach {resolver}"))?;
-    let socket = UdpSocket::bind((scout.local_addr()?.ip(), 0))?;
+    let connected = UdpSocket::bind((anywhere, 0))?;
+    connected.connect(resolver).with_context(|| format!("cannot reach {resolver}"))?;
+    let socket = UdpSocket::bind((connected.local_addr()?.ip(), 0))?;
     let (own, nonce) = (socket.local_addr()?, rand::random());
     let request =
         Ecm { reply_port: own.port(), request: MapRequest::new(nonce, eid, vec![Rloc(own.ip())]) }
@@ -81,7 +81,7 @@ fn ask(eid: EidPrefix, resolver: SocketAddr) -> Result<Answer> {
     for _ in 0..TRIES {
         let sent = Instant::now();
         socket.send_to(&request, resolver)?;
-        while let Some(left) = PATIENCE.checked_sub(sent.elapsed()).filter(|left| !left.is_zero()) {
+        while let Some(left) = TIMEOUT.checked_sub(sent.elapsed()).filter(|left| !left.is_zero()) {
             socket.set_read_timeout(Some(left))?;
             let (len, sender) = match socket.recv_from(&mut buffer) {
                 Err(error)

@@ -58,7 +58,7 @@ impl Server {
         watchdog.stalled(Instant::now(), self.status.heartbeats())
     }
 
-    pub(super) async fn converse(self: Arc<Self>, stream: TcpStream) {
+    pub(super) async fn serve(self: Arc<Self>, stream: TcpStream) {
         let service = service_fn(|request| {
             std::future::ready(Ok::<_, Infallible>(
                 self.respond(request.method(), request.uri().path()),

@@ -28,7 +28,7 @@ pub(crate) use self::page::{Cursor, PAGE, Page};
 pub(crate) use self::recorder::{Point, Recorder};
 pub(crate) use self::reloads::Reloads;
 pub(crate) use self::scrape::Scrape;
-pub(crate) use self::socket::{Conversation, Queries, Query, Reply};
+pub(crate) use self::socket::{Connection, Queries, Query, Reply};
 
 /// On each of the two sockets.
 const MAX_CONNECTIONS: usize = 64;
@@ -91,12 +91,12 @@ impl Listeners {
             (listener, self.socket.map(tokio::net::UnixListener::from_std).transpose()?);
         drop(context);
         let run = async move {
-            let converse = |stream| Arc::clone(&server).converse(stream);
-            let http = accept(|| listeners.0.accept(), converse, http::REFUSAL);
+            let serve = |stream| Arc::clone(&server).serve(stream);
+            let http = accept(|| listeners.0.accept(), serve, http::REFUSAL);
             let Some(listener) = &listeners.1 else { return http.await };
-            let hold =
-                |stream| Conversation(stream).hold(self.queries.clone(), Arc::clone(&status));
-            let socket = accept(|| listener.accept(), hold, socket::REFUSAL);
+            let serve =
+                |stream| Connection(stream).serve(self.queries.clone(), Arc::clone(&status));
+            let socket = accept(|| listener.accept(), serve, socket::REFUSAL);
             tokio::join!(http, socket).0
         };
         std::thread::Builder::new()

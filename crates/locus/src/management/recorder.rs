@@ -14,7 +14,7 @@ use locus_wire::{MacAddr, ethernet, ip};
 use strum::{EnumCount, VariantArray};
 
 use super::protocol::{Capture, Captured, Direction, Response};
-use super::socket::Conversation;
+use super::socket::Connection;
 use crate::state::unix_time;
 
 const BUFFERS: usize = 1024;
@@ -103,14 +103,14 @@ impl Recorder {
         }
     }
 
-    pub(super) async fn serve(&self, wish: &Capture, client: &mut Conversation) -> Result<()> {
-        let mut left = wish.count.unwrap_or(1000) as usize;
-        let duration = Duration::try_from_secs_f64(wish.seconds.unwrap_or(60.0))?;
+    pub(super) async fn serve(&self, options: &Capture, client: &mut Connection) -> Result<()> {
+        let mut left = options.count.unwrap_or(1000) as usize;
+        let duration = Duration::try_from_secs_f64(options.seconds.unwrap_or(60.0))?;
         ensure!(
             left <= MOST_FRAMES as usize && duration <= LONGEST,
             "a capture has at most {MOST_FRAMES} frames, and lasts an hour"
         );
-        let _session = self.start(wish)?;
+        let _session = self.start(options)?;
         let (end, mut next_sign) = (Instant::now() + duration, Instant::now());
         while left > 0 && Instant::now() < end {
             if Instant::now() >= next_sign {
@@ -143,7 +143,7 @@ impl Recorder {
         client.send((missed > 0).then_some(Response::Warning(warning))).await
     }
 
-    fn start(&self, wish: &Capture) -> Result<Session<'_>> {
+    fn start(&self, options: &Capture) -> Result<Session<'_>> {
         let reason = |name: &String| {
             let reason = name.parse::<DropReason>().ok();
             let reason = reason.with_context(|| {
@@ -157,8 +157,8 @@ impl Recorder {
             );
             Ok(reason)
         };
-        let reasons: Vec<_> = wish.drops.iter().flatten().map(reason).collect::<Result<_>>()?;
-        for name in &wish.interfaces {
+        let reasons: Vec<_> = options.drops.iter().flatten().map(reason).collect::<Result<_>>()?;
+        for name in &options.interfaces {
             let is_known = self.interfaces.iter().any(|(known, _)| known == name);
             ensure!(
                 is_known,
@@ -167,17 +167,17 @@ impl Recorder {
         }
         ensure!(!self.is_taken.swap(true, Acquire), "another capture is running");
         for (name, flag) in &self.interfaces {
-            let is_all = wish.interfaces.is_empty() && wish.drops.is_none();
-            flag.store(is_all || wish.interfaces.contains(name), Relaxed);
+            let is_all = options.interfaces.is_empty() && options.drops.is_none();
+            flag.store(is_all || options.interfaces.contains(name), Relaxed);
         }
         for (reason, flag) in DropReason::VARIANTS.iter().zip(&self.reasons) {
             flag.store(
-                wish.drops.is_some() && (reasons.is_empty() || reasons.contains(reason)),
+                options.drops.is_some() && (reasons.is_empty() || reasons.contains(reason)),
                 Relaxed,
             );
         }
         self.empty();
-        let len = wish.snap_length.unwrap_or(LONGEST_FRAME).min(LONGEST_FRAME);
+        let len = options.snap_length.unwrap_or(LONGEST_FRAME).min(LONGEST_FRAME);
         (0..BUFFERS).for_each(|_| drop(self.free.push(Vec::with_capacity(len.into()))));
         self.is_on.store(true, Release);
         Ok(Session(self))

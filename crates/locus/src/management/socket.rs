@@ -85,16 +85,18 @@ pub(super) fn bind(path: &Path) -> io::Result<UnixListener> {
 }
 
 /// One client.
-pub(crate) struct Conversation(pub(crate) UnixStream);
+pub(crate) struct Connection(pub(crate) UnixStream);
 
-impl Conversation {
-    pub(crate) async fn hold(
+impl Connection {
+    pub(crate) async fn serve(
         mut self,
         queries: mpsc::Sender<Query>,
         status: Arc<impl Status>,
     ) -> Result<()> {
         let outcome = match (self.receive().await, status.recorder()) {
-            (Ok(Request::Capture(wish)), Some(recorder)) => recorder.serve(&wish, &mut self).await,
+            (Ok(Request::Capture(options)), Some(recorder)) => {
+                recorder.serve(&options, &mut self).await
+            }
             (Ok(request), _) => self.relay(request.into(), &queries).await,
             (Err(error), _) => Err(error.context("cannot read the request")),
         };

@@ -12,24 +12,24 @@ use locus_wire::ip::protocol::{ICMP, ICMPV6, UDP};
 use serde_json::{Value, json};
 use strum::VariantArray;
 
+use super::changes::Task;
 use super::status::{RouterStatus, WorkerStatus};
-use super::steward::Order;
 use crate::management::protocol::{self, Listing, Packet, Request, Table};
 use crate::management::{Cursor, PAGE, Page, Query};
 use crate::rows;
 
-/// Answers what only reads, and leaves the rest to the steward.
+/// Answers what only reads, and leaves the rest to the change thread.
 pub(super) fn serve(
     control: &mut Control,
     status: &RouterStatus,
-    steward: &Sender<Order>,
+    changes: &Sender<Task>,
     now: Instant,
     Query { request, after, reply }: Query,
 ) {
     match &*request {
         Request::Show(listing) => reply.send(show(control, status, now, listing, &after)),
         Request::Explain(packet) => reply.send(explain(control, status, now, packet)),
-        _ => drop(steward.send(Order::Request(request, Some(reply)))),
+        _ => drop(changes.send(Task::Request(request, Some(reply)))),
     }
 }
 
@@ -44,8 +44,9 @@ fn show(
     Ok(match listing.table {
         Table::MapCache => {
             let is_wanted = &|eid| listing.admits(eid);
-            let wish = Selection { after: after.eid, count: PAGE, is_wanted, with_learned: true };
-            let (entries, next) = control.map_cache(now, wish);
+            let selection =
+                Selection { after: after.eid, count: PAGE, is_wanted, with_learned: true };
+            let (entries, next) = control.map_cache(now, selection);
             Page { next: next.map(Cursor::at), ..Page::whole(entries.iter().map(rows::cached)) }
         }
         Table::Database => {

@@ -10,15 +10,15 @@ use dpdk::Mempool;
 use locus_control::Control;
 use locus_forward::{Buffer, DropReason, PortId};
 
+use super::changes::Task;
 use super::frame::Frame;
-use super::host::Taps;
 use super::idle::Backoff;
+use super::kernel::Taps;
 use super::ports::RunningPort;
 use super::remote::Job;
 use super::status::RouterStatus;
-use super::steward::Order;
-use super::worker::Wiring;
-use super::{answers, give_up};
+use super::worker::WorkerQueues;
+use super::{answers, exit_at_once};
 use crate::management::protocol::{Direction, Request};
 use crate::management::{Point, Queries};
 use crate::signals::Flag;
@@ -38,10 +38,10 @@ pub(super) struct ControlThread<'eal> {
     pub(super) ports: Vec<RunningPort<'eal>>,
     /// Each with its size.
     pub(super) pools: Vec<(Mempool<'eal>, u32)>,
-    pub(super) wiring: Wiring<'eal>,
+    pub(super) worker_queues: WorkerQueues<'eal>,
     pub(super) taps: Taps,
     pub(super) jobs: Receiver<Job>,
-    pub(super) steward: Sender<Order>,
+    pub(super) changes: Sender<Task>,
     pub(super) status: Arc<RouterStatus>,
     pub(super) clock: Clock,
 }
@@ -70,12 +70,12 @@ impl ControlThread<'_> {
         while !should_stop() {
             if hang_up.take() {
                 let _ = self
-                    .steward
-                    .send(Order::Request(Request::Reload { dry_run: false }.into(), None));
+                    .changes
+                    .send(Task::Request(Request::Reload { dry_run: false }.into(), None));
             }
             let now = Instant::now();
             let serve =
-                |query| answers::serve(&mut self.control, &self.status, &self.steward, now, query);
+                |query| answers::serve(&mut self.control, &self.status, &self.changes, now, query);
             let was_asked = queries.take().map(serve).is_some();
             backoff.pace(self.poll(now) || was_asked);
         }
@@ -91,7 +91,7 @@ impl ControlThread<'_> {
         }
         self.record_drops();
         let mut was_busy = self.jobs.try_recv().map(|job| job(&mut self.control, now)).is_ok();
-        for worker in &self.wiring.punts {
+        for worker in &self.worker_queues.punts {
             worker.set_uptime(now - self.clock.started);
             for punt in worker.drain() {
                 self.control.handle_punt(now, punt);
@@ -109,7 +109,7 @@ impl ControlThread<'_> {
         self.transmit();
         locus_tables::reclaim();
         if locus_tables::backlog() > MAX_BACKLOG {
-            give_up(&anyhow!(
+            exit_at_once(&anyhow!(
                 "a stalled worker keeps {} MiB of old table entries from being freed",
                 MAX_BACKLOG >> 20
             ));
@@ -121,7 +121,7 @@ impl ControlThread<'_> {
     fn poll_links(&mut self, now: Instant) {
         for (running, id) in self.ports.iter_mut().zip((0..).map(PortId)) {
             if running.port.is_lost() {
-                give_up(&anyhow!("{} has been reset or removed", running.name));
+                exit_at_once(&anyhow!("{} has been reset or removed", running.name));
             }
             let is_up = running.port.is_up();
             if self.clock.rounds == 0 || is_up != self.status.is_up(id) {
@@ -131,7 +131,7 @@ impl ControlThread<'_> {
                     if is_up { "up" } else { "down" }
                 );
                 self.control.handle_link(now, id, is_up);
-                let _ = self.steward.send(Order::Link(self.control.rlocs_on(id), is_up));
+                let _ = self.changes.send(Task::Link(self.control.rlocs_on(id), is_up));
                 self.status.set_link(id, is_up);
             }
         }
@@ -172,7 +172,7 @@ impl ControlThread<'_> {
             match self.ports[port].pool.alloc(frame.bytes().len()) {
                 Some(mut mbuf) => {
                     mbuf.bytes_mut().copy_from_slice(frame.bytes());
-                    self.wiring.inboxes[port].post(Frame(mbuf), departure, counters);
+                    self.worker_queues.inboxes[port].post(Frame(mbuf), departure, counters);
                 }
                 None => counters.unsent(departure.operation, DropReason::NoBuffer),
             }

@@ -2,20 +2,20 @@
 
 mod affinity;
 mod answers;
+mod changes;
 mod control_thread;
 mod egress;
 mod frame;
-mod host;
 mod idle;
-mod keeper;
+mod kernel;
 mod memory;
 mod metrics;
+mod offline;
 mod ports;
 mod recording;
-mod rehearsal;
 mod remote;
+mod saved_map_cache;
 mod status;
-mod steward;
 mod worker;
 
 use std::path::Path;
@@ -32,15 +32,15 @@ use locus_control::{Control, Seeds};
 use locus_forward::PortId;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
+use self::changes::{ChangeThread, Task, Versions};
 use self::control_thread::{Clock, ControlThread};
-use self::host::Taps;
-use self::keeper::{Cue, Inheritance};
+use self::kernel::Taps;
 pub(crate) use self::memory::Memory;
 use self::memory::Pools;
+pub use self::offline::OfflineRouter;
 use self::ports::Ports;
-pub use self::rehearsal::Rehearsal;
+use self::saved_map_cache::{SaveRequest, SavedMapCache};
 use self::status::RouterStatus;
-use self::steward::{Order, Steward, Versions};
 use self::worker::Worker;
 use crate::machine::Machine;
 use crate::management::{Listeners, Recorder};
@@ -49,20 +49,20 @@ use crate::state::Reservation;
 use crate::{logging, state};
 
 /// What the files in `state_dir` say.
-struct Past {
+struct SavedState {
     versions: Versions,
-    map_cache: Inheritance,
+    map_cache: SavedMapCache,
     /// If the router sends nonces that must rise.
     nonces: Option<Reservation>,
 }
 
-impl Past {
+impl SavedState {
     fn load(config: &Config) -> Result<Self> {
         let (system, folder) = (&config.mapping_system, &config.management.state_dir);
         let has_rising_nonces = !system.servers.is_empty() || system.subscribe.is_some();
         Ok(Self {
             versions: Versions::open(config)?,
-            map_cache: Inheritance::load(folder)?,
+            map_cache: SavedMapCache::load(folder)?,
             nonces: has_rising_nonces.then(|| Reservation::make(folder)).transpose()?,
         })
     }
@@ -80,7 +80,7 @@ impl Past {
 struct Assembly<'eal> {
     workers: Vec<Worker<'eal>>,
     control: ControlThread<'eal>,
-    keeper: JoinHandle<()>,
+    saver: JoinHandle<()>,
 }
 
 pub(crate) fn run(file: &Path) -> Result<()> {
@@ -90,7 +90,7 @@ pub(crate) fn run(file: &Path) -> Result<()> {
     machine.require(&config)?;
     let memory = Memory::plan(&config, machine.free_hugepage_bytes());
     let (listeners, mut queries) = Listeners::bind(&config.management)?;
-    let past = Past::load(&config)?;
+    let saved = SavedState::load(&config)?;
     let keeps_buffers = config.devices.iter().any(Device::is_af_xdp);
 
     let (control_core, spare_cores) = (config.dpdk.control_core, affinity::spare(&config.dpdk)?);
@@ -99,7 +99,7 @@ pub(crate) fn run(file: &Path) -> Result<()> {
     let eal = start_dpdk(&config, memory)?;
     affinity::move_to(&spare_cores)?;
     let mut pools = Pools::new(&eal, memory);
-    let Assembly { workers, mut control, keeper } = assemble(file, config, past, &eal, &mut pools)?;
+    let Assembly { workers, mut control, saver } = assemble(file, config, saved, &eal, &mut pools)?;
     listeners.serve(Arc::clone(&control.status))?;
     affinity::move_to(&[control_core])?;
     tracing::info!(
@@ -121,8 +121,8 @@ pub(crate) fn run(file: &Path) -> Result<()> {
             terminate.is_raised() || threads.iter().any(|thread| thread.is_finished())
         });
         let _ = sd_notify::notify(&[sd_notify::NotifyState::Stopping]);
-        let _ = control.steward.send(Order::Stop);
-        control.run(&mut queries, &hang_up, || keeper.is_finished());
+        let _ = control.changes.send(Task::Stop);
+        control.run(&mut queries, &hang_up, || saver.is_finished());
         drop(control);
         stop.store(true, Relaxed);
         threads.into_iter().try_for_each(|thread| thread.join().expect("a panic aborts"))
@@ -174,23 +174,24 @@ fn start_dpdk(config: &Config, memory: Memory) -> Result<Eal> {
 fn assemble<'eal>(
     file: &Path,
     mut config: Config,
-    past: Past,
+    saved: SavedState,
     eal: &'eal Eal,
     pools: &mut Pools<'eal>,
 ) -> Result<Assembly<'eal>> {
     let Ports { running: mut ports, queues, facts } = Ports::start(&config, eal, pools)?;
-    let (seeds, Past { versions, map_cache, nonces }) = (past.seeds(), past);
+    let (seeds, SavedState { versions, map_cache, nonces }) = (saved.seeds(), saved);
     nonces.map(Reservation::keep).transpose()?;
     let mut control = Control::new(Instant::now(), &config, versions.snapshot(), &facts, seeds);
     for (port, id) in ports.iter_mut().zip((0..).map(PortId)) {
         port.join_groups(id, &control.forwarder().interfaces);
     }
     config.static_mappings = Vec::new();
-    let is_whole = map_cache.hand_to(&mut control, Instant::now());
+    let is_whole = map_cache.restore_into(&mut control, Instant::now());
 
     let (running, pool) = (Arc::new(config), ports.first().context("there is no device")?.pool);
     let recorder = Arc::new(Recorder::new(running.interfaces.iter().map(|it| it.name.clone())));
-    let (workers, wiring) = worker::wire(&running, control.forwarder(), &recorder, queues, pool);
+    let (workers, worker_queues) =
+        worker::connect(&running, control.forwarder(), &recorder, queues, pool);
     let statuses = workers.iter().map(|worker| Arc::clone(&worker.status)).collect();
     let status = RouterStatus::new(
         Arc::clone(&running),
@@ -201,27 +202,30 @@ fn assemble<'eal>(
     );
     let (status, (remote, jobs)) = (Arc::new(status), remote::channel());
     let taps = Taps::start(&status, &remote)?;
-    let (cues, keeper) =
-        keeper::spawn(&running.management.state_dir, remote.clone(), control.forwarder().resolves)?;
-    let _ = (!is_whole).then(|| cues.send(Cue::Changed));
-    let steward = Steward {
+    let (save_requests, saver) = saved_map_cache::spawn_saver(
+        &running.management.state_dir,
+        remote.clone(),
+        control.forwarder().resolves,
+    )?;
+    let _ = (!is_whole).then(|| save_requests.send(SaveRequest::Changed));
+    let changes = ChangeThread {
         config_file: file.into(),
         running,
         versions,
         control: remote,
-        keeper: cues,
+        saver: save_requests,
         status: Arc::clone(&status),
     };
-    let (steward, pools, clock) = (steward.spawn()?, pools.all(), Clock::start());
+    let (changes, pools, clock) = (changes.spawn()?, pools.all(), Clock::start());
     let control =
-        ControlThread { control, ports, pools, wiring, taps, jobs, steward, status, clock };
-    Ok(Assembly { workers, control, keeper })
+        ControlThread { control, ports, pools, worker_queues, taps, jobs, changes, status, clock };
+    Ok(Assembly { workers, control, saver })
 }
 
 /// Ends the process at once, for a fault that only a restart cures. Stopping in order would wait for the
 /// very worker or device that has failed.
-fn give_up(error: &anyhow::Error) -> ! {
-    logging::last_words(error);
+fn exit_at_once(error: &anyhow::Error) -> ! {
+    logging::fatal(error);
     signal_hook::low_level::exit(1)
 }
 

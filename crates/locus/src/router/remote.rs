@@ -50,7 +50,7 @@ impl Remote {
         Ok(())
     }
 
-    /// The Map-Cache in order of its keys, or just the fixed entries.
+    /// The Map-Cache in order of its keys, or just the provisioned entries.
     pub(super) fn entries(
         &self,
         with_learned: bool,
@@ -58,8 +58,9 @@ impl Remote {
         let mut cursor: Option<Option<EidPrefix>> = Some(None);
         let pages = std::iter::from_fn(move || {
             let after = cursor.take()?;
-            let wish = move || Selection { after, count: CHUNK, with_learned, ..Selection::ALL };
-            Some(match self.call(move |control, now| control.map_cache(now, wish())) {
+            let selection =
+                move || Selection { after, count: CHUNK, with_learned, ..Selection::ALL };
+            Some(match self.call(move |control, now| control.map_cache(now, selection())) {
                 Ok((page, next)) => {
                     cursor = next.map(Some);
                     page.into_iter().map(Ok).collect()
@@ -76,7 +77,9 @@ fn await_readers() {
     let (began, mut has_warned) = (Instant::now(), false);
     while locus_tables::backlog() > PAUSING_BACKLOG {
         if began.elapsed() > LONGEST_PAUSE {
-            super::give_up(&anyhow!("a stalled worker has held up a change for {LONGEST_PAUSE:?}"));
+            super::exit_at_once(&anyhow!(
+                "a stalled worker has held up a change for {LONGEST_PAUSE:?}"
+            ));
         }
         if began.elapsed() > LONGEST_PAUSE / 10 && !std::mem::replace(&mut has_warned, true) {
             tracing::warn!("changes wait for a stalled worker");

@@ -60,12 +60,12 @@ state_dir: {}",
         replay.display(), folder.path().display()
     );
     let config = Config::parse(&yaml, "test.yaml".as_ref()).unwrap().config;
-    let past = Past::load(&config).unwrap();
+    let saved = SavedState::load(&config).unwrap();
     let memory = Memory::plan(&config, 0);
     let eal = start_dpdk(&config, memory).unwrap();
     let mut pools = Pools::new(&eal, memory);
     let Assembly { mut workers, mut control, .. } =
-        assemble("test.yaml".as_ref(), config, past, &eal, &mut pools).unwrap();
+        assemble("test.yaml".as_ref(), config, saved, &eal, &mut pools).unwrap();
 
     let (mut guard, start) = (Guard::pin(), Instant::now());
     for round in 0..200 {

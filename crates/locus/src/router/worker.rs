@@ -87,7 +87,7 @@ impl Worker<'_> {
 }
 
 /// The control thread's ends of the queues to and from the workers.
-pub(super) struct Wiring<'eal> {
+pub(super) struct WorkerQueues<'eal> {
     /// From each worker.
     pub(super) punts: Vec<punt::Receiver<Frame<'eal>>>,
     /// To each port.
@@ -95,16 +95,16 @@ pub(super) struct Wiring<'eal> {
 }
 
 /// Deals the ports' queues out to workers.
-pub(super) fn wire<'eal>(
+pub(super) fn connect<'eal>(
     config: &Config,
     forwarder: &Forwarder,
     recorder: &Arc<Recorder>,
     ports: Vec<Queues<'eal>>,
     pool: Mempool<'eal>,
-) -> (Vec<Worker<'eal>>, Wiring<'eal>) {
+) -> (Vec<Worker<'eal>>, WorkerQueues<'eal>) {
     let count = config.dpdk.worker_cores.len();
     let mut shares: Vec<(Vec<_>, Vec<_>)> = (0..count).map(|_| Default::default()).collect();
-    let mut wiring = Wiring { punts: Vec::new(), inboxes: Vec::new() };
+    let mut worker_queues = WorkerQueues { punts: Vec::new(), inboxes: Vec::new() };
     // Each port starts where the one before ended, so that single-queue devices spread out too.
     let mut first = 0;
     for (Queues { rx, tx }, port) in ports.into_iter().zip((0..).map(PortId)) {
@@ -116,7 +116,7 @@ pub(super) fn wire<'eal>(
             shares[first % count].0.push((port, queue));
             first += 1;
         }
-        wiring.inboxes.push(from_control);
+        worker_queues.inboxes.push(from_control);
     }
 
     let has_nics = config.devices.iter().any(|device| device.is_pci);
@@ -126,7 +126,7 @@ pub(super) fn wire<'eal>(
     let workers =
         shares.into_iter().zip(&config.dpdk.worker_cores).map(|((queues, outlets), &core)| {
             let (sender, receiver) = punt::channel(rand::random());
-            wiring.punts.push(receiver);
+            worker_queues.punts.push(receiver);
             let counters = Arc::new(Counters::new(config.interfaces.len()));
             let egress = Egress::new(outlets, sender, Arc::clone(&counters));
             Worker {
@@ -146,7 +146,7 @@ pub(super) fn wire<'eal>(
                 pool,
             }
         });
-    (workers.collect(), wiring)
+    (workers.collect(), worker_queues)
 }
 
 /// An outlet to one port for each of `workers`. The first also serves the control thread, through an

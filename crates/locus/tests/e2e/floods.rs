@@ -4,7 +4,7 @@ use std::net::UdpSocket;
 use std::time::Instant;
 
 use anyhow::Result;
-use locus_lab::{Siege, wait_for};
+use locus_lab::{FloodedSites, wait_for};
 use locus_sim::{Flood, pcap};
 
 use crate::mesh::{Mesh, xtr};
@@ -13,47 +13,47 @@ use crate::support::{lab, locus, scrape_until};
 /// Enough sources that their quotas together let through more than the control thread can take.
 const FRAMES: u32 = 16_384;
 
-/// Traffic and probes must lose nothing. `limit` is for what the victim sends on a flooded link, in a
+/// Traffic and probes must lose nothing. `limit` is for what the flooded xTR sends on a flooded link, in a
 /// second and at once.
 fn withstand(flood: Flood, (link, limit): (&str, u64)) -> Result<()> {
     let lab = lab()?;
     let file = lab.node("files")?.folder.join("flood.pcap");
-    pcap::write(&file, flood.frames(FRAMES, Siege::MAC, Siege::VLAN));
+    pcap::write(&file, flood.frames(FRAMES, FloodedSites::MAC, FloodedSites::VLAN));
     let began = Instant::now();
-    let siege = Siege::build(&lab, locus(), (&file, FRAMES), flood != Flood::Misses)?;
-    assert_eq!(siege.host_a.ping(1, "10.2.0.2")?.answered, 1);
-    let ((), stream) = siege.host_a.stream(&siege.host_b, "10.2.0.2".parse()?, || {
-        wait_for("probes", || Ok((siege.probes()?[0] >= 8).then_some(())))
+    let sites = FloodedSites::build(&lab, locus(), (&file, FRAMES), flood != Flood::Misses)?;
+    assert_eq!(sites.host_a.ping(1, "10.2.0.2")?.answered, 1);
+    let ((), stream) = sites.host_a.stream(&sites.host_b, "10.2.0.2".parse()?, || {
+        wait_for("probes", || Ok((sites.probes()?[0] >= 8).then_some(())))
     })?;
-    assert_eq!((stream.lost, siege.probes()?[1]), (0, 0));
+    assert_eq!((stream.lost, sites.probes()?[1]), (0, 0));
 
-    let metrics = siege.victim.metrics()?;
+    let metrics = sites.flooded.metrics()?;
     assert!(metrics.sum("locus_interface_rx_packets_total") > 10 * u64::from(FRAMES));
     let (sent, seconds) =
         (metrics.get("locus_interface_tx_packets_total", link), began.elapsed().as_secs() + 1);
     assert!(sent <= limit * (seconds + 1), "{sent} in {seconds} s");
-    assert!(siege.victim.log().lines().count() < 30, "{}", siege.victim.log());
-    siege.victim.stop_router()
+    assert!(sites.flooded.log().lines().count() < 30, "{}", sites.flooded.log());
+    sites.flooded.stop_router()
 }
 
 #[test]
 fn misses() -> Result<()> {
-    withstand(Flood::Misses, ("wild", 1000))
+    withstand(Flood::Misses, ("wan", 1000))
 }
 
 #[test]
 fn forged_versions() -> Result<()> {
-    withstand(Flood::Versions, ("wild", 1000))
+    withstand(Flood::Versions, ("wan", 1000))
 }
 
 #[test]
 fn smrs() -> Result<()> {
-    withstand(Flood::Smrs, ("wild", 1))
+    withstand(Flood::Smrs, ("wan", 1))
 }
 
 #[test]
 fn map_requests_and_probes() -> Result<()> {
-    [Flood::Requests, Flood::Probes].into_iter().try_for_each(|it| withstand(it, ("wild", 100_000)))
+    [Flood::Requests, Flood::Probes].into_iter().try_for_each(|it| withstand(it, ("wan", 100_000)))
 }
 
 #[test]

@@ -192,7 +192,7 @@ fn a_loaded_entry_is_the_same_as_a_static_one_and_the_later_line_wins() -> Resul
             "[{name: core, side: core, device: 'net_null0,no-rx=1', addresses: 192.0.2.1/24}]";
         format!("roles: rtr\ninterfaces: {interfaces}\nmap_cache: {{static: {}}}\n", json!(entries))
     };
-    let (fixed, loaded) =
+    let (configured, loaded) =
         (start(&sites.xtrs[0], 1, &config(&wanted))?, start(&sites.xtrs[1], 1, &config(&[]))?);
     let (file, outdated) =
         (loaded.node.folder.join("entries.jsonl"), json!({"eid": "fd00:7::/48", "action": "drop"}));
@@ -207,8 +207,8 @@ fn a_loaded_entry_is_the_same_as_a_static_one_and_the_later_line_wins() -> Resul
     tell(&loaded, &format!("map-cache load {}", file.display()))?;
     let mut rows = loaded.table("map-cache")?;
     rows.iter_mut().for_each(|row| row["origin"] = "static".into());
-    assert_eq!((rows.len(), rows), (3, fixed.table("map-cache")?));
-    stop(fixed).and(stop(loaded))
+    assert_eq!((rows.len(), rows), (3, configured.table("map-cache")?));
+    stop(configured).and(stop(loaded))
 }
 
 #[test]

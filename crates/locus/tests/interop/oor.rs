@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::Result;
 use locus_lab::{Node, Process, wait_for};
 
-use crate::Cast;
+use crate::Setup;
 
 const TUNNEL_ROUTER: &str = "
 encapsulation = LISP
@@ -21,7 +21,7 @@ rloc-probing {
 pub(crate) fn map_server(
     node: &Node,
     program: &Path,
-    Cast { instance, .. }: Cast,
+    Setup { instance, .. }: Setup,
 ) -> Result<Process> {
     let mut config = "operating-mode = MS\ncontrol-iface = core\n".to_owned();
     for (site, prefix) in [1, 2].into_iter().flat_map(|site| prefixes(site).map(|it| (site, it))) {
@@ -32,11 +32,11 @@ pub(crate) fn map_server(
     start(node, program, &config)
 }
 
-pub(crate) fn xtr(node: &Node, program: &Path, site: u8, cast: Cast) -> Result<Process> {
+pub(crate) fn xtr(node: &Node, program: &Path, site: u8, setup: Setup) -> Result<Process> {
     node.configure("site", &[format!("10.{site}.0.1/24"), format!("fd00:{site}::1/64")], &[])?;
     node.sysctl("ipv4/ip_forward", "1")?;
     node.sysctl("ipv6/conf/all/forwarding", "1")?;
-    let Cast { instance, proxy_reply, .. } = cast;
+    let Setup { instance, proxy_reply, .. } = setup;
     let mut config = format!(
         "operating-mode = xTR
 nat_traversal_support = off
@@ -47,7 +47,7 @@ explicit-locator-path {{
   elp-node {{ address = 192.0.2.{site} strict = true probe = true lookup = false }}
 }}{TUNNEL_ROUTER}"
     );
-    let locator = cast.rtr.map_or(format!("192.0.2.{site}"), |_| "path".into());
+    let locator = setup.rtr.map_or(format!("192.0.2.{site}"), |_| "path".into());
     for prefix in prefixes(site) {
         config += &format!(
             "database-mapping {{ eid-prefix = {prefix} iid = {instance} rloc-address {{ address = {locator} priority = 1 weight = 100 }} }}\n"

@@ -5,13 +5,13 @@ use std::path::Path;
 use anyhow::Result;
 use locus_lab::{Node, Process, dpdk_section, usable_cores};
 
-use crate::Cast;
+use crate::Setup;
 
 pub(crate) fn program() -> &'static Path {
     env!("CARGO_BIN_EXE_locus").as_ref()
 }
 
-pub(crate) fn map_server(node: &Node, Cast { instance, .. }: Cast) -> Result<Process> {
+pub(crate) fn map_server(node: &Node, Setup { instance, .. }: Setup) -> Result<Process> {
     let site = |n| {
         format!(
             "{{name: s{n}, key: key{n}, algorithm: hmac-sha1, instance: {instance}, prefixes: [10.{n}.0.0/24, 'fd00:{n}::/64']}}"
@@ -23,7 +23,7 @@ pub(crate) fn map_server(node: &Node, Cast { instance, .. }: Cast) -> Result<Pro
 pub(crate) fn xtr(
     node: &Node,
     site: u8,
-    Cast { instance, proxy_reply, rtr, .. }: Cast,
+    Setup { instance, proxy_reply, rtr, .. }: Setup,
 ) -> Result<Process> {
     let locator = match rtr {
         Some(_) => format!("path: [192.0.2.10, 192.0.2.{site}]"),

@@ -17,7 +17,7 @@ fn undrain(rloc: &str) -> Change {
 /// A sends to B's spare RLOC, which is then drained.
 fn draining(itr: &str) -> Network {
     let mut network = network(SITES, &[itr, &site_b(69, BOTH)]);
-    network.converse(5 * SECOND, false);
+    network.exchange_traffic(5 * SECOND, false);
     assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some(SPARE));
     network.run(MOMENT);
     network.act(B, |router| router.change(drain(SPARE)).unwrap());
@@ -30,18 +30,18 @@ fn traffic_leaves_a_drained_locator_without_loss_and_returns_after_undrain() {
     let own = network.router(B).database().remove(0).mapping;
     assert_eq!((own.version.get(), own.locators[1].reachable), (70, false));
 
-    assert_eq!(network.converse(SECOND, false), 0);
+    assert_eq!(network.exchange_traffic(SECOND, false), 0);
     let status = network.router(B).drains().remove(0);
     assert_eq!(
         (status.rate, status.stale_itrs, status.is_safe),
         (Some(1), vec![Rloc(address(A))], Some(false))
     );
-    assert_eq!(network.converse(3 * SECOND, false), 0);
+    assert_eq!(network.exchange_traffic(3 * SECOND, false), 0);
     let status = network.router(B).drains().remove(0);
     assert_eq!((status.rate, status.stale_itrs, status.is_safe), (Some(0), vec![], Some(true)));
 
     network.act(B, |router| router.change(undrain(SPARE)).unwrap());
-    assert_eq!((network.converse(SECOND, false), network.cached_version(A)), (0, 71));
+    assert_eq!((network.exchange_traffic(SECOND, false), network.cached_version(A)), (0, 71));
     assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some(SPARE));
     assert_eq!(network.router(B).drains(), []);
 }
@@ -52,7 +52,7 @@ fn it_is_not_safe_while_anything_still_arrives() {
         "{}map_cache: {{static: [{{eid: 10.2.0.0/16, locators: [{BOTH}]}}]}}",
         xtr(1)
     ));
-    assert_eq!(network.converse(MINUTE, false), 0);
+    assert_eq!(network.exchange_traffic(MINUTE, false), 0);
     let status = network.router(B).drains().remove(0);
     assert_eq!((status.rate, status.is_safe), (Some(10), Some(false)));
 }

@@ -25,7 +25,7 @@ fn without_echoes(yaml: &str) -> String {
 #[test]
 fn a_request_is_echoed_in_the_next_packet() {
     let mut network = lone_itr("");
-    network.teach("10.2.0.2", &[at("10.2.0.0/16", B, 60 * MINUTE)]);
+    network.answer_miss("10.2.0.2", &[at("10.2.0.0/16", B, 60 * MINUTE)]);
     assert!(network.tunnel(&back(), [REQUEST, 1, 2, 3, 0, 0, 0, 0], B, A));
     network.run(10 * SECOND);
     for expected in [[ECHO, 1, 2, 3, 0, 0, 0, 0], [0; 8]] {
@@ -38,7 +38,7 @@ fn a_request_is_echoed_in_the_next_packet() {
 #[test]
 fn two_sites_keep_asking_each_other_and_stay_up() {
     let mut network = network(SITES, &[&xtr(1), &site_b(0, WITH_BACKUP)]);
-    assert_eq!(network.converse(2 * MINUTE, true), 0);
+    assert_eq!(network.exchange_traffic(2 * MINUTE, true), 0);
     for site in [A, B] {
         let count =
             |wanted| flags(&network, site).into_iter().filter(|&flags| flags == wanted).count();
@@ -49,13 +49,13 @@ fn two_sites_keep_asking_each_other_and_stay_up() {
 #[test]
 fn a_locator_that_sends_and_does_not_echo_goes_down_and_is_tried_again() {
     let mut network = network(SITES, &[&xtr(1), &site_b(0, WITH_BACKUP)]);
-    network.converse(5 * SECOND, true);
+    network.exchange_traffic(5 * SECOND, true);
     network.filtered.insert(address(B));
-    network.converse(25 * SECOND, true);
+    network.exchange_traffic(25 * SECOND, true);
     assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some(PEER));
     network.filtered.clear();
-    network.converse(30 * SECOND, true);
-    assert_eq!(network.converse(MINUTE, true), 0);
+    network.exchange_traffic(30 * SECOND, true);
+    assert_eq!(network.exchange_traffic(MINUTE, true), 0);
 }
 
 #[test]
@@ -66,7 +66,7 @@ fn the_answer_to_a_probe_offers_it_too_and_does_not_overrule_it() {
         &[&(xtr(1).replace("probing: false", "probe_interval: 1s") + cache), &xtr(2)],
     );
     network.filtered.insert(address(B));
-    network.converse(10 * SECOND, true);
+    network.exchange_traffic(10 * SECOND, true);
     let status = network.router(A).locators()[0];
     assert_eq!((status.is_up, status.lost), (false, 0));
 }
@@ -74,13 +74,13 @@ fn the_answer_to_a_probe_offers_it_too_and_does_not_overrule_it() {
 #[test]
 fn traffic_that_goes_one_way_proves_nothing() {
     let mut network = network(SITES, &[&xtr(1), &xtr(2)]);
-    assert_eq!(network.converse(MINUTE, false), 0);
+    assert_eq!(network.exchange_traffic(MINUTE, false), 0);
     assert!(!flags(&network, A).contains(&REQUEST));
     for _ in 0..600 {
         network.send(B, &back());
         network.run(SECOND / 10);
     }
-    assert_eq!(network.converse(MINUTE, true), 0);
+    assert_eq!(network.exchange_traffic(MINUTE, true), 0);
 }
 
 #[test]
@@ -91,7 +91,7 @@ fn it_is_used_only_where_the_peer_offers_it_and_the_mapping_has_no_version() {
         (site_a(7), site_b(69, BOTH)),
     ] {
         let mut network = network(SITES, &[&a, &b]);
-        assert_eq!(network.converse(MINUTE, true), 0);
+        assert_eq!(network.exchange_traffic(MINUTE, true), 0);
         assert!(
             [A, B].iter().flat_map(|site| flags(&network, site)).all(|flags| flags & REQUEST == 0)
         );
@@ -102,15 +102,15 @@ fn it_is_used_only_where_the_peer_offers_it_and_the_mapping_has_no_version() {
 fn packets_that_cannot_hold_an_echo_are_not_held_against_a_locator() {
     // Those from B have versions in the first case, and in the second come from another RLOC.
     for (a, b) in [(site_a(7), xtr(2)), (xtr(1), site_b(0, BOTH))] {
-        assert_eq!(network(SITES, &[&a, &b]).converse(2 * MINUTE, true), 0);
+        assert_eq!(network(SITES, &[&a, &b]).exchange_traffic(2 * MINUTE, true), 0);
     }
 }
 
 #[test]
 fn a_peer_that_withdraws_its_offer_is_not_held_to_it() {
     let mut network = network(SITES, &[&xtr(1), &xtr(2)]);
-    network.converse(5 * SECOND, true);
+    network.exchange_traffic(5 * SECOND, true);
     network.start_router(&without_echoes(&xtr(2)));
-    assert!(network.converse(20 * SECOND, true) <= 2);
-    assert_eq!(network.converse(2 * MINUTE, true), 0);
+    assert!(network.exchange_traffic(20 * SECOND, true) <= 2);
+    assert_eq!(network.exchange_traffic(2 * MINUTE, true), 0);
 }

@@ -152,7 +152,7 @@ pub(crate) trait Script {
     /// Answers A's latest request.
     fn answer(&mut self, records: &[Record]);
     /// Has A ask for a host, and answers.
-    fn teach(&mut self, host: &str, records: &[Record]);
+    fn answer_miss(&mut self, host: &str, records: &[Record]);
     /// Sends a packet from site A, and returns the RLOC that A sends it to at once.
     fn next_hop(&mut self, packet: &Ip) -> Option<String>;
     /// Sends a request as [`PEER`], in an ECM unless it is a probe, and returns the answer.
@@ -170,7 +170,7 @@ pub(crate) trait Script {
     /// Has a router take another configuration's database.
     fn reload(&mut self, rloc: &str, yaml: &str);
     /// Sends a packet from A to B every 100 ms, and if `both_ways` one back. Returns how many were lost.
-    fn converse(&mut self, time: Duration, both_ways: bool) -> usize;
+    fn exchange_traffic(&mut self, time: Duration, both_ways: bool) -> usize;
     /// The version of a router's first cached mapping.
     fn cached_version(&mut self, rloc: &str) -> u16;
 }
@@ -195,7 +195,7 @@ impl Script for Network {
         self.inject(PEER, A, &MapReply::new(nonce, records.into()).to_bytes());
     }
 
-    fn teach(&mut self, host: &str, records: &[Record]) {
+    fn answer_miss(&mut self, host: &str, records: &[Record]) {
         assert_eq!(self.next_hop(&to(host)), None, "{host} is already known");
         self.answer(records);
     }
@@ -259,7 +259,7 @@ impl Script for Network {
         self.act(rloc, |router| router.reload(yaml).unwrap());
     }
 
-    fn converse(&mut self, time: Duration, both_ways: bool) -> usize {
+    fn exchange_traffic(&mut self, time: Duration, both_ways: bool) -> usize {
         let (rounds, before) = (time.as_millis() as usize / 100, self.delivered.len());
         for _ in 0..rounds {
             self.send(A, &to("10.2.0.2"));

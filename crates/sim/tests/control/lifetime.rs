@@ -22,7 +22,7 @@ fn await_refresh(network: &mut Network, host: &str) {
 #[test]
 fn an_idle_entry_expires_without_a_request() {
     let mut network = lone_itr("");
-    network.teach("10.2.0.2", &[at("10.2.0.0/16", B, 5 * MINUTE)]);
+    network.answer_miss("10.2.0.2", &[at("10.2.0.0/16", B, 5 * MINUTE)]);
     network.run(5 * MINUTE - MOMENT);
     assert_eq!(network.cached(A), ["10.2.0.0/16"]);
     network.run(MOMENT);
@@ -65,7 +65,7 @@ fn an_entry_serves_to_its_end_while_the_resolver_is_away() {
 #[test]
 fn a_ttl_of_zero_removes_at_once() {
     let mut network = lone_itr("");
-    network.teach("10.2.0.2", &[at("10.2.0.0/16", B, 10 * MINUTE)]);
+    network.answer_miss("10.2.0.2", &[at("10.2.0.0/16", B, 10 * MINUTE)]);
     await_refresh(&mut network, "10.2.0.2");
     network.answer(&[at("10.2.0.0/16", B, Duration::ZERO)]);
     assert_eq!(network.cached(A), [""; 0]);
@@ -74,7 +74,7 @@ fn a_ttl_of_zero_removes_at_once() {
 #[test]
 fn a_cover_goes_no_later_than_what_is_inside_it() {
     let mut network = lone_itr("");
-    network.teach(
+    network.answer_miss(
         "10.2.0.2",
         &[at("10.2.0.0/16", B, 60 * MINUTE), at("10.2.7.0/24", "192.0.2.7", MINUTE)],
     );
@@ -85,8 +85,10 @@ fn a_cover_goes_no_later_than_what_is_inside_it() {
 #[test]
 fn a_new_answer_replaces_what_was_inside_its_prefix() {
     let mut network = lone_itr("");
-    network
-        .teach("10.2.0.2", &[at("10.2.0.0/16", B, MINUTE), at("10.2.7.0/24", "192.0.2.7", MINUTE)]);
+    network.answer_miss(
+        "10.2.0.2",
+        &[at("10.2.0.0/16", B, MINUTE), at("10.2.7.0/24", "192.0.2.7", MINUTE)],
+    );
     await_refresh(&mut network, "10.2.0.2");
     network.answer(&[at("10.2.0.0/16", B, MINUTE), at("10.2.8.0/24", "192.0.2.8", MINUTE)]);
     assert_eq!(network.cached(A), ["10.2.0.0/16", "10.2.8.0/24"]);
@@ -95,11 +97,13 @@ fn a_new_answer_replaces_what_was_inside_its_prefix() {
 #[test]
 fn a_full_cache_evicts_idle_entries_and_keeps_those_in_use() {
     let mut network = lone_itr("map_cache: {capacity: 4}");
-    network.teach("10.2.0.2", &[at("10.2.0.0/16", B, 60 * MINUTE)]);
+    network.answer_miss("10.2.0.2", &[at("10.2.0.0/16", B, 60 * MINUTE)]);
     for site in 3..40 {
         assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some(B));
-        network
-            .teach(&format!("10.{site}.0.2"), &[at(&format!("10.{site}.0.0/16"), B, 60 * MINUTE)]);
+        network.answer_miss(
+            &format!("10.{site}.0.2"),
+            &[at(&format!("10.{site}.0.0/16"), B, 60 * MINUTE)],
+        );
         assert_eq!(network.cached(A).len(), 4.min(site - 1));
         network.run(SECOND);
     }
@@ -109,13 +113,15 @@ fn a_full_cache_evicts_idle_entries_and_keeps_those_in_use() {
 fn eviction_never_leaves_a_cover_without_its_more_specifics() {
     let mut network = lone_itr("map_cache: {capacity: 5}");
     let family = [at("10.2.0.0/16", B, 60 * MINUTE), at("10.2.7.0/24", "192.0.2.7", 60 * MINUTE)];
-    network.teach("10.2.0.2", &family);
+    network.answer_miss("10.2.0.2", &family);
     for site in (3..40).rev() {
         if site > 20 {
             assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some(B));
         }
-        network
-            .teach(&format!("10.{site}.0.2"), &[at(&format!("10.{site}.0.0/16"), B, 60 * MINUTE)]);
+        network.answer_miss(
+            &format!("10.{site}.0.2"),
+            &[at(&format!("10.{site}.0.0/16"), B, 60 * MINUTE)],
+        );
         let cached = network.cached(A);
         let [cover, inner] =
             ["10.2.0.0/16", "10.2.7.0/24"].map(|prefix| cached.iter().any(|other| other == prefix));

@@ -25,7 +25,7 @@ fn a_locator_that_is_our_own_or_no_stations_gets_no_packet() {
     {
         let (mut network, mut record) = (lone_itr(""), at("10.2.0.0/16", B, MINUTE));
         record.mapping.locators[0].target = Target::Rloc(Rloc(address(rloc)));
-        network.teach("10.2.0.2", &[record]);
+        network.answer_miss("10.2.0.2", &[record]);
         assert_eq!(network.next_hop(&to("10.2.0.2")), None, "{rloc}");
         assert_eq!(network.drops(A), [(DropReason::NoLocator, 2)], "{rloc}");
     }
@@ -37,7 +37,7 @@ fn a_replication_list_inside_another_is_left_out() {
     let mut record = record("{eid: 232.1.1.1/32, locators: {rloc: 192.0.2.2}}");
     record.mapping.locators = vec![Locator::from(list(list(Target::Rloc(Rloc(address(B))))))];
     let mut network = lone_itr("multicast: {}");
-    network.teach("232.1.1.1", &[record]);
+    network.answer_miss("232.1.1.1", &[record]);
     assert_eq!(network.next_hop(&to("232.1.1.1")), None);
     assert_eq!(network.cached(A), ["232.1.1.1/32"]);
 }
@@ -63,7 +63,7 @@ fn a_count_that_promises_too_much_spoils_the_message() {
 fn huge_mappings_fill_the_map_cache_sooner() {
     let mut network = lone_itr("map_cache: {capacity: 1000}");
     for third in 0..30 {
-        network.teach(&format!("10.2.{third}.2"), &[bulky(third, 100)]);
+        network.answer_miss(&format!("10.2.{third}.2"), &[bulky(third, 100)]);
     }
     assert_eq!(network.cached(A).len(), 65_536 / 6000);
 }

@@ -72,13 +72,13 @@ fn all_recovers_after_the_resolver_has_been_away() {
 fn a_map_server_that_has_restarted_does_not_end_a_mapping_at_once() {
     for site_is_gone in [false, true] {
         let mut network = network(SITES, &[&xtr(1), &xtr(2)]);
-        assert_eq!(network.converse(10 * SECOND, false), 0);
+        assert_eq!(network.exchange_traffic(10 * SECOND, false), 0);
         network.restart_server(SERVER, SITES);
         network.cut_off.extend(site_is_gone.then(|| address(B)));
         let smr =
             MapRequest { is_smr: true, source_eid: Some(eid("10.2.0.2")), ..request("10.1.0.2") };
         network.inject(PEER, A, &smr.to_bytes());
-        let lost = network.converse(70 * SECOND, false);
+        let lost = network.exchange_traffic(70 * SECOND, false);
         assert!(network.server(SERVER).count(Outcome::Negative) > 0 && (site_is_gone || lost == 0));
         assert_eq!(network.router(A).map_cache()[0].mapping.locators.is_empty(), site_is_gone);
     }

@@ -17,7 +17,7 @@ fn add(network: &mut Network, mapping: Mapping) {
 #[test]
 fn an_added_entry_frees_waiting_packets_and_replaces_what_was_learned_inside_it() {
     let mut network = lone_itr("");
-    network.teach("10.2.0.2", &[at("10.2.0.0/16", B, MINUTE), at("10.2.0.0/24", B, MINUTE)]);
+    network.answer_miss("10.2.0.2", &[at("10.2.0.0/16", B, MINUTE), at("10.2.0.0/24", B, MINUTE)]);
     assert_eq!(network.next_hop(&to("10.3.0.2")), None);
     add(&mut network, mapping("10.2.0.0/15", PEER));
     assert_eq!(network.carried.last().unwrap().packet.destination, address(PEER));
@@ -31,7 +31,8 @@ fn an_added_entry_frees_waiting_packets_and_replaces_what_was_learned_inside_it(
 fn removing_an_entry_takes_the_learned_covers_that_would_hide_its_truth() {
     let mut network = lone_itr("");
     add(&mut network, mapping("10.2.7.0/24", PEER));
-    network.teach("10.2.0.2", &[at("10.2.0.0/16", B, MINUTE), at("10.2.7.0/24", SPARE, MINUTE)]);
+    network
+        .answer_miss("10.2.0.2", &[at("10.2.0.0/16", B, MINUTE), at("10.2.7.0/24", SPARE, MINUTE)]);
     network.act(A, |router| {
         router.operate(|it, now| it.unprovision(now, (eid("10.2.7.0/24"), None)).unwrap()).1
     });

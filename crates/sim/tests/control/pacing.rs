@@ -10,7 +10,7 @@ use locus_wire::Rloc;
 use crate::fixtures::*;
 
 /// Sends ten packets a second to one host.
-fn insist(network: &mut Network, host: &str, seconds: u32) {
+fn keep_sending(network: &mut Network, host: &str, seconds: u32) {
     for _ in 0..10 * seconds {
         network.send(A, &to(host));
         network.run(SECOND / 10);
@@ -38,7 +38,7 @@ fn a_miss_sends_one_request_in_an_ecm() {
 #[test]
 fn ten_requests_go_a_second_apart_and_then_there_is_a_pause() {
     let mut network = lone_itr("");
-    insist(&mut network, "10.2.0.2", 60);
+    keep_sending(&mut network, "10.2.0.2", 60);
     let requests = network.requests(A);
     let seconds: Vec<_> =
         requests.iter().map(|(sent, _)| (sent.at - requests[0].0.at).as_secs()).collect();
@@ -69,7 +69,7 @@ fn the_overall_rate_is_kept() {
 #[test]
 fn a_scan_of_a_million_addresses_is_bounded_and_spares_known_traffic() {
     let mut network = lone_itr("");
-    network.teach("10.2.0.2", &[at("10.2.0.0/16", B, 10 * MINUTE)]);
+    network.answer_miss("10.2.0.2", &[at("10.2.0.0/16", B, 10 * MINUTE)]);
     let (mut most_held, mut most_outstanding) = (0, 0);
     for tick in 0..1000 {
         network.act(A, |router| router.receive_all("site", &scan(tick * 1000..(tick + 1) * 1000)));

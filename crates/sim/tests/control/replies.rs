@@ -30,7 +30,7 @@ fn a_reply_needs_an_outstanding_nonce_and_counts_once() {
 #[test]
 fn a_reply_that_misses_the_asked_eid_teaches_nothing() {
     let mut network = lone_itr("");
-    network.teach("10.9.0.1", &[negative("11.8.0.0/13", NegativeAction::Native)]);
+    network.answer_miss("10.9.0.1", &[negative("11.8.0.0/13", NegativeAction::Native)]);
     assert_eq!(
         (network.cached(A), network.drops(A)),
         (vec![], vec![(DropReason::IrrelevantAnswer, 1)])
@@ -43,7 +43,7 @@ fn a_reply_that_misses_the_asked_eid_teaches_nothing() {
 fn records_count_if_they_cover_the_eid_or_lie_inside_one_that_does() {
     let mut network = lone_itr("");
     let records = [("10.2.7.0/24", "192.0.2.7"), ("10.3.0.0/16", "192.0.2.66"), ("10.2.0.0/16", B)];
-    network.teach("10.2.0.2", &records.map(|(prefix, rloc)| at(prefix, rloc, MINUTE)));
+    network.answer_miss("10.2.0.2", &records.map(|(prefix, rloc)| at(prefix, rloc, MINUTE)));
     assert_eq!(network.cached(A), ["10.2.0.0/16", "10.2.7.0/24"]);
     assert_eq!(network.next_hop(&to("10.2.7.7")).as_deref(), Some("192.0.2.7"));
 }
@@ -52,7 +52,7 @@ fn records_count_if_they_cover_the_eid_or_lie_inside_one_that_does() {
 fn static_entries_are_never_replaced() {
     let mut network =
         lone_itr("map_cache: {static: [{eid: 10.2.7.0/24, locators: [{rloc: 192.0.2.7}]}]}");
-    network.teach(
+    network.answer_miss(
         "10.2.0.2",
         &["10.2.0.0/16", "10.2.7.0/24", "10.2.7.0/25"].map(|prefix| at(prefix, B, MINUTE)),
     );
@@ -68,7 +68,7 @@ fn a_static_entry_by_source_yields_only_to_a_longer_destination() {
     let mut network = lone_itr(
         "map_cache: {static: [{eid: 10.2.0.0/16, source: 10.1.1.0/24, locators: [{rloc: 192.0.2.7}]}]}",
     );
-    network.teach("10.2.5.5", &[at("10.2.0.0/16", B, MINUTE), at("10.2.5.0/24", B, MINUTE)]);
+    network.answer_miss("10.2.5.5", &[at("10.2.0.0/16", B, MINUTE), at("10.2.5.0/24", B, MINUTE)]);
     let next_hops =
         ["10.2.5.5", "10.2.6.6"].map(|host| network.next_hop(&Ip::udp("10.1.1.1", host)));
     assert_eq!(next_hops.map(Option::unwrap), [B, "192.0.2.7"]);
@@ -86,7 +86,7 @@ fn each_negative_action_has_its_effect() {
         (AuthFailure, false, prohibited),
     ] {
         let mut network = lone_itr("");
-        network.teach("10.9.0.1", &[negative("10.8.0.0/13", action)]);
+        network.answer_miss("10.9.0.1", &[negative("10.8.0.0/13", action)]);
         network.run(10 * SECOND);
         (network.carried, network.delivered) = (vec![], vec![]);
         network.drops(A);
@@ -105,7 +105,7 @@ fn each_negative_action_has_its_effect() {
 #[test]
 fn send_map_request_keeps_asking_at_the_pace_of_its_prefix() {
     let mut network = lone_itr("");
-    network.teach("10.2.0.2", &[negative("10.2.0.0/16", NegativeAction::SendRequest)]);
+    network.answer_miss("10.2.0.2", &[negative("10.2.0.0/16", NegativeAction::SendRequest)]);
     for host in 0..100 {
         network.send(A, &to(&format!("10.2.1.{host}")));
         network.run(SECOND / 10);

@@ -13,7 +13,7 @@ fn smr(changed: &str) -> Vec<u8> {
 #[test]
 fn an_smr_is_followed_up_through_the_mapping_system() {
     let mut network = lone_itr("");
-    network.teach("10.2.0.2", &[at("10.2.0.0/16", B, 60 * MINUTE)]);
+    network.answer_miss("10.2.0.2", &[at("10.2.0.0/16", B, 60 * MINUTE)]);
     network.run(MINUTE);
     network.carried.clear();
     network.inject(PEER, A, &smr("10.2.0.0"));

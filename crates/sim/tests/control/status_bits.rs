@@ -43,7 +43,7 @@ fn a_link_that_goes_down_clears_its_bit_and_moves_the_peers_traffic() {
 #[test]
 fn they_move_a_learned_mapping_too() {
     let mut network = network(SITES, &[&site_a(7), &site_b(69, BOTH)]);
-    network.converse(SECOND, false);
+    network.exchange_traffic(SECOND, false);
     assert_eq!(after(&mut network, header(69, 0b01)), B);
 }
 
@@ -97,7 +97,7 @@ fn none_are_sent_by_a_plain_itr_or_for_a_merged_mapping() {
         [site_a(7).replace("[itr, etr]", "[itr]"), site_a(7).replace("key-1", "key-1, merge: true")]
     {
         let mut network = network(SITES, &[&yaml, &site_b(69, BOTH)]);
-        network.converse(SECOND, false);
+        network.exchange_traffic(SECOND, false);
         assert_eq!(network.last_header(A), versions(7, 69));
     }
 }

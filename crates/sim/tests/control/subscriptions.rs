@@ -149,7 +149,7 @@ fn a_subscription_that_the_server_has_lost_is_renewed() {
 #[test]
 fn on_an_untrusted_underlay_no_plain_reply_answers_a_subscription() {
     let mut network = lone_itr(&format!("{SUBSCRIBE}trusted_underlay: false"));
-    network.teach("10.2.0.2", &[at("10.2.0.0/16", B, MINUTE)]);
+    network.answer_miss("10.2.0.2", &[at("10.2.0.0/16", B, MINUTE)]);
     assert_eq!(network.drops(A), [(DropReason::Unauthenticated, 1)]);
     network.run(SECOND);
     network.answer(&[at("10.2.0.0/16", B, MINUTE)]);

@@ -20,7 +20,7 @@ fn delivers(network: &mut Network, itr: &str, version: u16) -> bool {
 }
 
 /// Whether each of a run of stale packets, ten a second, is delivered.
-fn insist(network: &mut Network, time: Duration) -> Vec<bool> {
+fn keep_sending(network: &mut Network, time: Duration) -> Vec<bool> {
     let one = |_| {
         let is_delivered = delivers(network, PEER, 68);
         network.run(SECOND / 10);
@@ -94,7 +94,7 @@ fn smrs_are_paced_for_each_itr_and_mapping() {
 #[test]
 fn an_itr_that_heeds_no_smr_is_dropped_after_10_and_tried_every_30_seconds() {
     let mut network = etr("");
-    let delivered = insist(&mut network, 2 * MINUTE);
+    let delivered = keep_sending(&mut network, 2 * MINUTE);
     assert_eq!(delivered.iter().position(|&is_delivered| !is_delivered), Some(301));
     assert_eq!(network.drops(B), [(DropReason::VersionUnheeded, 899)]);
     let smrs = network.smrs(PEER);
@@ -114,7 +114,7 @@ fn an_itr_that_heeds_no_smr_is_dropped_after_10_and_tried_every_30_seconds() {
 #[test]
 fn unheeded_packets_can_be_delivered_and_counted_instead() {
     let mut network = etr("versioning: {unheeded: deliver}");
-    assert!(insist(&mut network, MINUTE).into_iter().all(|is_delivered| is_delivered));
+    assert!(keep_sending(&mut network, MINUTE).into_iter().all(|is_delivered| is_delivered));
     assert_eq!(network.router(B).mismatches(Mismatch::Unheeded), 299);
 }
 
@@ -229,7 +229,7 @@ fn on_an_untrusted_underlay_no_flag_is_sent_or_believed() {
         xtr(1).replace("{probing: false}", "{probe_interval: 1s}") + "trusted_underlay: false";
     let mut network = network(SITES, &[&untrusted, &site_b(69, ONE)]);
     for _ in 0..10 {
-        assert_eq!(network.converse(SECOND, true), 0);
+        assert_eq!(network.exchange_traffic(SECOND, true), 0);
         assert_eq!((network.last_header(A), network.last_header(B)), ([0; 8], [0; 8]));
     }
     assert!(network.tunnel(&back(), versions(68, 5), B, A));

@@ -130,14 +130,14 @@ fn a_prefix_that_takes_over_addresses_needs_a_newer_version_and_loses_nothing() 
     };
     let mut network = network(SITES, &[&xtr(1), &site_b(69, ONE)]);
     network.run(Duration::from_hours(25));
-    network.converse(5 * SECOND, false);
+    network.exchange_traffic(5 * SECOND, false);
     let mut step = |wrong: &[String], needed: u16, right: &str, next_hop| {
         for wrong in wrong {
             let refusal = network.router(B).reload(wrong).unwrap_err().to_string();
             assert!(refusal.contains(&format!("`version` to {needed}")), "{refusal}");
         }
         network.reload(B, right);
-        assert_eq!(network.converse(5 * SECOND, false), 0);
+        assert_eq!(network.exchange_traffic(5 * SECOND, false), 0);
         assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some(next_hop));
         network.run(MOMENT);
     };

@@ -19,7 +19,7 @@ fn chain(server: &str, version: u16) -> Network {
     let routers =
         [&*site_a(7), RTR, &routed.replace(".10/", ".11/"), &site_b(version, &path_to(B))];
     let mut network = network(server, &routers);
-    assert_eq!(network.converse(10 * SECOND, false), 0);
+    assert_eq!(network.exchange_traffic(10 * SECOND, false), 0);
     network
 }
 
@@ -44,7 +44,7 @@ fn one_change_reaches_every_hop_by_traffic_alone_and_nothing_is_lost() {
         // Each packet carries the news one hop further.
         for hop in [RTRS[1], RTRS[0], A] {
             assert_eq!(network.cached_version(hop), old);
-            assert_eq!(network.converse(SECOND / 10, false), 0);
+            assert_eq!(network.exchange_traffic(SECOND / 10, false), 0);
             assert_eq!((network.cached_version(hop), network.smrs(hop).len()), (new, 1));
         }
         assert_eq!(network.router(RTRS[0]).mismatches(Mismatch::OlderInTransit), 1);
@@ -59,7 +59,7 @@ fn one_change_reaches_every_hop_by_traffic_alone_and_nothing_is_lost() {
 fn an_rtr_that_is_taken_off_the_path_sends_nothing_back_for_a_minute() {
     let mut network = chain(SITES, 69);
     network.reload(B, &site_b(70, "{path: [192.0.2.10, 192.0.2.2]}"));
-    assert_eq!(network.converse(SECOND, false), 0);
+    assert_eq!(network.exchange_traffic(SECOND, false), 0);
     let is_data = |it: &&locus_sim::Carried| it.message().is_none();
     assert!(
         network.carried.iter().filter(is_data).all(|it| it.packet.ttl >= 61),
@@ -142,12 +142,12 @@ fn a_withdrawal_counts_whichever_locator_its_message_starts_with() {
     assert_eq!(registered(&mut network).len(), 1);
 }
 
-const TWIN: &str = "192.0.2.3";
+const SECOND_ETR: &str = "192.0.2.3";
 
 /// One of two ETRs of site B.
-fn twin(rloc: &str, version: u16, weight: u8) -> String {
+fn etr_of_b(rloc: &str, version: u16, weight: u8) -> String {
     let locators = format!(
-        "version: {version}, locators: [{{rloc: {B}, weight: {weight}}}, {{rloc: {TWIN}}}]"
+        "version: {version}, locators: [{{rloc: {B}, weight: {weight}}}, {{rloc: {SECOND_ETR}}}]"
     );
     xtr(2)
         .replace("locators: [{rloc: 192.0.2.2}]", &locators)
@@ -156,10 +156,10 @@ fn twin(rloc: &str, version: u16, weight: u8) -> String {
 
 #[test]
 fn the_map_server_drops_an_older_registration_and_shows_the_disagreement() {
-    let mut network = network(SITES, &[&twin(B, 69, 1), &twin(TWIN, 69, 1)]);
+    let mut network = network(SITES, &[&etr_of_b(B, 69, 1), &etr_of_b(SECOND_ETR, 69, 1)]);
     assert_eq!(network.server(SERVER).disagreements(), 0);
-    network.reload(B, &twin(B, 70, 2));
-    let behind = Some(Disagreement::Version(address(TWIN), MapVersion::new(69).unwrap()));
+    network.reload(B, &etr_of_b(B, 70, 2));
+    let behind = Some(Disagreement::Version(address(SECOND_ETR), MapVersion::new(69).unwrap()));
     for (time, rows) in [(MOMENT, 2), (5 * MINUTE, 1)] {
         network.run(time);
         let shown = registered(&mut network);
@@ -170,12 +170,12 @@ fn the_map_server_drops_an_older_registration_and_shows_the_disagreement() {
         );
     }
     assert!(network.server(SERVER).count(Outcome::Outdated) > 0);
-    assert_eq!(network.router(TWIN).summary().registrations[0].registered, 0);
+    assert_eq!(network.router(SECOND_ETR).summary().registrations[0].registered, 0);
 
-    network.reload(TWIN, &twin(TWIN, 70, 3));
+    network.reload(SECOND_ETR, &etr_of_b(SECOND_ETR, 70, 3));
     network.run(MOMENT);
     assert_eq!(registered(&mut network)[0].2, Some(Disagreement::Locators(address(B))));
-    network.start_router(&twin(TWIN, 70, 2));
+    network.start_router(&etr_of_b(SECOND_ETR, 70, 2));
     network.run(MOMENT);
     assert_eq!(network.server(SERVER).disagreements(), 0);
 }

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use locus_wire::{Family, MacAddr, fragment, icmp};
 
-use super::{Fate, Finisher};
+use super::{Disposition, Finisher};
 use crate::pipeline::packet::Packet;
 use crate::pipeline::rewrite;
 use crate::pipeline::ways::{Tunnels, Way};
@@ -58,7 +58,12 @@ impl<'a> Exit<'a> {
 }
 
 impl<B: Buffer> Finisher<'_, B> {
-    pub(super) fn depart(&mut self, frame: &mut B, leaving: Leaving, exit: Exit<'_>) -> Fate {
+    pub(super) fn depart(
+        &mut self,
+        frame: &mut B,
+        leaving: Leaving,
+        exit: Exit<'_>,
+    ) -> Disposition {
         let (packet, mut mtu) = (&leaving.packet, exit.tunnels.mtu(exit.link.mtu));
         // The router keeps no path MTUs for its own packets, and nobody else may fragment IPv6.
         if self.is_own() && packet.is_ipv6() {
@@ -78,7 +83,13 @@ impl<B: Buffer> Finisher<'_, B> {
 
     /// RFC 9300 section 7.1: the pieces are encapsulated one by one, and the host reassembles. The first
     /// is counted as the packet itself, and the others as the router's own.
-    fn split<A: Family>(&mut self, frame: &B, whole: Leaving, exit: Exit<'_>, mtu: u16) -> Fate {
+    fn split<A: Family>(
+        &mut self,
+        frame: &B,
+        whole: Leaving,
+        exit: Exit<'_>,
+        mtu: u16,
+    ) -> Disposition {
         let bytes = &frame.bytes()[whole.packet.extent()];
         let Some(header) = A::parse(bytes).ok().filter(|it| it.may_fragment || self.is_own())
         else {
@@ -95,17 +106,22 @@ impl<B: Buffer> Finisher<'_, B> {
                 let mut head = buffer.bytes().first_chunk().copied().unwrap_or_default();
                 A::rewrite(&mut head, whole.packet.ttl(), whole.packet.traffic_class);
                 part.packet = Packet { at: 0, len: piece.size() as u16, head, ..whole.packet };
-                let fate = self.wrap(&mut buffer, part, exit);
-                self.conclude(buffer, fate, !part.is_extra);
+                let disposition = self.wrap(&mut buffer, part, exit);
+                self.conclude(buffer, disposition, !part.is_extra);
             } else {
                 self.count_loss(DropReason::NoBuffer, !part.is_extra);
             }
             part.is_extra = true;
         }
-        Fate::Replaced
+        Disposition::Replaced
     }
 
-    fn wrap(&self, frame: &mut B, Leaving { packet, is_extra }: Leaving, exit: Exit<'_>) -> Fate {
+    fn wrap(
+        &self,
+        frame: &mut B,
+        Leaving { packet, is_extra }: Leaving,
+        exit: Exit<'_>,
+    ) -> Disposition {
         let (Exit { link, receiver, tunnels }, arrival) = (exit, self.arrival());
         let mac = match receiver {
             Receiver::Neighbor(neighbor) => neighbor.mac_for_use(),
@@ -127,11 +143,11 @@ impl<B: Buffer> Finisher<'_, B> {
         let operation = tunnels.operation(arrival.outer_at.is_some());
         let departure = link.departure((!is_extra).then_some(operation));
         if mac.is_some() {
-            return Fate::Send(departure);
+            return Disposition::Send(departure);
         }
         let is_reportable = matches!(tunnels, Tunnels::None) && !is_extra;
         let arrival = Arrival { at: template.size() as u16, outer_at: None, ..arrival };
         let cause = Cause::Unresolved { departure, arrival: is_reportable.then_some(arrival) };
-        Fate::Punt(cause, exit.next_hop(&packet))
+        Disposition::Punt(cause, exit.next_hop(&packet))
     }
 }

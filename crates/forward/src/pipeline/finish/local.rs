@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use locus_wire::{Family, arp, control, ethernet, ip, ndp, udp};
 
-use super::{Fate, Finisher};
+use super::{Disposition, Finisher};
 use crate::punt::Cause;
 use crate::{Buffer, DropReason, Interface, Scope};
 
@@ -14,25 +14,25 @@ impl<'a, B: Buffer> Finisher<'a, B> {
     }
 
     /// A packet for one of the router's addresses.
-    pub(super) fn local(&self, frame: &[u8]) -> Fate {
+    pub(super) fn local(&self, frame: &[u8]) -> Disposition {
         self.as_discovery(frame).unwrap_or_else(|| self.deliver(frame, true))
     }
 
     /// ARP matters if it asks for us, answers us, or announces a new link-layer address.
-    pub(super) fn arp(&self, frame: &[u8], is_unicast: bool) -> Fate {
+    pub(super) fn arp(&self, frame: &[u8], is_unicast: bool) -> Disposition {
         let interface = self.interface();
         match arp::Packet::parse(&frame[self.packet().at.into()..]) {
             None => DropReason::BadNeighborMessage.into(),
             Some(arp) if arp.sender == arp.target || interface.owns(arp.target.into()) => {
                 let cause = Cause::Discovery { interface: interface.link.interface, is_unicast };
-                Fate::Punt(cause, arp.sender.into())
+                Disposition::Punt(cause, arp.sender.into())
             }
             Some(_) => DropReason::OtherStation.into(),
         }
     }
 
     /// A packet that may not leave its link.
-    pub(super) fn on_link(&self, frame: &[u8], is_unicast: bool) -> Fate {
+    pub(super) fn on_link(&self, frame: &[u8], is_unicast: bool) -> Disposition {
         let (interface, destination) = (self.interface(), self.packet().destination.address());
         let is_member = matches!(destination, IpAddr::V6(group) if interface.has_joined(group));
         let is_ours = interface.owns(destination);
@@ -47,13 +47,13 @@ impl<'a, B: Buffer> Finisher<'a, B> {
         }
     }
 
-    /// Drops a frame unless the host may want it. Routing protocols talk to groups, and some not in IP.
-    pub(super) fn unwanted(&self, frame: &[u8], reason: DropReason) -> Fate {
+    /// Drops a frame unless the kernel may want it. Routing protocols talk to groups, and some not in IP.
+    pub(super) fn unwanted(&self, frame: &[u8], reason: DropReason) -> Disposition {
         let interface = self.interface();
         match ethernet::Header::parse(frame).filter(|_| interface.has_tap && self.is_from_link()) {
             Some((ethernet, _)) => {
                 let sender = Ipv6Addr::from_bits(ethernet.source.to_bits().into());
-                Fate::Punt(Cause::ForKernel(interface.link.interface), sender.into())
+                Disposition::Punt(Cause::ForKernel(interface.link.interface), sender.into())
             }
             None => reason.into(),
         }
@@ -65,18 +65,19 @@ impl<'a, B: Buffer> Finisher<'a, B> {
     }
 
     /// The punt for a packet, if it is Neighbor Discovery from the link. Fragments do not count (RFC 6980).
-    fn as_discovery(&self, frame: &[u8]) -> Option<Fate> {
+    fn as_discovery(&self, frame: &[u8]) -> Option<Disposition> {
         let bytes = &frame[self.packet().extent()];
         let header = Ipv6Addr::parse(bytes).ok().filter(|it| !it.is_fragment)?;
         let is_discovery = ndp::is_message(header.protocol, header.payload(bytes));
         let (interface, is_unicast) =
             (self.arrival().interface, !header.destination.is_multicast());
-        let punt = Fate::Punt(Cause::Discovery { interface, is_unicast }, header.source.into());
+        let punt =
+            Disposition::Punt(Cause::Discovery { interface, is_unicast }, header.source.into());
         (self.is_from_link() && is_discovery).then_some(punt)
     }
 
     /// Hands a packet to the router's own stack. Only one that `was_routed` can be a peer's.
-    fn deliver(&self, frame: &[u8], was_routed: bool) -> Fate {
+    fn deliver(&self, frame: &[u8], was_routed: bool) -> Disposition {
         fn message<A: Family>(packet: &[u8]) -> Option<&[u8]> {
             let header = A::parse(packet).ok().filter(|header| control::is_in(header, packet))?;
             header.payload(packet).get(udp::HEADER_LEN..)
@@ -93,6 +94,6 @@ impl<'a, B: Buffer> Finisher<'a, B> {
             }
             None => Cause::Local(arrival),
         };
-        Fate::Punt(cause, packet.source.address())
+        Disposition::Punt(cause, packet.source.address())
     }
 }

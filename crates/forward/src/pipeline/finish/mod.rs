@@ -20,7 +20,7 @@ use crate::punt::{Arrival, Cause, Punt};
 use crate::{Buffer, Counters, Departure, DropReason, Event, Forwarder, Output};
 
 /// What becomes of one buffer.
-enum Fate {
+enum Disposition {
     /// It has been rewritten.
     Send(Departure),
     Drop(DropReason),
@@ -31,7 +31,7 @@ enum Fate {
     Replaced,
 }
 
-impl From<DropReason> for Fate {
+impl From<DropReason> for Disposition {
     fn from(reason: DropReason) -> Self {
         Self::Drop(reason)
     }
@@ -60,18 +60,18 @@ impl<'a, B: Buffer> Finisher<'a, B> {
 
     #[inline(never)]
     pub(super) fn run(mut self, mut frame: B, exceptions: &Exceptions, ways: &Ways<'_>) {
-        let fate = match exceptions.get(self.place) {
+        let disposition = match exceptions.get(self.place) {
             Some(exception) => self.handle(&mut frame, exception, ways),
             None => match ways.get(self.place) {
                 Some(way) => self.depart(&mut frame, self.leaving(), way.into()),
                 None => DropReason::NoRoute.into(),
             },
         };
-        self.conclude(frame, fate, !self.is_own());
+        self.conclude(frame, disposition, !self.is_own());
     }
 
     #[inline(always)]
-    fn handle(&mut self, frame: &mut B, exception: Exception, ways: &Ways<'_>) -> Fate {
+    fn handle(&mut self, frame: &mut B, exception: Exception, ways: &Ways<'_>) -> Disposition {
         let (source, destination) = (&self.packet().source, &self.packet().destination);
         let instance = destination.instance();
         match exception {
@@ -89,7 +89,7 @@ impl<'a, B: Buffer> Finisher<'a, B> {
             }
             Exception::NoLocator => {
                 let cause = Cause::NoLocator(self.arrival());
-                Fate::Report(DropReason::NoLocator, cause, destination.address())
+                Disposition::Report(DropReason::NoLocator, cause, destination.address())
             }
             Exception::UnknownHost => {
                 let link = &self.router.interfaces[ways.link(self.place)].link;
@@ -97,7 +97,7 @@ impl<'a, B: Buffer> Finisher<'a, B> {
             }
             Exception::Replicate => self.replicate(frame),
             Exception::Membership => {
-                Fate::Punt(Cause::Membership(self.arrival()), source.address())
+                Disposition::Punt(Cause::Membership(self.arrival()), source.address())
             }
             Exception::Local => self.local(frame.bytes()),
             Exception::OnLink { is_unicast } => self.on_link(frame.bytes(), is_unicast),
@@ -124,12 +124,15 @@ impl<'a, B: Buffer> Finisher<'a, B> {
 
     /// The packet waits on the control thread while a mapping is asked for, if anyone can be asked.
     #[inline(always)]
-    fn miss(&self, source: (InstanceId, IpAddr), wanted: IpAddr) -> Fate {
+    fn miss(&self, source: (InstanceId, IpAddr), wanted: IpAddr) -> Disposition {
         self.counters.missed();
         if !self.router.resolves {
             return DropReason::MapCacheMiss.into();
         }
-        Fate::Punt(Cause::Miss { arrival: self.arrival(), source, is_own: self.is_own() }, wanted)
+        Disposition::Punt(
+            Cause::Miss { arrival: self.arrival(), source, is_own: self.is_own() },
+            wanted,
+        )
     }
 
     /// Drops a packet, and has its sender told.
@@ -138,31 +141,31 @@ impl<'a, B: Buffer> Finisher<'a, B> {
         Leaving { packet, is_extra }: Leaving,
         reason: DropReason,
         error: icmp::Error,
-    ) -> Fate {
+    ) -> Disposition {
         if is_extra || !ip::is_routable(packet.destination.address()) {
             return reason.into();
         }
-        Fate::Report(reason, Cause::Rejected(self.arrival(), error), packet.source.address())
+        Disposition::Report(reason, Cause::Rejected(self.arrival(), error), packet.source.address())
     }
 
-    /// Carries out a fate. Only a frame that `was_received` can count as dropped.
+    /// Carries out a disposition. Only a frame that `was_received` can count as dropped.
     #[inline(always)]
-    fn conclude(&mut self, frame: B, fate: Fate, was_received: bool) {
-        if let Fate::Drop(reason) | Fate::Report(reason, ..) = fate
+    fn conclude(&mut self, frame: B, disposition: Disposition, was_received: bool) {
+        if let Disposition::Drop(reason) | Disposition::Report(reason, ..) = disposition
             && was_received
         {
             self.output.observe(Event::Dropped(frame.bytes(), reason));
         }
-        let outcome = match fate {
-            Fate::Send(departure) => return self.output.transmit(frame, departure),
-            Fate::Drop(reason) => Err(reason),
-            Fate::Report(reason, cause, peer) => {
+        let outcome = match disposition {
+            Disposition::Send(departure) => return self.output.transmit(frame, departure),
+            Disposition::Drop(reason) => Err(reason),
+            Disposition::Report(reason, cause, peer) => {
                 // A report that is over its quota is left out; the drop counts either way.
                 let _ = self.output.punt(Punt { frame, cause, peer });
                 Err(reason)
             }
-            Fate::Punt(cause, peer) => self.output.punt(Punt { frame, cause, peer }),
-            Fate::Replaced => Ok(()),
+            Disposition::Punt(cause, peer) => self.output.punt(Punt { frame, cause, peer }),
+            Disposition::Replaced => Ok(()),
         };
         if let Err(reason) = outcome {
             self.count_loss(reason, was_received);

@@ -6,21 +6,21 @@ use arrayvec::ArrayVec;
 use locus_wire::{EidPrefix, InstanceId, NegativeAction, Rloc, lisp};
 
 use super::depart::Exit;
-use super::{Fate, Finisher};
+use super::{Disposition, Finisher};
 use crate::pipeline::packet::{Packet, Via};
 use crate::pipeline::ways::Way;
 use crate::{Buffer, Choice, DropReason, Handling, InterfaceId, LocatorSet, MAX_REPLICAS};
 
 impl<'a, B: Buffer> Finisher<'a, B> {
-    pub(super) fn replicate(&mut self, frame: &B) -> Fate {
-        let fate = match self.packets.via(self.place) {
+    pub(super) fn replicate(&mut self, frame: &B) -> Disposition {
+        let disposition = match self.packets.via(self.place) {
             None => self.replicate_from_site(frame),
             Some(via) => self.replicate_decapsulated(frame, via),
         };
-        fate.unwrap_or_else(|fate| fate)
+        disposition.unwrap_or_else(|disposition| disposition)
     }
 
-    fn replicate_from_site(&mut self, frame: &B) -> Result<Fate, Fate> {
+    fn replicate_from_site(&mut self, frame: &B) -> Result<Disposition, Disposition> {
         let interface = self.arrival().interface;
         // What comes from another direction than its source has been copied there, and would circle.
         let toward_source = self.router.sites.find(&self.packet().source, self.guard);
@@ -37,7 +37,7 @@ impl<'a, B: Buffer> Finisher<'a, B> {
         Ok(self.send_copies(frame, others, hops))
     }
 
-    fn replicate_decapsulated(&mut self, frame: &B, via: &Via) -> Result<Fate, Fate> {
+    fn replicate_decapsulated(&mut self, frame: &B, via: &Via) -> Result<Disposition, Disposition> {
         let (roles, relays) = (self.router.roles, self.router.roles.relays());
         let from_group = Some(Rloc(via.receiver(frame.bytes()))).filter(|it| it.0.is_multicast());
         let is_for_sites = from_group.is_some_and(|group| {
@@ -78,7 +78,7 @@ impl<'a, B: Buffer> Finisher<'a, B> {
     fn group_mapping(
         &self,
         is_needed: bool,
-    ) -> Result<Option<(&'a LocatorSet, lisp::Header)>, Fate> {
+    ) -> Result<Option<(&'a LocatorSet, lisp::Header)>, Disposition> {
         let Packet { source, destination, .. } = self.packet();
         let found = self.router.groups.map_cache.find(source, destination, self.guard);
         match found.map(|found| found.value.use_for_packet()) {
@@ -104,7 +104,7 @@ impl<'a, B: Buffer> Finisher<'a, B> {
         frame: &B,
         links: impl Iterator<Item = &'a InterfaceId>,
         hops: impl Iterator<Item = (&'a Choice, lisp::Header)>,
-    ) -> Fate {
+    ) -> Disposition {
         let (router, guard, packet) = (self.router, self.guard, self.packet());
         let (bytes, mut served) =
             (&frame.bytes()[packet.extent()], ArrayVec::<_, MAX_REPLICAS>::new());
@@ -121,8 +121,8 @@ impl<'a, B: Buffer> Finisher<'a, B> {
             match frame.sibling(bytes.len()) {
                 Some(mut buffer) => {
                     buffer.bytes_mut().copy_from_slice(bytes);
-                    let fate = self.depart(&mut buffer, copy, exit);
-                    self.conclude(buffer, fate, !copy.is_extra);
+                    let disposition = self.depart(&mut buffer, copy, exit);
+                    self.conclude(buffer, disposition, !copy.is_extra);
                 }
                 None => self.count_loss(DropReason::NoBuffer, !copy.is_extra),
             }
@@ -130,7 +130,7 @@ impl<'a, B: Buffer> Finisher<'a, B> {
         };
         links.for_each(|&id| send(Exit::to_group(&router.interfaces[id].link)));
         tunnels.for_each(|(path, header)| send(Way::in_tunnel(path, &header).into()));
-        if copy.is_extra { Fate::Replaced } else { DropReason::NoReceivers.into() }
+        if copy.is_extra { Disposition::Replaced } else { DropReason::NoReceivers.into() }
     }
 }
 

@@ -68,7 +68,7 @@ fn an_etr_registers_its_entries_by_source_and_a_change_in_them_spreads() {
     assert_eq!(routes(&mut network), [usual, premium, usual]);
     network.run(SECOND);
     network.reload(B, &site_with_premium(2, "10.1.2.0/24"));
-    network.converse(2 * SECOND, false);
+    network.exchange_traffic(2 * SECOND, false);
     assert_eq!(routes(&mut network), [usual, usual, premium]);
 }
 
@@ -96,7 +96,7 @@ fn a_map_server_that_answers_for_one_source_is_asked_about_the_others() {
     let answer = |source, rloc| {
         record(&format!("{{eid: 10.2.0.0/16, source: {source}, locators: [{{rloc: {rloc}}}]}}"))
     };
-    network.teach("10.2.0.2", &[answer("10.1.0.0/24", B)]);
+    network.answer_miss("10.2.0.2", &[answer("10.1.0.0/24", B)]);
     assert_eq!(network.requests(A)[0].1.queries[0].source, "10.1.0.2/32".parse().ok());
     let premium = from("10.1.1.1", "10.2.0.2");
     assert_eq!(network.next_hop(&premium), None);

@@ -23,7 +23,7 @@ fn an_rtr_whose_next_hop_is_dead_takes_another_locator() {
             let mut network =
                 Plan::with_locators(source, &format!("{{path: [$x, $y, $etr]}}, {other}")).start();
             assert_eq!(route_from_x(&mut network), "y etr delivered");
-            network.kill("y");
+            network.disconnect("y");
             assert_eq!(route_from_x(&mut network), format!("{route} delivered"));
         }
     }
@@ -33,7 +33,7 @@ fn an_rtr_whose_next_hop_is_dead_takes_another_locator() {
 fn the_first_rtr_of_either_path_takes_the_other() {
     for (first, dead, route) in [("x", "y", "q r etr delivered"), ("q", "r", "x y etr delivered")] {
         let mut network = Plan::with_locators(Source::Static, TWO_PATHS).start();
-        network.kill(dead);
+        network.disconnect(dead);
         assert_eq!(network.trace(|it| _ = it.tunnel(&packet(), [0; 8], A, &rloc(first))), route);
     }
 }
@@ -67,12 +67,12 @@ fn the_head_end_learns_of_a_break_three_hops_away_and_of_its_repair() {
             Vec::from_iter(network.router(A).paths().iter().map(|path| path.is_up))
         };
         network.route(&packet());
-        network.kill("y2");
+        network.disconnect("y2");
         assert_eq!(
             (states(&mut network), network.route(&packet())),
             (vec![false, true], "q etr delivered".into())
         );
-        network.revive("y2");
+        network.reconnect("y2");
         assert_eq!(network.route(&packet()), "x y x2 y2 etr delivered");
     }
 }
@@ -122,7 +122,7 @@ fn the_path_with_less_delay_is_preferred_if_asked_and_small_changes_move_nothing
             assert_eq!(&routes_at(&mut network, more), expected, "with {more} ms more");
         }
         routes_at(&mut network, 10);
-        network.kill("y");
+        network.disconnect("y");
         assert_eq!(network.routes(&packet()), ["q r etr delivered"]);
     }
 }
@@ -137,6 +137,6 @@ fn what_a_loose_hop_has_reported_goes_when_it_is_skipped() {
         .start();
     network.run(10 * SECOND);
     assert_eq!(network.route(&packet()), "etr_b delivered", "x has no route to the ETR");
-    network.kill("x");
+    network.disconnect("x");
     assert_eq!(network.route(&packet()), "etr delivered");
 }

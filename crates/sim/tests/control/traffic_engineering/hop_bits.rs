@@ -30,7 +30,7 @@ fn the_locators_of_such_a_hop_keep_their_weights_and_priorities() {
     for source in SOURCES {
         let mut network = looking_up_y(source, &format!("{{eid: $y/32, locators: [{locators}]}}"));
         assert_shares(&mut network, &packet(), &[("x q etr", 75), ("x r etr", 25)]);
-        ["q", "r"].into_iter().for_each(|name| network.kill(name));
+        ["q", "r"].into_iter().for_each(|name| network.disconnect(name));
         assert_shares(&mut network, &packet(), &[("x y etr", 100)]);
     }
 }
@@ -54,7 +54,7 @@ fn a_change_in_the_mapping_of_a_hop_is_followed() {
         Plan::new(Source::Learned, &serving("{rloc: $q}, {rloc: $r, priority: 2}")).start();
     assert_eq!(network.route(&packet()), "q etr delivered");
     network.start_server(SERVER, &expand(&format!("static: [{}]", serving("{rloc: $r}"))));
-    assert_eq!(network.converse(2 * MINUTE, false), 0);
+    assert_eq!(network.exchange_traffic(2 * MINUTE, false), 0);
     assert_eq!(network.route(&packet()), "r etr delivered");
 }
 
@@ -106,10 +106,10 @@ fn a_dead_strict_hop_takes_its_path_out_and_a_dead_loose_one_is_skipped() {
     for source in SOURCES {
         let mut network = Plan::with_locators(source, locators).start();
         network.route(&packet());
-        ["y", "q"].into_iter().for_each(|name| network.kill(name));
+        ["y", "q"].into_iter().for_each(|name| network.disconnect(name));
         assert_shares(&mut network, &packet(), &[("x etr", 50), ("r etr", 25), ("etr_b", 25)]);
-        ["y", "q"].into_iter().for_each(|name| network.revive(name));
-        network.kill("r");
+        ["y", "q"].into_iter().for_each(|name| network.reconnect(name));
+        network.disconnect("r");
         assert_shares(&mut network, &packet(), &[("x y etr", 67), ("etr_b", 33)]);
     }
 }

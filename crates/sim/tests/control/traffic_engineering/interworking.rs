@@ -73,7 +73,7 @@ fn an_xtr_sends_what_is_outside_lisp_to_its_petrs() {
         plan.add("itr", "proxy: {petrs: [{rloc: $x}, {rloc: $y, priority: 2}]}").start();
     assert_eq!(network.route(&packet()), "etr delivered");
     assert_eq!(network.route(&to(OUTSIDE)), format!("x {OUTSIDE}"));
-    network.kill("x");
+    network.disconnect("x");
     assert_eq!(network.route(&to(OUTSIDE)), format!("y {OUTSIDE}"));
 }
 

@@ -150,9 +150,9 @@ trait Paths {
     /// The same without the shares.
     fn routes(&mut self, packet: &Ip) -> Vec<String>;
     /// Cuts a router off, for long enough that everyone has noticed.
-    fn kill(&mut self, name: &str);
+    fn disconnect(&mut self, name: &str);
     /// Undoes that, and waits likewise.
-    fn revive(&mut self, name: &str);
+    fn reconnect(&mut self, name: &str);
     /// The drops of a router since the last call.
     fn drops_at(&mut self, name: &str) -> Vec<(DropReason, u64)>;
     /// The data packets on the underlay since the last trace began.
@@ -187,12 +187,12 @@ impl Paths for Network {
         self.shares(packet).into_iter().map(|(route, _)| route).collect()
     }
 
-    fn kill(&mut self, name: &str) {
+    fn disconnect(&mut self, name: &str) {
         self.cut_off.insert(address(&rloc(name)));
         self.run(30 * SECOND);
     }
 
-    fn revive(&mut self, name: &str) {
+    fn reconnect(&mut self, name: &str) {
         self.cut_off.remove(&address(&rloc(name)));
         self.run(30 * SECOND);
     }

@@ -28,9 +28,9 @@ fn two_locators_or_paths_share_the_load_and_two_stand_by() {
         for (active, [one, other]) in sets {
             let mut network = Plan::with_locators(source, &format!("{active}, {standby}")).start();
             assert_shares(&mut network, &packet(), &[(one, 50), (other, 50)]);
-            network.kill("etr");
+            network.disconnect("etr");
             assert_shares(&mut network, &packet(), &[(other, 100)]);
-            network.kill("etr_b");
+            network.disconnect("etr_b");
             assert_shares(&mut network, &packet(), &[("etr_c", 50), ("etr_d", 50)]);
         }
     }
@@ -43,9 +43,9 @@ fn paths_to_one_etr_split_flows_by_weight_and_either_can_take_all() {
         let mut network = Plan::with_locators(source, locators).start();
         assert_shares(&mut network, &packet(), &[("x y etr", 75), ("q r etr", 25)]);
         for (dead, other) in [("x", "q r etr"), ("q", "x y etr")] {
-            network.kill(dead);
+            network.disconnect(dead);
             assert_shares(&mut network, &packet(), &[(other, 100)]);
-            network.revive(dead);
+            network.reconnect(dead);
         }
     }
 }

@@ -21,7 +21,7 @@ fn flowing(checks: &str, told: &str) -> Network {
         let rtr = RTR.replace("192.0.2.10/", &format!("{}/", rloc(name)));
         network.start_router(&format!("{rtr}{told}{checks}"));
     }
-    assert_eq!(network.converse(20 * SECOND, false), 0);
+    assert_eq!(network.exchange_traffic(20 * SECOND, false), 0);
     network
 }
 
@@ -90,11 +90,11 @@ fn an_announcement_that_is_played_again_does_not_bring_an_old_path_back() {
     let mut network = flowing("loose", TOLD);
     network.carried.clear();
     network.reload(B, &etr(2, "$x, $q, $etr"));
-    network.converse(5 * SECOND, false);
+    network.exchange_traffic(5 * SECOND, false);
     let announcements = network.messages(|it| matches!(it, Message::Notify(_)).then_some(()));
     let old = announcements.into_iter().find(|(it, ())| name(it.packet.destination) == "x");
     network.reload(B, &etr(3, "$x, $r, $etr"));
-    network.converse(5 * SECOND, false);
+    network.exchange_traffic(5 * SECOND, false);
     network.inject(SERVER, &rloc("x"), old.unwrap().0.packet.udp_parts().unwrap().2);
     assert_eq!(network.route(&packet()), "x r etr delivered");
 }

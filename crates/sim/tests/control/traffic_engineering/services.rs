@@ -42,7 +42,7 @@ fn a_path_that_is_published_during_an_attack_brings_the_scrubber_in() {
     network.scrubber = |packet| packet.udp_parts().unwrap().0.port() != 666;
     assert_eq!(network.route(&packet().flow(666)), "etr delivered");
     network.start_server(SERVER, &under_attack);
-    assert_eq!(network.converse(MINUTE, false), 0);
+    assert_eq!(network.exchange_traffic(MINUTE, false), 0);
     assert_eq!(network.route(&packet().flow(666)), "x");
 }
 

@@ -1,0 +1,19 @@
+//! The rules of forwarding, on one router with static mappings.
+
+mod etr;
+mod explain;
+mod fixtures;
+mod icmp;
+mod instances;
+mod instructions;
+mod itr;
+mod link;
+mod locators;
+mod malformed;
+mod mtu;
+mod neighbors;
+mod order;
+mod reassembly;
+mod routes;
+mod rtr;
+mod taps;
