@@ -21,7 +21,7 @@ use std::path::Path;
 pub fn write_seeds(seeds: fn() -> Vec<Vec<u8>>) {
     let program = std::env::current_exe().unwrap();
     let folder = Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join("../../fuzz/corpus")
+        .join(".targets/corpus")
         .join(program.file_name().unwrap());
     std::fs::create_dir_all(&folder).unwrap();
     for (number, seed) in seeds().into_iter().enumerate() {

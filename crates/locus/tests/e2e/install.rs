@@ -1,5 +1,6 @@
 //! The package, and what systemd and an operator need of the program on a new server.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::net::UnixDatagram;
 use std::path::Path;
@@ -8,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use locus_lab::Process;
+use serde_json::Value;
 
 use crate::support::{Sites, dpdk, examples, lab, lab_name, locus, printed};
 
@@ -67,19 +69,25 @@ fn the_package_has_all_its_parts_and_its_demo_runs_outside_the_checkout() -> Res
     Ok(())
 }
 
-/// With a second, `cargo install --git` would ask which.
+/// With a second, `cargo install --git` would ask which. It looks in all folders but hidden ones, whether
+/// they are in the workspace or not.
 #[test]
-fn the_workspace_has_one_program() -> Result<()> {
-    let text = run(Command::new(env!("CARGO")).current_dir(examples()).args([
-        "metadata",
-        "--no-deps",
-        "--offline",
-        "--format-version=1",
-    ]))?;
-    assert_eq!(
-        text.matches(r#""kind":["bin"]"#).count() + text.matches(r#""kind":["example"]"#).count(),
-        1
-    );
+fn cargo_install_finds_one_program_in_the_repository() -> Result<()> {
+    let root = examples().join("..");
+    let search = "-mindepth 1 -name .* -prune -o -name target -prune -o -name Cargo.toml -print";
+    let manifests = run(Command::new("find").args(search.split(' ')).current_dir(&root))?;
+    let mut programs = BTreeSet::new();
+    for manifest in manifests.lines() {
+        let mut command = Command::new(env!("CARGO"));
+        command.args(["metadata", "--no-deps", "--offline", "--format-version=1"]);
+        let text = run(command.args(["--manifest-path", manifest]).current_dir(&root))?;
+        let metadata: Value = serde_json::from_str(&text)?;
+        let packages = metadata["packages"].as_array().unwrap().iter();
+        let targets = packages.flat_map(|package| package["targets"].as_array().unwrap());
+        let targets = targets.filter(|it| it["kind"][0] == "bin" || it["kind"][0] == "example");
+        programs.extend(targets.map(|target| target["name"].as_str().unwrap().to_owned()));
+    }
+    assert_eq!(Vec::from_iter(programs), ["locus"]);
     Ok(())
 }
 
