@@ -3,15 +3,12 @@
 use std::time::Duration;
 
 use hashbrown::{HashMap, HashSet};
-use locus_wire::{
-    EidPrefix, Elp, Hop, InstanceId, Locator, MapVersion, Mapping, NegativeAction, Rloc, Target, ip,
-};
+use locus_wire::{EidPrefix, Elp, Hop, InstanceId, Locator, MapVersion, Mapping, Rloc, Target};
 use serde::Deserializer;
 
+use crate::mapping_rules as rules;
 use crate::yaml::{self, Node, Result, Section};
 
-/// A mapping record counts its locators in one byte.
-const MAX_LOCATORS: usize = 255;
 /// The most prefixes that an operator can put in a Map-Cache.
 pub const MAX_PROVISIONED_PREFIXES: usize = 4_000_000;
 /// The most sources that one prefix has entries for. They are searched one by one when they change.
@@ -111,36 +108,25 @@ fn mapping(node: Node<'_>, owner: Owner) -> Result<'_, Mapping> {
         );
     }
     let locators = locators(section.list("locators"), is_group)?;
-    let action = section.optional("action", |action| {
-        action.word(&[("drop", NegativeAction::Drop), ("native", NegativeAction::Native)])
-    })?;
-    match (locators.is_empty(), action.is_some()) {
-        (true, false) if owner == Owner::Local => node.fail(
-            "the mapping has no locators",
-            "add, for example, `locators: [{rloc: 192.0.2.1}]`",
-        ),
-        (true, false) => node.fail(
-            "the mapping has no locators",
-            "add `locators`, or `action: drop` or `action: native`",
-        ),
-        (false, true) => {
-            node.fail("the mapping has both `locators` and `action`", "keep one of the two")
+    let action = section.optional("action", |action| action.word(&rules::ACTIONS))?;
+    match rules::locators_or_action(&locators, action.is_some()) {
+        // The database has no `action` to suggest.
+        Err(violation) if owner == Owner::Local => {
+            node.fail(violation.cause, "add, for example, `locators: [{rloc: 192.0.2.1}]`")
         }
-        _ => Ok(Mapping {
-            eid: EidPrefix::new(
-                section.or("instance", InstanceId::DEFAULT, Node::instance)?,
-                prefix,
-            ),
-            // A source of length 0 restricts nothing.
-            source: source.filter(|source| source.prefix_len() != 0),
-            version: section.or("version", MapVersion::NULL, version)?,
-            ttl: section.or("ttl", DEFAULT_TTL, |ttl| {
-                ttl.duration(Duration::from_secs(1)..=365 * DEFAULT_TTL)
-            })?,
-            locators,
-            action: action.unwrap_or_default(),
-        }),
-    }
+        outcome => node.blame(outcome),
+    }?;
+    Ok(Mapping {
+        eid: EidPrefix::new(section.or("instance", InstanceId::DEFAULT, Node::instance)?, prefix),
+        // A source of length 0 restricts nothing.
+        source: source.filter(|source| source.prefix_len() != 0),
+        version: section.or("version", MapVersion::NULL, version)?,
+        ttl: section.or("ttl", DEFAULT_TTL, |ttl| {
+            ttl.duration(Duration::from_secs(1)..=365 * DEFAULT_TTL)
+        })?,
+        locators,
+        action: action.unwrap_or_default(),
+    })
 }
 
 fn version(node: Node<'_>) -> Result<'_, MapVersion> {
@@ -154,14 +140,7 @@ pub(crate) fn locators<'a>(
     let mut locators: Vec<Locator> = Vec::new();
     for node in items {
         let locator = locator(node, is_group)?;
-        if locators.len() == MAX_LOCATORS {
-            return node
-                .fail("the mapping has too many locators", format!("keep to {MAX_LOCATORS}"));
-        }
-        if locators.iter().any(|earlier| earlier.target == locator.target) {
-            return node
-                .fail("the mapping already has this locator", "keep one, and add up the weights");
-        }
+        node.blame(rules::next_locator(&locators, &locator))?;
         locators.push(locator);
     }
     Ok(locators)
@@ -195,10 +174,7 @@ pub(crate) fn target(section: Section<'_>, is_group: bool) -> Result<'_, Target>
 }
 
 fn rloc(node: Node<'_>, is_group: bool) -> Result<'_, Rloc> {
-    match node.address()? {
-        group if is_group && ip::is_routable_group(group) => Ok(Rloc(group)),
-        _ => node.routable_address().map(Rloc),
-    }
+    node.blame(rules::rloc(node.address()?, is_group))
 }
 
 fn hop(node: Node<'_>, is_group: bool) -> Result<'_, Hop> {

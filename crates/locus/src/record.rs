@@ -1,5 +1,6 @@
 //! Mappings in JSON where there may be millions: each a mapping record of RFC 9301, in hexadecimal.
 
+use anyhow::ensure;
 use locus_wire::Mapping;
 use locus_wire::control::Record;
 use serde::de::Error;
@@ -19,9 +20,21 @@ impl Serialize for HexRecord {
 
 impl<'de> Deserialize<'de> for HexRecord {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        let text = String::deserialize(input)?;
-        let mut bytes = vec![0; text.len() / 2];
-        hex::decode_to_slice(text, &mut bytes).map_err(D::Error::custom)?;
-        Record::parse(&bytes).map(|record| Self(record.mapping)).map_err(D::Error::custom)
+        let record = parse(&String::deserialize(input)?).map_err(D::Error::custom)?;
+        Ok(Self(record.mapping))
     }
+}
+
+fn parse(text: &str) -> anyhow::Result<Record> {
+    let mut bytes = vec![0; text.len() / 2];
+    hex::decode_to_slice(text, &mut bytes)?;
+    Ok(Record::parse(&bytes)?)
+}
+
+/// Refuses a record of which anything would be left out, such as a locator that is a name.
+pub(crate) fn parse_whole(text: &str) -> anyhow::Result<Mapping> {
+    let record = parse(text)?;
+    let eid = record.mapping.eid;
+    ensure!(2 * record.size() == text.len(), "the record of {eid} has parts that Locus cannot use");
+    Ok(record.mapping)
 }

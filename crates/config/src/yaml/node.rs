@@ -2,6 +2,7 @@
 
 use super::Result;
 use super::tree::Value;
+use crate::Violation;
 
 /// A complaint about one value.
 #[derive(Debug)]
@@ -34,6 +35,11 @@ impl<'a> Node<'a> {
         remedy: impl Into<String>,
     ) -> Result<'a, T> {
         Err(self.problem(cause, remedy))
+    }
+
+    /// Blames this value for a rule that is broken.
+    pub(crate) fn blame<T>(self, outcome: std::result::Result<T, Violation>) -> Result<'a, T> {
+        outcome.map_err(|Violation { cause, remedy }| self.problem(cause, remedy))
     }
 
     pub(crate) fn is_section(self) -> bool {

@@ -9,10 +9,11 @@ use std::time::Duration;
 
 use hashbrown::HashSet;
 use ipnet::IpNet;
-use locus_wire::{InstanceId, MacAddr, ip};
+use locus_wire::{InstanceId, MacAddr};
 
 use super::node::suggest;
 use super::{Node, Result};
+use crate::mapping_rules;
 
 impl<'a> Node<'a> {
     /// The value as text, whether or not it is quoted.
@@ -130,13 +131,7 @@ impl<'a> Node<'a> {
 
     /// An address that can be reached across a network.
     pub(crate) fn routable_address(self) -> Result<'a, IpAddr> {
-        let address = self.address()?;
-        if !ip::is_routable(address) {
-            let cause =
-                format!("{address} is unspecified, loopback, link-local, multicast or broadcast");
-            return self.fail(cause, "use a unicast address that the underlay routes");
-        }
-        Ok(address)
+        self.blame(mapping_rules::rloc(self.address()?, false)).map(|rloc| rloc.0)
     }
 
     pub(crate) fn prefix(self) -> Result<'a, IpNet> {

@@ -2,15 +2,14 @@
 
 use anyhow::{Context, Result, anyhow, ensure};
 use locus_control::Origin;
-use locus_wire::control::Record;
-use locus_wire::{EidPrefix, Hop, Locator, Mapping, NegativeAction, ip};
+use locus_wire::{EidPrefix, Mapping};
 use serde_json::json;
 use serde_json::value::RawValue;
 
 use super::ChangeThread;
 use crate::management::Page;
 use crate::management::protocol::{self, Clearing, Key};
-use crate::record::HexRecord;
+use crate::record;
 use crate::router::saved_map_cache::SaveRequest;
 
 pub(super) fn read_entry(entry: &RawValue) -> Result<Mapping> {
@@ -20,26 +19,9 @@ pub(super) fn read_entry(entry: &RawValue) -> Result<Mapping> {
 
 /// Takes only the records that [`read_entry`] could have given.
 pub(super) fn read_record(record: &RawValue) -> Result<Mapping> {
-    let text: &str = serde_json::from_str(record.get())?;
-    let HexRecord(mapping) = serde_json::from_str(record.get())?;
-    let record = Record { mapping: mapping.unmarked(), authoritative: false };
-    let Mapping { eid, locators, action, .. } = &record.mapping;
-    ensure!(2 * record.size() == text.len(), "the record of {eid} has parts that Locus cannot use");
-    ensure!(
-        !locators.is_empty() || matches!(action, NegativeAction::Drop | NegativeAction::Native),
-        "{eid} has no locators, and neither Drop nor Natively-Forward"
-    );
-    let is_fit = |hop: Hop| {
-        ip::is_routable(hop.rloc.0) || eid.is_group() && ip::is_routable_group(hop.rloc.0)
-    };
-    for (at, Locator { target, .. }) in locators.iter().enumerate() {
-        ensure!(
-            target.etr().is_some() && target.hops().all(is_fit),
-            "{target} cannot be a locator of {eid}"
-        );
-        ensure!(locators[..at].iter().all(|it| it.target != *target), "{eid} has {target} twice");
-    }
-    Ok(record.mapping)
+    let mapping = record::parse_whole(serde_json::from_str(record.get())?)?.unmarked();
+    locus_config::check_mapping(&mapping).with_context(|| mapping.eid)?;
+    Ok(mapping)
 }
 
 impl ChangeThread {
@@ -122,14 +104,15 @@ mod tests {
         let read = |count: u8, rest: &str| {
             let text = format!("000005a0{count:02x}180000000000010a020000{rest}");
             read_record(&serde_json::value::to_raw_value(&text).unwrap())
-                .map_err(|it| it.to_string())
+                .map_err(|it| format!("{it:#}"))
         };
         let locator = |address| format!("0164ff0000070001{address}");
         assert!(!read(1, &locator("c0000202")).unwrap().locators[0].is_local);
         for (count, rest, complaint) in [
             (0, String::new(), "no locators"),
-            (1, locator("7f000001"), "cannot be a locator"),
-            (2, locator("c0000202").repeat(2), "twice"),
+            (1, locator("7f000001"), "loopback"),
+            (2, locator("c0000202").repeat(2), "already has this locator"),
+            (1, "0164ff000001400300000d00000a000000800001c0000202".into(), "replication list"),
             (1, locator("c0000202") + "00", "cannot use"),
             (1, "0164ff00000100116100".into(), "cannot use"),
         ] {
