@@ -55,9 +55,9 @@ pub(crate) fn read<'a>(root: Section<'a>, warnings: &mut Vec<Problem<'a>>) -> Re
         let cause = format!(
             "core {control_core} runs both a worker and the control thread, which suits only a lab"
         );
-        let blamed = dpdk.get("control_core").or(dpdk.get("worker_cores"));
+        let at_fault = dpdk.get("control_core").or(dpdk.get("worker_cores"));
         warnings.extend(
-            blamed.map(|node| node.problem(cause, "give `control_core` a core of its own")),
+            at_fault.map(|node| node.problem(cause, "give `control_core` a core of its own")),
         );
     }
     Ok(Dpdk {

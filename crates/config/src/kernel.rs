@@ -15,10 +15,10 @@ pub struct Kernel {
 }
 
 pub(crate) fn read(root: Section<'_>) -> Result<'_, Kernel> {
-    let host = root.section("host", &["rate", "import_routes", "route_table"])?;
-    let table = host.or("route_table", MAIN_TABLE, |table| table.number(1..=u32::MAX))?;
+    let section = root.section("host", &["rate", "import_routes", "route_table"])?;
+    let table = section.or("route_table", MAIN_TABLE, |table| table.number(1..=u32::MAX))?;
     Ok(Kernel {
-        rate: host.or("rate", 10_000, |rate| rate.number(10..=1_000_000))?,
-        route_table: host.or("import_routes", true, Node::flag)?.then_some(table),
+        rate: section.or("rate", 10_000, |rate| rate.number(10..=1_000_000))?,
+        route_table: section.or("import_routes", true, Node::flag)?.then_some(table),
     })
 }

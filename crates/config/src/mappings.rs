@@ -114,7 +114,7 @@ fn mapping(node: Node<'_>, owner: Owner) -> Result<'_, Mapping> {
         Err(violation) if owner == Owner::Local => {
             node.fail(violation.cause, "add, for example, `locators: [{rloc: 192.0.2.1}]`")
         }
-        outcome => node.blame(outcome),
+        outcome => node.locate_violation(outcome),
     }?;
     Ok(Mapping {
         eid: EidPrefix::new(section.or("instance", InstanceId::DEFAULT, Node::instance)?, prefix),
@@ -140,7 +140,7 @@ pub(crate) fn locators<'a>(
     let mut locators: Vec<Locator> = Vec::new();
     for node in items {
         let locator = locator(node, is_group)?;
-        node.blame(rules::next_locator(&locators, &locator))?;
+        node.locate_violation(rules::next_locator(&locators, &locator))?;
         locators.push(locator);
     }
     Ok(locators)
@@ -174,7 +174,7 @@ pub(crate) fn target(section: Section<'_>, is_group: bool) -> Result<'_, Target>
 }
 
 fn rloc(node: Node<'_>, is_group: bool) -> Result<'_, Rloc> {
-    node.blame(rules::rloc(node.address()?, is_group))
+    node.locate_violation(rules::rloc(node.address()?, is_group))
 }
 
 fn hop(node: Node<'_>, is_group: bool) -> Result<'_, Hop> {

@@ -27,16 +27,16 @@ impl FlowHasher {
     /// zero for a fragment, or for a protocol without ports.
     #[inline(always)]
     pub(crate) fn hash<W: Word>(&self, source: [W; 4], destination: [W; 4], transport: W) -> W {
-        let hash = stir(shorten(source) ^ self.keys[0] as u32);
-        let hash = stir(hash ^ shorten(destination) ^ self.keys[1] as u32);
-        stir(stir(hash ^ transport))
+        let hash = mix(shorten(source) ^ self.keys[0] as u32);
+        let hash = mix(hash ^ shorten(destination) ^ self.keys[1] as u32);
+        mix(mix(hash ^ transport))
     }
 }
 
 /// An IPv4 address, whose last three words are zero, stays as it is.
 #[inline(always)]
 fn shorten<W: Word>([a, b, c, d]: [W; 4]) -> W {
-    a ^ stir(b ^ stir(c ^ stir(d)))
+    a ^ mix(b ^ mix(c ^ mix(d)))
 }
 
 /// 2^64 divided by the golden ratio: an odd number with no pattern in its bits.
@@ -50,7 +50,7 @@ fn fold(a: u64, b: u64) -> u64 {
 
 /// Lets the low bits change the high ones, and then the high the low.
 #[inline(always)]
-fn stir<W: Word>(word: W) -> W {
+fn mix<W: Word>(word: W) -> W {
     let product = word.times((GOLDEN >> 32) as u32);
     product ^ product >> 15
 }
@@ -71,7 +71,7 @@ impl Flow {
     /// One of some equal next hops, of which there is at least one.
     #[inline(always)]
     pub(crate) fn one_of<T>(self, all: &[T]) -> &T {
-        &all[((stir(self.0) >> 16) as usize * all.len()) >> 16]
+        &all[((mix(self.0) >> 16) as usize * all.len()) >> 16]
     }
 
     /// An unrelated hash of the same flow.

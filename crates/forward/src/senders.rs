@@ -8,7 +8,7 @@ use locus_wire::{InstanceId, Rloc};
 #[repr(C)]
 pub struct Senders {
     /// A bit for each class of addresses that needs a closer look.
-    suspects: u64,
+    listed_classes: u64,
     only: Option<Box<[Key]>>,
     never: Box<[Key]>,
 }
@@ -18,13 +18,16 @@ impl Senders {
     pub fn new(only: Option<Vec<Rloc>>, never: Vec<Rloc>) -> Self {
         let keys = |rlocs: Vec<Rloc>| rlocs.into_iter().map(key_of).collect::<Box<[_]>>();
         let (only, never) = (only.map(keys), keys(never));
-        let listed = never.iter().fold(0, |suspects, rloc| suspects | 1 << class_of(rloc));
-        Self { suspects: only.as_ref().map_or(listed, |_| u64::MAX), only, never }
+        let listed =
+            never.iter().fold(0, |listed_classes, rloc| listed_classes | 1 << class_of(rloc));
+        Self { listed_classes: only.as_ref().map_or(listed, |_| u64::MAX), only, never }
     }
 
     #[inline(always)]
     pub(crate) fn accept(&self, sender: &Key) -> bool {
-        self.suspects == 0 || self.suspects >> class_of(sender) & 1 == 0 || self.look_for(sender)
+        self.listed_classes == 0
+            || self.listed_classes >> class_of(sender) & 1 == 0
+            || self.look_for(sender)
     }
 
     #[inline(never)]

@@ -101,8 +101,8 @@ impl Node {
         })?;
         flow.step().and_then(|()| flow.flush())?;
         // One that took another path may still be on its way.
-        let patience = Instant::now() + Duration::from_secs(1);
-        while flow.received < flow.sent && Instant::now() < patience {
+        let deadline = Instant::now() + Duration::from_secs(1);
+        while flow.received < flow.sent && Instant::now() < deadline {
             thread::sleep(INTERVAL);
             flow.collect();
         }

@@ -259,16 +259,16 @@ impl Registry {
             Some(expires) => self.deadlines.set(key, expires),
             None => self.deadlines.cancel(key),
         }
-        let fixed =
+        let configured =
             self.statics.get(&key).map(|mapping| Served { mapping: mapping.clone(), etr: None });
-        let mut new = match (fixed, combine(all)) {
+        let mut new = match (configured, combine(all)) {
             (Some(Served { mapping, etr }), Some(joined))
                 if key.0.is_group() && !mapping.locators.is_empty() =>
             {
                 let parts = [&mapping, &joined.mapping].into_iter();
                 Some(Served { mapping: replicate_to(joined.mapping.clone(), parts), etr })
             }
-            (fixed, registered) => fixed.or(registered),
+            (configured, registered) => configured.or(registered),
         };
         new.iter_mut().for_each(|new| new.mapping.sort_locators());
         let old = self.serve(key, new.clone());
@@ -314,14 +314,14 @@ impl Registry {
         });
         let mut page = Vec::new();
         for key in keys {
-            let fixed = |mapping: &Mapping| Listing {
+            let listing = |mapping: &Mapping| Listing {
                 mapping: mapping.clone(),
                 origin: None,
                 proxy_reply: true,
                 expires_in: None,
                 disagreement: None,
             };
-            page.extend(self.statics.get(&key).map(fixed));
+            page.extend(self.statics.get(&key).map(listing));
             page.extend(self.registrations.get(&key).into_iter().flatten().map(|registration| {
                 Listing {
                     mapping: registration.mapping.clone(),

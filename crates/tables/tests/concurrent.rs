@@ -97,7 +97,7 @@ fn readers_see_valid_answers_and_leave_all_freeing_to_the_writer() {
     let mut cache = MapCache::default();
     let reader = cache.reader().clone();
     let mut set = |prefix: Ipv4Net, present: bool| {
-        let witness = present.then(|| {
+        let value = present.then(|| {
             counts.alive.fetch_add(1, Relaxed);
             Arc::new(TrackedValue {
                 prefix,
@@ -105,7 +105,7 @@ fn readers_see_valid_answers_and_leave_all_freeing_to_the_writer() {
                 counts: Arc::clone(&counts),
             })
         });
-        cache.set(EidPrefix::new(INSTANCE, prefix.into()), None, witness);
+        cache.set(EidPrefix::new(INSTANCE, prefix.into()), None, value);
     };
     let stable = STABLE.map(|prefix| prefix.parse::<Ipv4Net>().unwrap());
     stable.iter().for_each(|&prefix| set(prefix, true));

@@ -20,7 +20,7 @@ const ALLOW_NEW_SOURCES: u8 = 5;
 const BLOCK_OLD_SOURCES: u8 = 6;
 
 /// The type numbers and well-known groups of one family.
-struct Dialect {
+struct Variant {
     query: u8,
     old_report: u8,
     old_leave: u8,
@@ -32,7 +32,7 @@ struct Dialect {
     all_new_routers: IpAddr,
 }
 
-const IGMP: Dialect = Dialect {
+const IGMP: Variant = Variant {
     query: 0x11,
     old_report: 0x16,
     old_leave: 0x17,
@@ -44,7 +44,7 @@ const IGMP: Dialect = Dialect {
 };
 const IGMP_V1_REPORT: u8 = 0x12;
 
-const MLD: Dialect = Dialect {
+const MLD: Variant = Variant {
     query: 130,
     old_report: 131,
     old_leave: 132,
@@ -94,22 +94,22 @@ fn sum<A: Family>(source: A, destination: A, message: &[u8]) -> Sum {
 impl Message {
     /// Reads the message in a packet, if it is intact and from the link.
     pub fn parse<A: Family>(header: &Header<A>, packet: &[u8]) -> Option<Self> {
-        let (dialect, bytes) = (if A::VERSION == 4 { IGMP } else { MLD }, header.payload(packet));
+        let (variant, bytes) = (if A::VERSION == 4 { IGMP } else { MLD }, header.payload(packet));
         if header.ttl != 1
             || header.is_fragment
             || !sum(header.source, header.destination, bytes).is_valid()
         {
             return None;
         }
-        let (&kind, old_len) = (bytes.first()?, dialect.group_at + size_of::<A>());
-        if kind == dialect.report {
+        let (&kind, old_len) = (bytes.first()?, variant.group_at + size_of::<A>());
+        if kind == variant.report {
             return read_records::<A>(bytes).map(Self::Report);
         }
-        let group = A::read(bytes.get(dialect.group_at..old_len)?).into();
+        let group = A::read(bytes.get(variant.group_at..old_len)?).into();
         match kind {
-            _ if kind == dialect.query => Some(Self::Query { is_old: bytes.len() == old_len }),
-            _ if kind == dialect.old_leave => Some(Self::Report(vec![Interest::Less(group)])),
-            _ if kind == dialect.old_report || kind == IGMP_V1_REPORT => {
+            _ if kind == variant.query => Some(Self::Query { is_old: bytes.len() == old_len }),
+            _ if kind == variant.old_leave => Some(Self::Report(vec![Interest::Less(group)])),
+            _ if kind == variant.old_report || kind == IGMP_V1_REPORT => {
                 Some(Self::Report(vec![Interest::Wants(group, None)]))
             }
             _ => None,
@@ -154,39 +154,39 @@ impl Outgoing {
     /// The group that it goes to and the whole packet, with the Router Alert option. `source` must
     /// have the family of any group in it.
     pub fn packet(self, source: IpAddr) -> (IpAddr, Vec<u8>) {
-        let dialect = if source.is_ipv4() { IGMP } else { MLD };
+        let variant = if source.is_ipv4() { IGMP } else { MLD };
         let octets = |address| match address {
             IpAddr::V4(address) => address.octets().to_vec(),
             IpAddr::V6(address) => address.octets().to_vec(),
         };
         let about = |kind, group: Option<IpAddr>| {
-            let mut message = vec![0; dialect.group_at];
+            let mut message = vec![0; variant.group_at];
             message[0] = kind;
             message.extend(group.map_or_else(|| vec![0; octets(source).len()], octets));
             message
         };
         let (destination, message) = match self {
-            Self::Query(group, patience) => {
-                let mut message = about(dialect.query, group);
+            Self::Query(group, max_response_time) => {
+                let mut message = about(variant.query, group);
                 match source {
-                    IpAddr::V4(_) => message[1] = (patience.as_millis() / 100) as u8,
+                    IpAddr::V4(_) => message[1] = (max_response_time.as_millis() / 100) as u8,
                     IpAddr::V6(_) => {
-                        put(&mut message, 4, (patience.as_millis() as u16).to_be_bytes())
+                        put(&mut message, 4, (max_response_time.as_millis() as u16).to_be_bytes())
                     }
                 }
                 message.extend([ROBUSTNESS, QUERY_INTERVAL.as_secs() as u8, 0, 0]);
-                (group.unwrap_or(dialect.all_hosts), message)
+                (group.unwrap_or(variant.all_hosts), message)
             }
             Self::Report { group, is_member: true, is_old: true } => {
-                (group, about(dialect.old_report, Some(group)))
+                (group, about(variant.old_report, Some(group)))
             }
             Self::Report { group, is_old: true, .. } => {
-                (dialect.all_routers, about(dialect.old_leave, Some(group)))
+                (variant.all_routers, about(variant.old_leave, Some(group)))
             }
             Self::Report { group, is_member, .. } => {
                 let change = if is_member { CHANGE_TO_EXCLUDE } else { CHANGE_TO_INCLUDE };
-                let start = [dialect.report, 0, 0, 0, 0, 0, 0, 1, change, 0, 0, 0];
-                (dialect.all_new_routers, [&start[..], &octets(group)].concat())
+                let start = [variant.report, 0, 0, 0, 0, 0, 0, 1, change, 0, 0, 0];
+                (variant.all_new_routers, [&start[..], &octets(group)].concat())
             }
         };
         let packet = match (source, destination) {

@@ -1,4 +1,4 @@
-//! Reading a YAML tree so that any value in it can be blamed, with its line.
+//! Reading a YAML tree so that an error can name any value in it, with its line.
 
 mod locate;
 mod node;

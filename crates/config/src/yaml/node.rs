@@ -37,8 +37,11 @@ impl<'a> Node<'a> {
         Err(self.problem(cause, remedy))
     }
 
-    /// Blames this value for a rule that is broken.
-    pub(crate) fn blame<T>(self, outcome: std::result::Result<T, Violation>) -> Result<'a, T> {
+    /// Reports a broken rule at this value.
+    pub(crate) fn locate_violation<T>(
+        self,
+        outcome: std::result::Result<T, Violation>,
+    ) -> Result<'a, T> {
         outcome.map_err(|Violation { cause, remedy }| self.problem(cause, remedy))
     }
 
@@ -67,8 +70,8 @@ impl<'a> Node<'a> {
             let name = key.text()?;
             if !keys.contains(&name) {
                 // Next to a secret, what looks like a key may be a part of the secret, and so is not named.
-                let blamed = if keys.contains(&"key") { self } else { key };
-                return blamed.fail("unknown key", suggest(name, keys));
+                let at_fault = if keys.contains(&"key") { self } else { key };
+                return at_fault.fail("unknown key", suggest(name, keys));
             }
         }
         Ok(Section(self))

@@ -131,7 +131,7 @@ impl<'a> Node<'a> {
 
     /// An address that can be reached across a network.
     pub(crate) fn routable_address(self) -> Result<'a, IpAddr> {
-        self.blame(mapping_rules::rloc(self.address()?, false)).map(|rloc| rloc.0)
+        self.locate_violation(mapping_rules::rloc(self.address()?, false)).map(|rloc| rloc.0)
     }
 
     pub(crate) fn prefix(self) -> Result<'a, IpNet> {

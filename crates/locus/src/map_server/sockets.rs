@@ -44,14 +44,14 @@ impl Sockets {
         Ok(Self { all, buffers: vec![0; BATCH * MAX_DATAGRAM], unsent: 0 })
     }
 
-    /// Waits up to `patience` for datagrams, and answers a batch from each socket that has some.
-    pub(super) fn serve(&mut self, server: &mut MapServer, patience: Duration) -> Result<()> {
+    /// Waits up to `timeout` for datagrams, and answers a batch from each socket that has some.
+    pub(super) fn serve(&mut self, server: &mut MapServer, timeout: Duration) -> Result<()> {
         let mut waits: Vec<_> = self
             .all
             .iter()
             .map(|(socket, _)| PollFd::new(socket.as_fd(), PollFlags::POLLIN))
             .collect();
-        match poll(&mut waits, PollTimeout::from(patience.as_micros().div_ceil(1000) as u16)) {
+        match poll(&mut waits, PollTimeout::from(timeout.as_micros().div_ceil(1000) as u16)) {
             Ok(_) | Err(Errno::EINTR) => {}
             Err(error) => return Err(error.into()),
         }

@@ -120,9 +120,12 @@ pub(super) fn connect<'eal>(
     }
 
     let has_nics = config.devices.iter().any(|device| device.is_pci);
-    let patience = (config.dpdk.idle == Idle::Adaptive).then_some(EMPTY_POLLS_BEFORE_SLEEP);
-    let backoff =
-        Backoff::new(patience, if has_nics { LONGEST_SLEEP_WITH_NICS } else { LONGEST_SLEEP });
+    let polls_before_sleep =
+        (config.dpdk.idle == Idle::Adaptive).then_some(EMPTY_POLLS_BEFORE_SLEEP);
+    let backoff = Backoff::new(
+        polls_before_sleep,
+        if has_nics { LONGEST_SLEEP_WITH_NICS } else { LONGEST_SLEEP },
+    );
     let workers =
         shares.into_iter().zip(&config.dpdk.worker_cores).map(|((queues, outlets), &core)| {
             let (sender, receiver) = punt::channel(rand::random());

@@ -45,7 +45,7 @@ struct Run {
     locators: &'static str,
     sent: u16,
     /// For each packet by its number, the routers that have put it in a tunnel.
-    journeys: HashMap<u16, Vec<IpAddr>>,
+    routers_passed: HashMap<u16, Vec<IpAddr>>,
 }
 
 impl Run {
@@ -55,8 +55,15 @@ impl Run {
             (random.random_range(4000..=4095), *LOCATORS.choose(&mut random).unwrap());
         let mut network = Network::new(seed);
         network.start_server(SERVER, SITES);
-        let mut run =
-            Self { seed, network, random, version, locators, sent: 0, journeys: HashMap::new() };
+        let mut run = Self {
+            seed,
+            network,
+            random,
+            version,
+            locators,
+            sent: 0,
+            routers_passed: HashMap::new(),
+        };
         for rloc in ROUTERS {
             run.network.start_router(&run.config(rloc));
         }
@@ -122,9 +129,9 @@ impl Run {
         for packet in self.network.carried.drain(..).map(|it| it.packet) {
             let is_data = packet.udp_parts().is_some_and(|(_, to, _)| to.port() == 4341);
             if let Some(number) = is_data.then(|| number(&packet.tunnelled().inner)).flatten() {
-                let journey = self.journeys.entry(number).or_default();
-                assert!(!journey.contains(&packet.source), "seed {seed}: {journey:?} loops");
-                journey.push(packet.source);
+                let passed = self.routers_passed.entry(number).or_default();
+                assert!(!passed.contains(&packet.source), "seed {seed}: {passed:?} loops");
+                passed.push(packet.source);
             }
         }
         let arrivals =

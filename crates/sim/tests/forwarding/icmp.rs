@@ -135,12 +135,12 @@ fn errors_are_limited_for_each_sender_and_in_all() {
     assert_eq!(router.receive_all("annex", &vec![expiring(0); 1000]).len(), 20);
     router.pass("annex", &expiring(1), "annex");
 
-    let crowd: Vec<_> = (0..1000).map(expiring).collect();
+    let many: Vec<_> = (0..1000).map(expiring).collect();
     let mut second = || {
         (0..10)
             .map(|_| {
                 router.advance(Duration::from_millis(100)).len()
-                    + router.receive_all("annex", &crowd).len()
+                    + router.receive_all("annex", &many).len()
             })
             .sum::<usize>()
     };

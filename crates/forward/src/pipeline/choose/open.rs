@@ -20,8 +20,8 @@ impl Chooser<'_, '_> {
             let lane = std::mem::take(&mut self.to_open);
             self.each(lane, |it, place| it.open(place, frames));
             opened |= lane - self.exceptions.places();
-            let suspects = std::mem::take(&mut opened) & self.packets.lisp_data();
-            self.each(suspects, Self::look_for_middle);
+            let candidates = std::mem::take(&mut opened) & self.packets.lisp_data();
+            self.each(candidates, Self::look_for_middle);
             if self.to_open == Places::NONE {
                 return;
             }

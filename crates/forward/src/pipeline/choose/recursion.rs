@@ -43,12 +43,12 @@ impl<'g> Chooser<'_, 'g> {
         let (lanes, limit) = (self.packets.lanes, self.router.recursion.max_headers);
         let restarted = self.selection.as_ref().map_or(Places::NONE, Selection::restarted);
         let first = (lanes.readable - lanes.tunnelled - lanes.from_service) | restarted;
-        let suspects =
+        let candidates =
             if self.router.recursion.is_used && limit < 2 { first } else { first & lanes.lisp };
-        if suspects.is_empty() {
+        if candidates.is_empty() {
             return;
         }
-        for place in suspects - self.exceptions.places() - self.ways.lane(Shape::Plain) {
+        for place in candidates - self.exceptions.places() - self.ways.lane(Shape::Plain) {
             let depth = lisp::depth(&frames(place)[self.packets[place].extent()], limit);
             if depth + 1 + u8::from(self.ways.is_nested(place)) > limit {
                 self.ways.cancel(place);

@@ -68,11 +68,11 @@ impl Importer {
         })
     }
 
-    /// Waits up to `patience` for a change, and passes it on.
-    pub(super) fn poll(&mut self, patience: Duration, control: &Remote) -> Result<()> {
+    /// Waits up to `timeout` for a change, and passes it on.
+    pub(super) fn poll(&mut self, timeout: Duration, control: &Remote) -> Result<()> {
         let _ = poll(
             &mut [PollFd::new(self.notices.as_fd(), PollFlags::POLLIN)],
-            PollTimeout::try_from(patience)?,
+            PollTimeout::try_from(timeout)?,
         );
         while !self
             .notices

@@ -137,12 +137,12 @@ fn tell(network: &mut Network, etr: &str, report: &Ip, wait: std::time::Duration
 fn hosts_join_and_leave_by_every_version_of_igmp_and_mld() {
     for (sender, group) in FAMILIES.map(|(sender, group)| (host(sender), host(group))) {
         let (all, one) = (Report::join(group, None), Report::join(group, Some(sender)));
-        let dialects = [
+        let variants = [
             (all, Report::old_packet as fn(&Report) -> Ip),
             (all, Report::packet),
             (one, Report::packet),
         ];
-        for (report, encode) in dialects {
+        for (report, encode) in variants {
             let (mut network, packet) = (sites(""), Ip::udp(sender, group));
             assert_eq!(receivers(&mut network, &packet), [""; 0]);
             tell(&mut network, "etr", &encode(&report), MOMENT);
