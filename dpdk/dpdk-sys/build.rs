@@ -46,6 +46,7 @@ fn main() {
         .allowlist_function(
             "rte_eth_(promiscuous_enable|allmulticast_(en|dis)able|dev_set_mc_addr_list)",
         )
+        .allowlist_type("rte_eth_event_type")
         .blocklist_type("rte_mbuf|rte_mempool")
         .derive_default(true)
         .generate_comments(false)
