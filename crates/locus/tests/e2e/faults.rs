@@ -2,8 +2,8 @@
 
 use std::fs::{self, File};
 use std::io::Read;
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
 use std::thread;
 
 use anyhow::{Result, ensure};
@@ -15,7 +15,9 @@ use nix::sys::{ptrace, wait};
 use nix::unistd::{Pid, mkfifo};
 
 use crate::mesh::{FAST_PROBES, Mesh, xtr};
-use crate::support::{Sites, dpdk, lab, locus, refusal, scrape_until, stall, start, stop, threads};
+use crate::support::{
+    Sites, dpdk, lab, locus, refusal, scrape_until, stall, start, start_with_clock, stop, threads,
+};
 
 /// Writes a file of so many mappings, each with an RLOC of its own, and returns its path.
 fn mappings(router: &Process, count: u32) -> Result<String> {
@@ -161,7 +163,6 @@ fn a_map_server_that_is_killed_costs_no_packet_and_is_filled_again() -> Result<(
     stop(a.router).and(stop(b.router))
 }
 
-/// `libfaketime` moves the wall clock of one process, and leaves its monotonic one alone.
 #[test]
 fn a_step_of_the_wall_clock_expires_nothing_and_takes_no_nonce_backwards() -> Result<()> {
     let mesh = Mesh::new("")?;
@@ -170,21 +171,7 @@ fn a_step_of_the_wall_clock_expires_nothing_and_takes_no_nonce_backwards() -> Re
     let config = xtr(1, "  register_interval: 1s");
     let (a, _b) = (mesh.site(1, &config)?, mesh.site(2, &xtr(2, ""))?);
     let (node, offset) = (a.router.node.clone(), a.router.node.folder.join("offset"));
-    let start = || {
-        let library =
-            format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
-        ensure!(Path::new(&library).exists(), "libfaketime is not installed");
-        let mut command = node.command("env");
-        command.args([
-            format!("LD_PRELOAD={library}"),
-            format!("FAKETIME_TIMESTAMP_FILE={}", offset.display()),
-        ]);
-        command
-            .args(["FAKETIME_CACHE_DURATION=1", "FAKETIME_DONT_FAKE_MONOTONIC=1"])
-            .arg(locus())
-            .arg("run");
-        Process::locus_as(&node, &mut command, &(dpdk(1) + &config))
-    };
+    let start = || start_with_clock(&node, &offset, &config);
     let step = |to| {
         fs::write(offset.with_extension("new"), to)
             .and_then(|()| fs::rename(offset.with_extension("new"), &offset))
@@ -277,6 +264,21 @@ fn changes_wait_for_a_stalled_worker() -> Result<()> {
 }
 
 #[test]
+fn a_stalled_worker_ends_the_process_once_it_has_held_up_a_change_for_too_long() -> Result<()> {
+    let lab = lab()?;
+    let mut router = start(&Sites::new(&lab)?.xtrs[0], 1, &config())?;
+    router.tell(locus(), &["map-cache", "load", &mappings(&router, 100_000)?])?;
+    let worker = threads(&router, "worker-")?[0].0;
+    stall(&router, worker)?;
+    let mut clearing = Command::new(locus());
+    clearing.args(["map-cache", "clear", "--all", "--socket"]).arg(router.socket());
+    let mut clearing = clearing.stderr(Stdio::null()).spawn()?;
+    assert_exits_over_stall(&mut router, worker, "has held up a change")?;
+    assert!(!clearing.wait()?.success());
+    Ok(())
+}
+
+#[test]
 fn a_stalled_worker_ends_the_process_before_old_entries_fill_the_memory() -> Result<()> {
     let lab = lab()?;
     let mut router = start(&Sites::new(&lab)?.xtrs[0], 1, &config())?;
@@ -295,11 +297,16 @@ fn a_stalled_worker_ends_the_process_before_old_entries_fill_the_memory() -> Res
             break;
         }
     }
-    if await_log(&router, "old table entries").is_err() {
+    assert_exits_over_stall(&mut router, worker, "old table entries")
+}
+
+fn assert_exits_over_stall(router: &mut Process, worker: Pid, words: &str) -> Result<()> {
+    if await_log(router, words).is_err() {
         router.signal(Signal::SIGKILL)?;
     }
     // A process has not ended until its tracer has seen each thread go.
     wait::waitpid(worker, Some(wait::WaitPidFlag::__WALL))?;
     assert_eq!(router.wait()?.code(), Some(1), "{}", router.log());
+    assert!(router.log().contains(words), "{}", router.log());
     Ok(())
 }

@@ -8,6 +8,7 @@ mod faults;
 mod floods;
 mod install;
 mod kernel;
+mod limits;
 mod mesh;
 mod monitoring;
 mod observing;

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::Output;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use locus_lab::{Lab, Metrics, Node, Process, dpdk_section, usable_cores, wait_for};
 use nix::sys::{ptrace, wait};
 use nix::unistd::Pid;
@@ -48,6 +48,24 @@ pub(crate) fn dpdk(workers: usize) -> String {
 
 pub(crate) fn start(node: &Node, workers: usize, config: &str) -> Result<Process> {
     Process::locus(node, locus(), "run", &(dpdk(workers) + config))
+}
+
+/// Starts a router whose wall clock is what the file `clock` says, in the notation of `libfaketime`. Its
+/// monotonic clock is left alone.
+pub(crate) fn start_with_clock(node: &Node, clock: &Path, config: &str) -> Result<Process> {
+    let library =
+        format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
+    ensure!(Path::new(&library).exists(), "libfaketime is not installed");
+    let mut command = node.command("env");
+    command.args([
+        format!("LD_PRELOAD={library}"),
+        format!("FAKETIME_TIMESTAMP_FILE={}", clock.display()),
+    ]);
+    command
+        .args(["FAKETIME_CACHE_DURATION=1", "FAKETIME_DONT_FAKE_MONOTONIC=1"])
+        .arg(locus())
+        .arg("run");
+    Process::locus_as(node, &mut command, &(dpdk(1) + config))
 }
 
 /// Waits for a scrape that satisfies `condition`.
