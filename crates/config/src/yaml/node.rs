@@ -2,6 +2,7 @@
 
 use super::Result;
 use super::tree::Value;
+use crate::Violation;
 
 /// A complaint about one value.
 #[derive(Debug)]
@@ -36,6 +37,14 @@ impl<'a> Node<'a> {
         Err(self.problem(cause, remedy))
     }
 
+    /// Reports a broken rule at this value.
+    pub(crate) fn locate_violation<T>(
+        self,
+        outcome: std::result::Result<T, Violation>,
+    ) -> Result<'a, T> {
+        outcome.map_err(|Violation { cause, remedy }| self.problem(cause, remedy))
+    }
+
     pub(crate) fn is_section(self) -> bool {
         matches!(self.0, Value::Section(_))
     }
@@ -61,8 +70,8 @@ impl<'a> Node<'a> {
             let name = key.text()?;
             if !keys.contains(&name) {
                 // Next to a secret, what looks like a key may be a part of the secret, and so is not named.
-                let blamed = if keys.contains(&"key") { self } else { key };
-                return blamed.fail("unknown key", suggest(name, keys));
+                let at_fault = if keys.contains(&"key") { self } else { key };
+                return at_fault.fail("unknown key", suggest(name, keys));
             }
         }
         Ok(Section(self))

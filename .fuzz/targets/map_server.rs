@@ -1,5 +1,0 @@
-#![no_main]
-
-use locus_fuzz::map_server::{run, seeds};
-
-libfuzzer_sys::fuzz_target!(init: locus_fuzz::sow(seeds), |input| run(input));
