@@ -15,6 +15,7 @@ mod operating;
 mod path;
 mod support;
 mod traffic_engineering;
+mod tutorial;
 mod versions;
 mod wire;
 mod workers;
