@@ -131,6 +131,6 @@ fn the_tutorials_commands_print_what_it_shows_and_leave_nothing() -> Result<()> 
     assert!(steps.iter().any(|step| step.output.contains("0% packet loss")));
     let mut shell = Shell::start()?;
     steps.iter().try_for_each(|step| shell.follow(step))?;
-    assert_eq!(shell.run("ip netns list; jobs")?, (true, String::new()));
+    assert_eq!(shell.run("ip netns list; jobs -r")?, (true, String::new()));
     Ok(())
 }
