@@ -16,6 +16,7 @@ mod operating;
 mod path;
 mod support;
 mod traffic_engineering;
+mod tutorial;
 mod versions;
 mod wire;
 mod workers;
