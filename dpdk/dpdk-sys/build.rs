@@ -22,6 +22,7 @@ fn main() {
     cc::Build::new()
         .file("src/shim.c")
         .flags(&flags)
+        .define("_GNU_SOURCE", None)
         .opt_level(3)
         .warnings(false)
         .compile("dpdk_shim");
@@ -46,7 +47,10 @@ fn main() {
         .allowlist_function(
             "rte_eth_(promiscuous_enable|allmulticast_(en|dis)able|dev_set_mc_addr_list)",
         )
-        .allowlist_type("rte_eth_event_type")
+        .allowlist_function("rte_(dev_(remove|event_callback_register)|eth_dev_callback_register)")
+        .allowlist_function("rte_eth_(xstats_get(_names)?|dev_(fw_version_get|conf_get))")
+        .allowlist_function("rte_eth_dev_([rt]x_offload_name|get_name_by_port)")
+        .allowlist_function("rte_timer_(subsystem_init|manage|init|reset)")
         .blocklist_type("rte_mbuf|rte_mempool")
         .derive_default(true)
         .generate_comments(false)

@@ -7,41 +7,13 @@ use ipnet::IpNet;
 use locus_wire::ethernet::VlanId;
 use locus_wire::{Family, InstanceId, MacAddr};
 
+use crate::devices::{Device, Devices};
 use crate::yaml::{Node, Problem, Result, Section};
 
 const DEFAULT_MTU: u16 = 1500;
 const MAX_MTU: u16 = 9000;
-/// As many as DPDK's default build allows.
-const MAX_DEVICES: usize = 32;
 const MAX_INTERFACES: usize = 16_384;
 const MAX_TAP_NAME: usize = 15;
-
-/// A DPDK device.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Device {
-    /// A PCI address in full, or the name of a virtual device.
-    pub name: String,
-    /// What follows the first comma.
-    pub arguments: String,
-    /// Whether `name` is a PCI address.
-    pub is_pci: bool,
-}
-
-impl Device {
-    pub(crate) fn is_af_packet(&self) -> bool {
-        self.name.contains("_af_packet")
-    }
-
-    /// Whether its driver is `net_af_xdp`.
-    pub fn is_af_xdp(&self) -> bool {
-        self.name.contains("_af_xdp")
-    }
-
-    /// The kernel's interface, for a driver that takes one.
-    fn kernel_interface(&self) -> Option<&str> {
-        self.arguments.split(',').find_map(|pair| pair.strip_prefix("iface="))
-    }
-}
 
 /// What an interface faces.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -107,8 +79,9 @@ pub(crate) fn read<'a>(
         return list
             .fail("the router has no RLOC", "add an interface with `side: core` and an address");
     }
+    let devices = seen.devices.into_list();
     let on_af_packet =
-        interfaces.iter().filter(|interface| seen.devices[interface.device].is_af_packet());
+        interfaces.iter().filter(|it| devices[it.device].parts().iter().any(Device::is_af_packet));
     if on_af_packet
         .map(|interface| interface.side)
         .filter(|&side| side != Side::Core)
@@ -123,21 +96,24 @@ pub(crate) fn read<'a>(
     }
     let mut users = HashMap::new();
     for (interface, node) in interfaces.iter().zip(list.items()) {
-        if let Some(name) = seen.devices[interface.device].kernel_interface()
-            && *users.entry(name.to_owned()).or_insert(interface.device) != interface.device
-        {
+        for part in devices[interface.device].parts() {
+            let Some(name) = part.kernel_interface() else { continue };
+            if *users.entry(name).or_insert(part) == part {
+                continue;
+            }
             let cause = format!("an earlier device also uses {name}, so both get its frames");
             warnings
                 .push(node.problem(cause, "use another `iface`, or share one device with `vlan`"));
         }
     }
-    Ok((seen.devices, interfaces))
+    drop(users);
+    Ok((devices, interfaces))
 }
 
 /// What earlier interfaces have taken.
 #[derive(Default)]
 struct Seen {
-    devices: Vec<Device>,
+    devices: Devices,
     names: HashSet<String>,
     taps: HashSet<String>,
     vlans: HashSet<(usize, Option<VlanId>)>,
@@ -150,6 +126,7 @@ impl Seen {
             "name",
             "side",
             "device",
+            "bond",
             "vlan",
             "mac",
             "mtu",
@@ -159,11 +136,10 @@ impl Seen {
         ])?;
         let name = section.required("name", "core")?.unique_name(&mut self.names)?;
         let side = side(section)?;
-        let device_node = section.required("device", "net_af_packet0,iface=eth1")?;
-        let device = self.device(device_node)?;
+        let (device_node, device) = self.devices.read(section)?;
         let vlan = section.optional("vlan", |vlan| vlan.number(1..=4094))?.and_then(VlanId::new);
         if !self.vlans.insert((device, vlan)) {
-            let cause = format!("an earlier interface already uses {}", self.devices[device].name);
+            let cause = format!("an earlier interface already uses {}", self.devices.name(device));
             return device_node
                 .fail(cause, "use another device, or give each interface on it its own `vlan`");
         }
@@ -194,42 +170,6 @@ impl Seen {
                 format!("use up to {MAX_TAP_NAME} letters, digits and hyphens, such as locus0"),
             ),
             name => Ok(name),
-        }
-    }
-
-    /// Interfaces that share a device may leave its arguments to the first.
-    fn device<'a>(&mut self, node: Node<'a>) -> Result<'a, usize> {
-        let text = node.text()?;
-        let (name, arguments) = text.split_once(',').unwrap_or((text, ""));
-        let pci = pci_address(name);
-        if pci.is_none()
-            && !["net_", "eth_", "virtio_user"].iter().any(|prefix| name.starts_with(prefix))
-        {
-            let remedy = "write a PCI address like \"0000:3b:00.1\", or a virtual device like net_af_packet0,iface=eth1";
-            return node.fail(format!("{name:?} is not a DPDK device"), remedy);
-        }
-        let device = Device {
-            is_pci: pci.is_some(),
-            name: pci.unwrap_or(name.into()),
-            arguments: arguments.into(),
-        };
-        match self.devices.iter().position(|known| known.name == device.name) {
-            Some(index) if arguments.is_empty() || self.devices[index] == device => Ok(index),
-            Some(_) => node.fail(
-                format!("an earlier interface gives {name} other arguments"),
-                "number each virtual device differently, as in net_af_packet0 and net_af_packet1",
-            ),
-            None if self.devices.len() == MAX_DEVICES => node.fail(
-                "there are too many devices",
-                format!("keep to {MAX_DEVICES}, and share them with `vlan`"),
-            ),
-            None if device.is_af_packet() && device.kernel_interface().is_none() => {
-                node.fail(format!("{name} names no interface"), format!("write {name},iface=eth1"))
-            }
-            None => {
-                self.devices.push(device);
-                Ok(self.devices.len() - 1)
-            }
         }
     }
 
@@ -268,18 +208,4 @@ fn side(section: Section<'_>) -> Result<'_, Side> {
         Some(instance) => instance.instance().map(Side::Site),
         None => Ok(if is_site { Side::Site(InstanceId::DEFAULT) } else { Side::Core }),
     }
-}
-
-/// `text` as the kernel and DPDK write a PCI address, if it is one. The domain may be left out.
-fn pci_address(text: &str) -> Option<String> {
-    let (slot, function) = text.split_once('.')?;
-    let hex = |field| u32::from_str_radix(field, 16).ok();
-    let fields: Vec<_> = slot.split(':').chain([function]).map(hex).collect::<Option<_>>()?;
-    let (domain, bus, device, function) = match fields[..] {
-        [bus, device, function] => (0, bus, device, function),
-        [domain, bus, device, function] => (domain, bus, device, function),
-        _ => return None,
-    };
-    (bus < 256 && device < 32 && function < 8)
-        .then(|| format!("{domain:04x}:{bus:02x}:{device:02x}.{function}"))
 }

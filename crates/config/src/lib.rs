@@ -3,6 +3,7 @@
 //! A module per section holds its types, its defaults and its checks. Every complaint names a file,
 //! a line, a cause and a remedy.
 
+mod devices;
 mod diagnostic;
 mod dpdk;
 mod interfaces;
@@ -23,9 +24,10 @@ mod traffic_engineering;
 mod versioning;
 mod yaml;
 
+pub use devices::{Bond, BondMode, Device};
 pub use diagnostic::{Diagnostic, Loaded};
 pub use dpdk::{Dpdk, Hugepages, Idle};
-pub use interfaces::{Device, Interface, Side};
+pub use interfaces::{Interface, Side};
 pub use kernel::Kernel;
 pub use management::{DEFAULT_SOCKET, Management};
 pub use map_server::{ServerConfig, Site, SitePrefix, Subscriber};

@@ -76,6 +76,11 @@ pub struct Config {
 }
 
 impl Config {
+    /// The devices that DPDK opens. A bond counts as its members.
+    pub fn opened_devices(&self) -> impl Iterator<Item = &Device> + Clone {
+        self.devices.iter().flat_map(Device::parts)
+    }
+
     /// Reads and checks a file.
     pub fn load(file: &Path) -> std::result::Result<Loaded<Self>, Diagnostic> {
         Self::parse(&yaml::read(file)?, file)

@@ -121,7 +121,8 @@ impl Control {
         self.dispatch_events(now);
     }
 
-    /// Takes the state of a port's link: when it is first known, and whenever it changes.
+    /// Takes the state of a port's link: when it is first known, whenever it changes, and when a bond has
+    /// moved to another cable.
     pub fn handle_link(&mut self, now: Instant, port: PortId, is_up: bool) {
         self.cx.ip.handle_link(port, is_up);
         self.site.handle_link(now, port, is_up, &self.cx);

@@ -86,7 +86,7 @@ impl StateFile {
 /// Keeps any other program of this kind out of the folder, for as long as the result is kept. Where
 /// nothing can be written, there is nothing to protect.
 pub(crate) fn lock(folder: &Path, kind: &str) -> Result<Option<File>> {
-    let path = folder.join(format!("{kind}.lock"));
+    let path = lock_file(folder, kind);
     let file = fs::create_dir_all(folder)
         .and_then(|()| File::create(&path))
         .or_else(|_| File::open(&path))
@@ -98,6 +98,10 @@ pub(crate) fn lock(folder: &Path, kind: &str) -> Result<Option<File>> {
         );
     }
     Ok(file)
+}
+
+pub(crate) fn lock_file(folder: &Path, kind: &str) -> PathBuf {
+    folder.join(format!("{kind}.lock"))
 }
 
 pub(crate) fn unix_time() -> Duration {

@@ -30,23 +30,31 @@ uint16_t shim_eth_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbuf
 	return rte_eth_tx_burst(port, queue, mbufs, count);
 }
 
-int shim_eth_link_is_up(uint16_t port)
+int shim_eth_link(uint16_t port, uint32_t *speed)
 {
 	struct rte_eth_link link;
 	int status = rte_eth_link_get_nowait(port, &link);
 
-	return status < 0 ? status : link.link_status == RTE_ETH_LINK_UP;
+	if (status < 0)
+		return status;
+	*speed = link.link_speed == RTE_ETH_SPEED_NUM_UNKNOWN ? 0 : link.link_speed;
+	return link.link_status == RTE_ETH_LINK_UP;
 }
 
-static int raise_flag(uint16_t port, enum rte_eth_event_type event, void *flag, void *details)
+void shim_pktmbuf_linearize(struct rte_mbuf *mbuf)
 {
-	__atomic_store_n((bool *)flag, true, __ATOMIC_RELAXED);
-	return 0;
+	rte_pktmbuf_linearize(mbuf);
 }
 
-int shim_eth_watch(uint16_t port, bool *flag)
+static ssize_t write_log(void *cookie, const char *text, size_t len)
 {
-	int status = rte_eth_dev_callback_register(port, RTE_ETH_EVENT_INTR_RESET, raise_flag, flag);
+	void (*write)(int, const char *, size_t) = cookie;
 
-	return status ?: rte_eth_dev_callback_register(port, RTE_ETH_EVENT_INTR_RMV, raise_flag, flag);
+	write(rte_log_cur_msg_loglevel(), text, len);
+	return len;
+}
+
+void shim_log_to(void (*write)(int level, const char *text, size_t len))
+{
+	rte_openlog_stream(fopencookie(write, "w", (cookie_io_functions_t){ .write = write_log }));
 }

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use dpdk_sys as sys;
 
 use crate::error::{c_string, check};
-use crate::{Device, Error, Mempool, PoolSize};
+use crate::{Device, Error, Mempool, PoolSize, events};
 
 /// DPDK, started. It stays on the thread that started it, and frees its pools when dropped.
 pub struct Eal {
@@ -38,7 +38,17 @@ impl Eal {
         if unsafe { sys::rte_eal_init(argc, argv.leak().as_mut_ptr()) } < 0 {
             return Err(Error::last(ACTION));
         }
-        Ok(Self { pools: RefCell::default(), opened: RefCell::default() })
+        let eal = Self { pools: RefCell::default(), opened: RefCell::default() };
+        // SAFETY: DPDK has started. This fails only if a driver has done the same, or for lack of memory,
+        // and then no timer can be set.
+        unsafe { sys::rte_timer_subsystem_init() };
+        events::watch_bus().map(|()| eal)
+    }
+
+    /// Runs the timers that drivers have set on this thread, such as ENA's watchdog.
+    pub fn run_timers(&self) {
+        // SAFETY: `self` has not left the thread that is DPDK's main lcore.
+        unsafe { sys::rte_timer_manage() };
     }
 
     /// Takes the first port of a device. A virtual device is created here; a PCI device must have
@@ -87,7 +97,7 @@ impl Eal {
 }
 
 /// Most drivers name a port after its device. The others are found by iteration.
-fn find_port(name: &CStr) -> Option<u16> {
+pub(crate) fn find_port(name: &CStr) -> Option<u16> {
     let (mut id, mut iterator) = (0, sys::rte_dev_iterator::default());
     // SAFETY: the string and the outputs outlive the calls. An iterator that has not reached its
     // end, where it cleans up by itself, is cleaned up here.
@@ -133,6 +143,12 @@ impl Drop for ThreadRegistration<'_> {
         // SAFETY: the type is not `Send`, so this is the thread that registered.
         unsafe { sys::rte_thread_unregister() }
     }
+}
+
+/// Where DPDK loads its drivers from.
+pub fn driver_folder() -> &'static str {
+    let path = CStr::from_bytes_with_nul(sys::SHIM_PMD_PATH).ok();
+    path.and_then(|path| path.to_str().ok()).unwrap_or_default()
 }
 
 /// The library's name and version.

@@ -64,6 +64,15 @@ impl<'eal> Mbuf<'eal> {
         self.get(NB_SEGS) == 1
     }
 
+    /// Copies the frame into its first segment, if that has room.
+    #[inline(always)]
+    pub(crate) fn join_segments(&mut self) {
+        if !self.is_contiguous() {
+            // SAFETY: nobody else uses the chain.
+            unsafe { sys::shim_pktmbuf_linearize(self.0.as_ptr()) }
+        }
+    }
+
     /// The frame.
     #[inline(always)]
     pub fn bytes(&self) -> &[u8] {

@@ -51,7 +51,11 @@ pub(super) fn cell(value: &Value) -> String {
         Value::String(text) => escape(text),
         Value::Array(items) if items.is_empty() => "-".into(),
         Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(", "),
-        Value::Object(_) => locator(value),
+        Value::Object(fields) if fields.contains_key("priority") => locator(value),
+        Value::Object(counters) => {
+            let raised = counters.iter().filter(|(_, count)| **count != 0);
+            cell(&raised.map(|(name, count)| format!("{name}={count}")).collect())
+        }
         other => other.to_string(),
     }
 }

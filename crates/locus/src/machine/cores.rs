@@ -54,7 +54,7 @@ impl Machine {
             }
         }
         findings.extend(
-            config.devices.iter().filter_map(|device| self.placement(&device.name, workers)),
+            config.opened_devices().filter_map(|device| self.placement(&device.name, workers)),
         );
         findings
     }

@@ -5,7 +5,7 @@ use locus_config::{Config, Device};
 
 use super::{Finding, Machine, at_boot};
 
-const PCI: &str = "sys/bus/pci/devices";
+pub(super) const PCI: &str = "sys/bus/pci/devices";
 const VFIO: &str = "vfio-pci";
 /// Kernel drivers that share a device with DPDK.
 const SHARING_DRIVERS: [&str; 3] = ["mlx5_core", "mlx4_core", "mana"];
@@ -21,7 +21,7 @@ impl Machine {
             true => self.pci_device(&device.name),
             false => Vec::from_iter(kernel_interface(device)),
         };
-        let mut findings: Vec<_> = config.devices.iter().flat_map(each).collect();
+        let mut findings: Vec<_> = config.opened_devices().flat_map(each).collect();
         if config.interfaces.iter().any(|it| it.tap.is_some())
             && !self.0.join("dev/net/tun").exists()
         {

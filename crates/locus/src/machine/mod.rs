@@ -3,6 +3,7 @@
 
 mod cores;
 mod devices;
+mod drivers;
 mod hugepages;
 mod privileges;
 
@@ -50,17 +51,24 @@ impl Machine {
     }
 
     pub(crate) fn examine(&self, config: &Config) -> Vec<Finding> {
+        let mut findings = self.preconditions(config, self.running_router(config).as_deref());
+        findings.extend(self.drivers(config));
+        findings
+    }
+
+    /// Leaves out the drivers. Which one a device needs is judged from a list, and DPDK knows better.
+    fn preconditions(&self, config: &Config, running_router: Option<&str>) -> Vec<Finding> {
         let parts = [
             self.cores(config),
             self.devices(config),
             self.privileges(config),
-            self.hugepages(config),
+            self.hugepages(config, running_router),
         ];
         parts.into_iter().flatten().collect()
     }
 
     pub(crate) fn require(&self, config: &Config) -> Result<()> {
-        for Finding { fact, verdict } in self.examine(config) {
+        for Finding { fact, verdict } in self.preconditions(config, None) {
             if let Verdict::Fatal(fix) = verdict {
                 bail!("{fact}\n  fix: {fix}");
             }

@@ -18,7 +18,7 @@ impl Machine {
         let mut findings = Vec::new();
         let taps = config.interfaces.iter().filter_map(|it| Some((it.tap.as_ref()?, NET_ADMIN)));
         let devices =
-            config.devices.iter().filter_map(|it| Some((&it.name, self.needed_by(&it.name)?)));
+            config.opened_devices().filter_map(|it| Some((&it.name, self.needed_by(&it.name)?)));
         for (user, (_, name)) in devices.chain(taps).filter(|&(_, needed)| !self.has(needed)) {
             let fix = format!("run as root, or with {name}, as systemctl start locus does");
             findings.push(Finding::fatal(
@@ -26,7 +26,7 @@ impl Machine {
                 fix,
             ));
         }
-        for group in config.devices.iter().filter_map(|device| self.vfio_group(&device.name)) {
+        for group in config.opened_devices().filter_map(|device| self.vfio_group(&device.name)) {
             let file = format!("dev/vfio/{group}");
             if eaccess(&self.0.join(&file), AccessFlags::R_OK | AccessFlags::W_OK)
                 == Err(Errno::EACCES)

@@ -56,6 +56,8 @@ pub(crate) enum Table {
     Locators,
     /// A router's interfaces, with their counters
     Interfaces,
+    /// A router's devices and the members of its bonds, with their drivers' counters
+    Devices,
     /// The stations on a router's links
     Neighbors,
     /// A router's routes, in the underlay and in its sites

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use strum::VariantArray;
 
 use super::changes::Task;
-use super::status::{RouterStatus, WorkerStatus};
+use super::status::{DeviceStatus, RouterStatus, WorkerStatus};
 use crate::management::protocol::{self, Listing, Packet, Request, Table};
 use crate::management::{Cursor, PAGE, Page, Query};
 use crate::rows;
@@ -76,6 +76,7 @@ fn show(
                 )
             })
         }
+        Table::Devices => Page::whole(status.figures().devices.iter().map(device)),
         Table::Neighbors => Page::of(
             control.inspect().neighbors(after.station),
             |it| it.station,
@@ -139,6 +140,25 @@ fn interface(
         "tx_packets": sent.packets,
         "tx_bytes": sent.bytes,
         "addresses": addresses,
+    })
+}
+
+fn device(DeviceStatus { name, report, is_removed, membership }: &DeviceStatus) -> Value {
+    let membership = membership.as_ref();
+    let counters = report.counters.iter().map(|(name, count)| (name, *count));
+    json!({
+        "name": name,
+        "bond": membership.map(|it| &it.bond),
+        "driver": report.driver,
+        "link": if report.is_up { "up" } else { "down" },
+        "removed": is_removed.then_some(true),
+        "in_use": membership.and_then(|it| it.is_in_use),
+        "partner": membership.and_then(|it| it.partner).map(|it| it.to_string()),
+        "speed_mbps": report.speed,
+        "rx_queues": report.rx_queues,
+        "tx_queues": report.tx_queues,
+        "offloads": report.offloads,
+        "counters": Value::from_iter(counters),
     })
 }
 

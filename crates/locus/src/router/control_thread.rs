@@ -6,18 +6,18 @@ use std::sync::mpsc::{Receiver, Sender};
 use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
-use dpdk::Mempool;
+use dpdk::{Eal, Mempool};
 use locus_control::Control;
-use locus_forward::{Buffer, DropReason, PortId};
+use locus_forward::{Buffer, PortId, punt};
 
 use super::changes::Task;
+use super::device::Removed;
 use super::frame::Frame;
 use super::idle::Backoff;
 use super::kernel::Taps;
 use super::ports::RunningPort;
 use super::remote::Job;
 use super::status::RouterStatus;
-use super::worker::WorkerQueues;
 use super::{answers, exit_at_once};
 use crate::management::protocol::{Direction, Request};
 use crate::management::{Point, Queries};
@@ -34,11 +34,14 @@ const MAX_BACKLOG: usize = 256 << 20;
 const MAX_LOCATOR_SERIES: usize = 256;
 
 pub(super) struct ControlThread<'eal> {
+    pub(super) eal: &'eal Eal,
     pub(super) control: Control,
     pub(super) ports: Vec<RunningPort<'eal>>,
     /// Each with its size.
     pub(super) pools: Vec<(Mempool<'eal>, u32)>,
-    pub(super) worker_queues: WorkerQueues<'eal>,
+    /// From each worker.
+    pub(super) punts: Vec<punt::Receiver<Frame<'eal>>>,
+    pub(super) closer: Sender<Removed<'eal>>,
     pub(super) taps: Taps,
     pub(super) jobs: Receiver<Job>,
     pub(super) changes: Sender<Task>,
@@ -50,12 +53,14 @@ pub(super) struct Clock {
     started: Instant,
     next_housekeeping: Instant,
     rounds: u64,
+    /// Whether the devices are to be asked for their figures.
+    are_devices_due: bool,
 }
 
 impl Clock {
     pub(super) fn start() -> Self {
         let now = Instant::now();
-        Self { started: now, next_housekeeping: now, rounds: 0 }
+        Self { started: now, next_housekeeping: now, rounds: 0, are_devices_due: true }
     }
 }
 
@@ -84,6 +89,7 @@ impl ControlThread<'_> {
     /// Does one round of work. Returns whether there was any.
     pub(super) fn poll(&mut self, now: Instant) -> bool {
         if now >= self.clock.next_housekeeping {
+            self.eal.run_timers();
             self.poll_links(now);
             self.publish_figures(now);
             (self.clock.next_housekeeping, self.clock.rounds) =
@@ -91,7 +97,7 @@ impl ControlThread<'_> {
         }
         self.record_drops();
         let mut was_busy = self.jobs.try_recv().map(|job| job(&mut self.control, now)).is_ok();
-        for worker in &self.worker_queues.punts {
+        for worker in &self.punts {
             worker.set_uptime(now - self.clock.started);
             for punt in worker.drain() {
                 self.control.handle_punt(now, punt);
@@ -119,20 +125,21 @@ impl ControlThread<'_> {
     }
 
     fn poll_links(&mut self, now: Instant) {
-        for (running, id) in self.ports.iter_mut().zip((0..).map(PortId)) {
-            if running.port.is_lost() {
-                exit_at_once(&anyhow!("{} has been reset or removed", running.name));
-            }
-            let is_up = running.port.is_up();
+        for (port, id) in self.ports.iter_mut().zip((0..).map(PortId)) {
+            let change = port.poll(now, &self.closer, self.control.counters());
+            self.clock.are_devices_due |= change.of_devices;
+            let is_up = port.is_up();
             if self.clock.rounds == 0 || is_up != self.status.is_up(id) {
                 tracing::info!(
-                    device = running.name,
+                    device = port.name(),
                     "link is {}",
                     if is_up { "up" } else { "down" }
                 );
                 self.control.handle_link(now, id, is_up);
                 let _ = self.changes.send(Task::Link(self.control.inspect().rlocs_on(id), is_up));
                 self.status.set_link(id, is_up);
+            } else if change.has_moved {
+                self.control.handle_link(now, id, is_up);
             }
         }
     }
@@ -141,18 +148,16 @@ impl ControlThread<'_> {
         for time in self.control.take_resolution_times() {
             self.status.resolution_times.observe(time.as_secs_f64());
         }
-        let losses = self
-            .clock
-            .rounds
-            .is_multiple_of(SLOW_ROUNDS)
-            .then(|| self.ports.iter_mut().map(|it| it.port.losses()).collect());
+        self.clock.are_devices_due |= self.clock.rounds.is_multiple_of(SLOW_ROUNDS);
+        let devices = (self.clock.are_devices_due)
+            .then(|| self.ports.iter_mut().flat_map(RunningPort::statuses).collect());
         self.status.update_figures(|figures| {
             figures.summary = self.control.inspect().summary(now);
             figures.locators =
                 self.control.inspect().locators(None).take(MAX_LOCATOR_SERIES).collect();
             figures.pools = self.pools.iter().map(|&(pool, size)| (pool.in_use(), size)).collect();
-            if let Some(losses) = losses {
-                figures.losses = losses;
+            if let Some(devices) = devices {
+                (figures.devices, self.clock.are_devices_due) = (devices, false);
             }
         });
     }
@@ -170,13 +175,7 @@ impl ControlThread<'_> {
             self.status
                 .recorder
                 .record(Point::Link(departure.interface, Direction::Out), frame.bytes());
-            match self.ports[port].pool.alloc(frame.bytes().len()) {
-                Some(mut mbuf) => {
-                    mbuf.bytes_mut().copy_from_slice(frame.bytes());
-                    self.worker_queues.inboxes[port].post(Frame(mbuf), departure, counters);
-                }
-                None => counters.unsent(departure.operation, DropReason::NoBuffer),
-            }
+            self.ports[port].send(frame.bytes(), departure, counters);
         }
     }
 }

@@ -5,7 +5,7 @@ use dpdk::{AfPacket, Eal, Mempool, PoolSize, RING_SIZE};
 use locus_config::{Config, Device, Hugepages};
 use locus_forward::{BURST, punt};
 
-use super::egress::INBOX_DEPTH;
+use super::outlet::INBOX_DEPTH;
 
 /// An Ethernet header with two tags, and the frame check sequence.
 const FRAME_OVERHEAD: u16 = 26;
@@ -30,8 +30,7 @@ impl Memory {
     pub(crate) fn plan(config: &Config, free: u64) -> Self {
         let for_mtus = config.interfaces.iter().map(|interface| interface.mtu + FRAME_OVERHEAD);
         let for_drivers = config
-            .devices
-            .iter()
+            .opened_devices()
             .filter_map(|device| AfPacket::parse(&device.name, &device.arguments));
         let frame_len =
             for_mtus.chain(for_drivers.map(|device| device.frame_len)).max().unwrap_or_default();
@@ -40,11 +39,11 @@ impl Memory {
             frame_len,
         };
 
-        let has_xdp = config.devices.iter().any(Device::is_af_xdp);
+        let has_xdp = config.opened_devices().any(Device::is_af_xdp);
         let xdp_pool = has_xdp.then_some(PoolSize { frame_len: XDP_FRAME_LEN, ..pool });
         let plan = Self { pool, xdp_pool, uses_hugepages: false };
         // Before DPDK 24.11, `net_af_xdp` gives the kernel too little of a pool that is on small pages.
-        let are_needed = has_xdp || config.devices.iter().any(|device| device.is_pci);
+        let are_needed = has_xdp || config.opened_devices().any(|device| device.is_pci);
         let uses_hugepages = match config.dpdk.hugepages {
             Hugepages::Off => false,
             Hugepages::Required => true,
@@ -75,7 +74,8 @@ impl Memory {
 
 /// Enough for every ring, queue and cache to be full at once.
 fn enough_buffers(config: &Config) -> u32 {
-    let (workers, ports) = (config.dpdk.worker_cores.len(), config.devices.len());
+    let devices = config.opened_devices().map(|device| device.bonded_by_driver().count().max(1));
+    let (workers, ports) = (config.dpdk.worker_cores.len(), devices.sum::<usize>());
     let per_queue = 2 * usize::from(RING_SIZE) + BURST;
     let per_thread = PoolSize::MAX_CACHED as usize;
     let total = ports * (workers * per_queue + 2 * INBOX_DEPTH)
@@ -140,6 +140,37 @@ mod tests {
         );
         let config = Config::parse(&yaml, "test.yaml".as_ref()).unwrap().config;
         Memory::plan(&config, free).uses_hugepages
+    }
+
+    #[test]
+    fn each_member_of_a_bond_gets_as_many_buffers_as_a_device() {
+        let buffers = |interfaces: &str| {
+            let yaml = format!(
+                "{{roles: rtr, interfaces: [{{name: c, side: core, addresses: 192.0.2.1/24, {interfaces}}}]}}"
+            );
+            enough_buffers(&Config::parse(&yaml, "test.yaml".as_ref()).unwrap().config)
+        };
+        let members =
+            |form: &str| String::from_iter((0..8).map(|n| form.replace('N', &n.to_string())));
+        let apart = buffers(&format!(
+            "device: net_null8{}",
+            members("}, {name: dN, side: core, device: net_nullN")
+        ));
+        assert_eq!(
+            buffers(&format!(
+                "bond: {{mode: lacp, members: [{}net_null8]}}",
+                members("net_nullN, ")
+            )),
+            apart
+        );
+        assert_eq!(
+            buffers(&format!(
+                "device: 'net_bonding0,{}slave=net_null8'",
+                members("slave=net_nullN,")
+            )),
+            apart
+        );
+        assert!(apart > buffers("device: net_null0"));
     }
 
     #[test]

@@ -6,7 +6,7 @@ use locus_forward::{DropReason, Link, Mismatch, Operation, Totals};
 use prometheus::Result;
 use strum::VariantArray;
 
-use super::status::{Figures, RouterStatus};
+use super::status::{DeviceStatus, Figures, RouterStatus};
 use crate::management::{Heartbeat, Recorder, Scrape, Status};
 
 impl Status for RouterStatus {
@@ -14,7 +14,8 @@ impl Status for RouterStatus {
         let figures = self.figures();
         self.totals(|totals| packets(scrape, totals).and(self.collect_interfaces(scrape, totals)))?;
         self.collect_workers(scrape)?;
-        self.collect_devices(scrape, &figures)?;
+        devices(scrape, &figures.devices)?;
+        pools(scrape, &figures.pools)?;
         self.collect_mappings(scrape, &figures.summary)?;
         reachability(scrape, &figures)?;
         self.reloads.collect(scrape)
@@ -89,6 +90,52 @@ fn reachability(scrape: &Scrape, Figures { summary, locators, .. }: &Figures) ->
     )
 }
 
+fn devices(scrape: &Scrape, devices: &[DeviceStatus]) -> Result<()> {
+    let each = |name: &str, help, value: &dyn Fn(&DeviceStatus) -> Option<u64>| {
+        let samples = devices.iter().filter_map(|it| Some((&it.name, value(it)?)));
+        scrape.labelled(&format!("locus_device_{name}"), help, "device", samples)
+    };
+    each("up", "1 while the link is up.", &|it| Some(it.report.is_up.into()))?;
+    each("speed_bytes", "What the link carries in a second.", &|it| {
+        Some(u64::from(it.report.speed?) * 125_000)
+    })?;
+    let lost = |name, help, count: fn(&Losses) -> u64| {
+        each(name, help, &|it| it.report.losses.as_ref().map(count))
+    };
+    lost("rx_missed_total", "Frames that found a receive ring full.", |it| it.missed)?;
+    lost("rx_errors_total", "Frames that arrived damaged.", |it| it.rx_errors)?;
+    lost("tx_errors_total", "Frames that the device failed to send.", |it| it.tx_errors)?;
+    lost("rx_no_buffer_total", "Times that a receive ring got no buffer.", |it| it.no_buffer)?;
+    let counters = devices
+        .iter()
+        .flat_map(|it| it.report.counters.iter().map(|(name, count)| ([&it.name, name], *count)));
+    scrape.add(
+        "locus_device_extended_total",
+        "The driver's own counters.",
+        ["device", "name"],
+        counters,
+    )?;
+    let members = devices.iter().filter_map(|it| {
+        let membership = it.membership.as_ref()?;
+        Some(([&it.name, &membership.bond], u8::from(membership.is_in_use?)))
+    });
+    scrape.add(
+        "locus_bond_member_in_use",
+        "1 while frames are sent on it.",
+        ["device", "bond"],
+        members,
+    )
+}
+
+fn pools(scrape: &Scrape, pools: &[(u32, u32)]) -> Result<()> {
+    let each = |name, help, count: fn(&(u32, u32)) -> u32| {
+        let samples = pools.iter().enumerate().map(|(at, it)| (at.to_string(), count(it)));
+        scrape.labelled(name, help, "pool", samples)
+    };
+    each("locus_mempool_buffers_in_use", "Buffers in rings and queues.", |pool| pool.0)?;
+    each("locus_mempool_buffers", "All buffers.", |pool| pool.1)
+}
+
 impl RouterStatus {
     fn collect_interfaces(&self, scrape: &Scrape, totals: Totals<'_>) -> Result<()> {
         let each = |name: &str, help, value: &dyn Fn(&Link) -> u64| {
@@ -109,33 +156,6 @@ impl RouterStatus {
         let busy =
             self.workers.iter().map(|it| (it.core.to_string(), self.busy_time(it).as_secs_f64()));
         scrape.labelled("locus_worker_busy_seconds_total", "Time spent on packets.", "worker", busy)
-    }
-
-    fn collect_devices(
-        &self,
-        scrape: &Scrape,
-        Figures { losses, pools, .. }: &Figures,
-    ) -> Result<()> {
-        let each = |name: &str, help, count: fn(&Losses) -> u64| {
-            let devices = self.config.devices.iter().zip(losses);
-            let samples =
-                devices.filter_map(|(it, losses)| Some((&it.name, count(losses.as_ref()?))));
-            scrape.labelled(&format!("locus_device_{name}_total"), help, "device", samples)
-        };
-        each("rx_missed", "Frames that found a receive ring full.", |it| it.missed)?;
-        each("rx_errors", "Frames that arrived damaged.", |it| it.rx_errors)?;
-        each("tx_errors", "Frames that the device failed to send.", |it| it.tx_errors)?;
-        each("rx_no_buffer", "Times that a receive ring got no buffer.", |it| it.no_buffer)?;
-        let each = |name, help, count: fn(&(u32, u32)) -> u32| {
-            scrape.labelled(
-                name,
-                help,
-                "pool",
-                pools.iter().zip(0..).map(|(it, at): (_, u8)| (at.to_string(), count(it))),
-            )
-        };
-        each("locus_mempool_buffers_in_use", "Buffers in rings and queues.", |pool| pool.0)?;
-        each("locus_mempool_buffers", "All buffers.", |pool| pool.1)
     }
 
     fn collect_mappings(&self, scrape: &Scrape, summary: &Summary) -> Result<()> {

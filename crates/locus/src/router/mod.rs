@@ -2,8 +2,10 @@
 
 mod affinity;
 mod answers;
+mod bond;
 mod changes;
 mod control_thread;
+mod device;
 mod egress;
 mod frame;
 mod idle;
@@ -11,6 +13,7 @@ mod kernel;
 mod memory;
 mod metrics;
 mod offline;
+mod outlet;
 mod ports;
 mod recording;
 mod remote;
@@ -22,6 +25,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{self, Receiver};
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
@@ -34,11 +38,12 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use self::changes::{ChangeThread, Task, Versions};
 use self::control_thread::{Clock, ControlThread};
+use self::device::Removed;
 use self::kernel::Taps;
 pub(crate) use self::memory::Memory;
 use self::memory::Pools;
 pub use self::offline::OfflineRouter;
-use self::ports::Ports;
+use self::ports::RunningPort;
 use self::saved_map_cache::{SaveRequest, SavedMapCache};
 use self::status::RouterStatus;
 use self::worker::Worker;
@@ -81,6 +86,7 @@ struct Assembly<'eal> {
     workers: Vec<Worker<'eal>>,
     control: ControlThread<'eal>,
     saver: JoinHandle<()>,
+    removed: Receiver<Removed<'eal>>,
 }
 
 pub(crate) fn run(file: &Path) -> Result<()> {
@@ -91,7 +97,7 @@ pub(crate) fn run(file: &Path) -> Result<()> {
     let memory = Memory::plan(&config, machine.free_hugepage_bytes());
     let (listeners, mut queries) = Listeners::bind(&config.management)?;
     let saved = SavedState::load(&config)?;
-    let keeps_buffers = config.devices.iter().any(Device::is_af_xdp);
+    let keeps_buffers = config.opened_devices().any(Device::is_af_xdp);
 
     let (control_core, spare_cores) = (config.dpdk.control_core, affinity::spare(&config.dpdk)?);
     // New threads inherit these, DPDK's own included. Starting DPDK then moves this one.
@@ -99,7 +105,8 @@ pub(crate) fn run(file: &Path) -> Result<()> {
     let eal = start_dpdk(&config, memory)?;
     affinity::move_to(&spare_cores)?;
     let mut pools = Pools::new(&eal, memory);
-    let Assembly { workers, mut control, saver } = assemble(file, config, saved, &eal, &mut pools)?;
+    let Assembly { workers, mut control, saver, removed } =
+        assemble(file, config, saved, &eal, &mut pools)?;
     listeners.serve(Arc::clone(&control.status))?;
     affinity::move_to(&[control_core])?;
     tracing::info!(
@@ -117,6 +124,9 @@ pub(crate) fn run(file: &Path) -> Result<()> {
             thread.spawn_scoped(scope, || worker.run(&stop)).expect("a thread can be started")
         });
         let threads: Vec<_> = threads.collect();
+        let closer = thread::Builder::new().name("device-closer".into());
+        let close = || affinity::move_to(&spare_cores).map(|()| device::close_all(removed));
+        closer.spawn_scoped(scope, close).expect("a thread can be started");
         control.run(&mut queries, &hang_up, || {
             terminate.is_raised() || threads.iter().any(|thread| thread.is_finished())
         });
@@ -149,7 +159,7 @@ fn start_dpdk(config: &Config, memory: Memory) -> Result<Eal> {
         "--log-level=*:warning".into(),
     ];
     arguments.extend(memory.eal_arguments());
-    for device in config.devices.iter().filter(|device| device.is_pci) {
+    for device in config.opened_devices().filter(|device| device.is_pci) {
         arguments.push(
             format!("--allow={},{}", device.name, device.arguments).trim_end_matches(',').into(),
         );
@@ -161,6 +171,10 @@ fn start_dpdk(config: &Config, memory: Memory) -> Result<Eal> {
         .any(|argument| argument.starts_with("-a") || argument.starts_with("--allow"))
     {
         arguments.push("--no-pci".into());
+    }
+    // Whoever sets DPDK's level wants all that it has to say.
+    if !config.dpdk.eal_args.iter().any(|argument| argument.starts_with("--log-level")) {
+        dpdk::log_to_tracing();
     }
     Eal::start(&arguments).map_err(|error| {
         anyhow::anyhow!(
@@ -178,20 +192,21 @@ fn assemble<'eal>(
     eal: &'eal Eal,
     pools: &mut Pools<'eal>,
 ) -> Result<Assembly<'eal>> {
-    let Ports { running: mut ports, queues, facts } = Ports::start(&config, eal, pools)?;
+    let start = |port| RunningPort::start(&config, PortId(port as u8), eal, pools);
+    let (mut ports, queues): (Vec<_>, _) =
+        (0..config.devices.len()).map(start).collect::<Result<_>>()?;
+    let facts = Vec::from_iter(ports.iter().map(RunningPort::facts));
     let (seeds, SavedState { versions, map_cache, nonces }) = (saved.seeds(), saved);
     nonces.map(Reservation::keep).transpose()?;
     let mut control = Control::new(Instant::now(), &config, versions.snapshot(), &facts, seeds);
-    for (port, id) in ports.iter_mut().zip((0..).map(PortId)) {
-        port.join_groups(id, &control.forwarder().interfaces);
-    }
+    ports.iter_mut().for_each(|port| port.join_groups(&control.forwarder().interfaces));
     config.static_mappings = Vec::new();
     let is_whole = map_cache.restore_into(&mut control, Instant::now());
 
-    let (running, pool) = (Arc::new(config), ports.first().context("there is no device")?.pool);
+    let (running, pools) = (Arc::new(config), pools.all());
+    let &(pool, _) = pools.first().context("there is no device")?;
     let recorder = Arc::new(Recorder::new(running.interfaces.iter().map(|it| it.name.clone())));
-    let (workers, worker_queues) =
-        worker::connect(&running, control.forwarder(), &recorder, queues, pool);
+    let (workers, punts) = worker::connect(&running, control.forwarder(), &recorder, queues, pool);
     let statuses = workers.iter().map(|worker| Arc::clone(&worker.status)).collect();
     let status = RouterStatus::new(
         Arc::clone(&running),
@@ -216,10 +231,21 @@ fn assemble<'eal>(
         saver: save_requests,
         status: Arc::clone(&status),
     };
-    let (changes, pools, clock) = (changes.spawn()?, pools.all(), Clock::start());
-    let control =
-        ControlThread { control, ports, pools, worker_queues, taps, jobs, changes, status, clock };
-    Ok(Assembly { workers, control, saver })
+    let (changes, (closer, removed), clock) = (changes.spawn()?, mpsc::channel(), Clock::start());
+    let control = ControlThread {
+        eal,
+        control,
+        ports,
+        pools,
+        punts,
+        closer,
+        taps,
+        jobs,
+        changes,
+        status,
+        clock,
+    };
+    Ok(Assembly { workers, control, saver, removed })
 }
 
 /// Ends the process at once, for a fault that only a restart cures. Stopping in order would wait for the

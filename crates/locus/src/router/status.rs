@@ -5,10 +5,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use dpdk::Losses;
+use dpdk::Report;
 use locus_config::Config;
 use locus_control::{Control, LocatorStatus, Summary};
 use locus_forward::{Counter, Counters, Forwarder, Interface, InterfaceId, PortId, Totals};
+use locus_wire::MacAddr;
 use prometheus::{Histogram, HistogramOpts};
 
 use crate::management::{Heartbeat, Recorder, Reloads};
@@ -26,13 +27,37 @@ pub(super) struct WorkerStatus {
     pub(super) busy_cycles: Counter,
 }
 
+/// A device or a bond.
+#[derive(Clone)]
+pub(super) struct DeviceStatus {
+    pub(super) name: String,
+    pub(super) report: Report,
+    pub(super) is_removed: bool,
+    pub(super) membership: Option<Membership>,
+}
+
+impl DeviceStatus {
+    pub(super) fn new(name: String, report: Report) -> Self {
+        Self { name, report, is_removed: false, membership: None }
+    }
+}
+
+/// A device's place in a bond.
+#[derive(Clone)]
+pub(super) struct Membership {
+    pub(super) bond: String,
+    /// Whether frames are sent on it. DPDK's own bonding driver does not say.
+    pub(super) is_in_use: Option<bool>,
+    /// The switch, if LACP has heard from one.
+    pub(super) partner: Option<MacAddr>,
+}
+
 /// What only the control thread can find out.
 #[derive(Clone, Default)]
 pub(super) struct Figures {
     pub(super) summary: Summary,
     pub(super) locators: Vec<LocatorStatus>,
-    /// For each port.
-    pub(super) losses: Vec<Option<Losses>>,
+    pub(super) devices: Vec<DeviceStatus>,
     /// For each pool, the buffers in use and all of them.
     pub(super) pools: Vec<(u32, u32)>,
 }

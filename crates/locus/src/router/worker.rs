@@ -11,9 +11,12 @@ use locus_config::{Config, Idle};
 use locus_forward::{Burst, Counter, Counters, Forwarder, PortId, Scratch, punt};
 use locus_tables::Guard;
 
-use super::egress::{Egress, Inbox, Outlet};
+use super::bond::SharedBond;
+use super::egress::Egress;
 use super::frame::Frame;
 use super::idle::Backoff;
+use super::outlet::{Inbox, Outlet};
+use super::ports::PortQueues;
 use super::recording::Recording;
 use super::status::WorkerStatus;
 use crate::management::{Heartbeat, Recorder};
@@ -25,11 +28,19 @@ const LONGEST_SLEEP_WITH_NICS: Duration = Duration::from_micros(20);
 /// Virtual devices are slower, and their routers often share cores.
 const LONGEST_SLEEP: Duration = Duration::from_micros(200);
 
+/// A receive queue, and where its frames are from.
+struct Inlet<'eal> {
+    port: PortId,
+    queue: RxQueue<'eal>,
+    /// The bond that its device is in, and its position there.
+    member_of: Option<(Arc<SharedBond>, usize)>,
+}
+
 pub(super) struct Worker<'eal> {
     pub(super) status: Arc<WorkerStatus>,
     forwarder: Forwarder,
     scratch: Box<Scratch>,
-    queues: Vec<(PortId, RxQueue<'eal>)>,
+    inlets: Vec<Inlet<'eal>>,
     egress: Egress<'eal>,
     counters: Arc<Counters>,
     recorder: Arc<Recorder>,
@@ -46,8 +57,12 @@ impl Worker<'_> {
         nix::sys::prctl::set_timerslack(1000)?;
         let _registration = ThreadRegistration::new(self.pool)?;
         let mut guard = Guard::pin();
-        let mut began = dpdk::cycles();
+        let (mut began, mut removals) = (dpdk::cycles(), 0);
         while !stop.load(Relaxed) {
+            if dpdk::removals() != removals {
+                removals = dpdk::removals();
+                self.drop_removed_queues();
+            }
             let was_busy = self.poll(&mut guard);
             self.backoff.pace(was_busy);
             let now = dpdk::cycles();
@@ -59,16 +74,25 @@ impl Worker<'_> {
         Ok(())
     }
 
+    #[cold]
+    fn drop_removed_queues(&mut self) {
+        self.inlets.retain(|inlet| !inlet.queue.is_removed());
+        self.egress.drop_removed_queues();
+    }
+
     /// Handles one burst from each queue. Returns whether there was any work.
     #[inline]
     pub(super) fn poll(&mut self, guard: &mut Guard) -> bool {
         guard.refresh();
         self.status.heartbeat.beat();
-        let Self { forwarder, scratch, queues, egress, counters, recorder, .. } = self;
+        let Self { forwarder, scratch, inlets, egress, counters, recorder, .. } = self;
         let mut was_busy = egress.relay();
         let mut burst = Burst::<Frame<'_>>::new();
-        for (port, queue) in queues {
+        for Inlet { port, queue, member_of } in inlets {
             queue.receive(&mut burst);
+            if let Some((bond, member)) = member_of {
+                bond.filter(*member, &mut burst);
+            }
             if burst.is_empty() {
                 continue;
             }
@@ -86,74 +110,77 @@ impl Worker<'_> {
     }
 }
 
-/// The control thread's ends of the queues to and from the workers.
-pub(super) struct WorkerQueues<'eal> {
-    /// From each worker.
-    pub(super) punts: Vec<punt::Receiver<Frame<'eal>>>,
-    /// To each port.
-    pub(super) inboxes: Vec<Arc<Inbox<'eal>>>,
+/// One worker's part of the ports.
+#[derive(Default)]
+struct Share<'eal> {
+    inlets: Vec<Inlet<'eal>>,
+    outlets: Vec<Outlet<'eal>>,
 }
 
-/// Deals the ports' queues out to workers.
+/// Deals the ports' queues out to workers. Also returns the control thread's end of each one's punts.
 pub(super) fn connect<'eal>(
     config: &Config,
     forwarder: &Forwarder,
     recorder: &Arc<Recorder>,
-    ports: Vec<Queues<'eal>>,
+    ports: Vec<PortQueues<'eal>>,
     pool: Mempool<'eal>,
-) -> (Vec<Worker<'eal>>, WorkerQueues<'eal>) {
-    let count = config.dpdk.worker_cores.len();
-    let mut shares: Vec<(Vec<_>, Vec<_>)> = (0..count).map(|_| Default::default()).collect();
-    let mut worker_queues = WorkerQueues { punts: Vec::new(), inboxes: Vec::new() };
-    // Each port starts where the one before ended, so that single-queue devices spread out too.
-    let mut first = 0;
-    for (Queues { rx, tx }, port) in ports.into_iter().zip((0..).map(PortId)) {
-        let from_control = Inbox::new();
-        for (outlet, offset) in outlets(tx, count, &from_control).into_iter().zip(0..) {
-            shares[(first + offset) % count].1.push(outlet);
-        }
-        for queue in rx {
-            shares[first % count].0.push((port, queue));
-            first += 1;
-        }
-        worker_queues.inboxes.push(from_control);
-    }
-
-    let has_nics = config.devices.iter().any(|device| device.is_pci);
-    let polls_before_sleep =
-        (config.dpdk.idle == Idle::Adaptive).then_some(EMPTY_POLLS_BEFORE_SLEEP);
-    let backoff = Backoff::new(
-        polls_before_sleep,
-        if has_nics { LONGEST_SLEEP_WITH_NICS } else { LONGEST_SLEEP },
-    );
-    let workers =
-        shares.into_iter().zip(&config.dpdk.worker_cores).map(|((queues, outlets), &core)| {
-            let (sender, receiver) = punt::channel(rand::random());
-            worker_queues.punts.push(receiver);
-            let counters = Arc::new(Counters::new(config.interfaces.len()));
-            let egress = Egress::new(outlets, sender, Arc::clone(&counters));
-            Worker {
-                status: Arc::new(WorkerStatus {
-                    core,
-                    counters: Arc::clone(&counters),
-                    heartbeat: Heartbeat::default(),
-                    busy_cycles: Counter::default(),
-                }),
-                forwarder: forwarder.clone(),
-                scratch: Box::default(),
-                queues,
-                egress,
-                counters,
-                recorder: Arc::clone(recorder),
-                backoff,
-                pool,
-            }
-        });
-    (workers.collect(), worker_queues)
+) -> (Vec<Worker<'eal>>, Vec<punt::Receiver<Frame<'eal>>>) {
+    let has_nics = config.opened_devices().any(|device| device.is_pci);
+    let patience = (config.dpdk.idle == Idle::Adaptive).then_some(EMPTY_POLLS_BEFORE_SLEEP);
+    let backoff =
+        Backoff::new(patience, if has_nics { LONGEST_SLEEP_WITH_NICS } else { LONGEST_SLEEP });
+    let cores = &config.dpdk.worker_cores;
+    let worker = |(Share { inlets, outlets }, &core)| {
+        let (sender, receiver) = punt::channel(rand::random());
+        let counters = Arc::new(Counters::new(config.interfaces.len()));
+        let worker = Worker {
+            status: Arc::new(WorkerStatus {
+                core,
+                counters: Arc::clone(&counters),
+                heartbeat: Heartbeat::default(),
+                busy_cycles: Counter::default(),
+            }),
+            forwarder: forwarder.clone(),
+            scratch: Box::default(),
+            inlets,
+            egress: Egress::new(outlets, sender, Arc::clone(&counters)),
+            counters,
+            recorder: Arc::clone(recorder),
+            backoff,
+            pool,
+        };
+        (worker, receiver)
+    };
+    share_out(ports, cores.len()).into_iter().zip(cores).map(worker).unzip()
 }
 
-/// An outlet to one port for each of `workers`. The first also serves the control thread, through an
-/// inbox of its own, so that no amount of data delays ARP.
+fn share_out(ports: Vec<PortQueues<'_>>, workers: usize) -> Vec<Share<'_>> {
+    let mut shares = Vec::from_iter((0..workers).map(|_| Share::default()));
+    // Each device starts where the one before ended, so that those with a single queue spread out too.
+    let mut first = 0;
+    for (PortQueues { devices, bond }, port) in ports.into_iter().zip((0..).map(PortId)) {
+        let mut by_worker = Vec::from_iter((0..workers).map(|_| Vec::new()));
+        for (member, (Queues { rx, tx, .. }, from_control)) in devices.into_iter().enumerate() {
+            for (outlet, offset) in outlets(tx, workers, &from_control).into_iter().zip(0..) {
+                by_worker[(first + offset) % workers].push(outlet);
+            }
+            for queue in rx {
+                let member_of = bond.clone().map(|bond| (bond, member));
+                shares[first % workers].inlets.push(Inlet { port, queue, member_of });
+                first += 1;
+            }
+        }
+        for (share, outlets) in shares.iter_mut().zip(by_worker) {
+            match &bond {
+                Some(bond) => share.outlets.push(Outlet::bond(Arc::clone(bond), outlets)),
+                None => share.outlets.extend(outlets),
+            }
+        }
+    }
+    shares
+}
+
+/// An outlet to one device for each of `workers`. The first also serves the control thread.
 fn outlets<'eal>(
     queues: Vec<dpdk::TxQueue<'eal>>,
     workers: usize,
