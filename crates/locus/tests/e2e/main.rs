@@ -1,6 +1,7 @@
 //! The real program, on real DPDK, in network namespaces. These tests need root.
 
 mod cli;
+mod compatibility;
 mod control;
 mod demo;
 mod devices;

@@ -12,7 +12,7 @@ use crate::mesh::{FAST_PROBES, Mesh, Site, xtr};
 use crate::support::{examples, printed};
 
 /// Two sites, of which the first has a sample of every metric that a router can have.
-fn sites(mesh: &Mesh) -> Result<(Site, Site)> {
+pub(crate) fn sites_with_every_metric(mesh: &Mesh) -> Result<(Site, Site)> {
     let links = "interfaces:
   - {name: dirty, side: site, instance: 9, device: 'net_null0,no-rx=1', addresses: 172.16.1.1/24}
   - {name: clean, side: site, instance: 9, device: 'net_null1,no-rx=1', addresses: 172.16.2.1/24}";
@@ -31,7 +31,7 @@ fn sites(mesh: &Mesh) -> Result<(Site, Site)> {
 #[test]
 fn promtool_accepts_the_metrics_and_the_manual_lists_just_those() -> Result<()> {
     let mesh = Mesh::new("")?;
-    let ((a, _b), mut names) = (sites(&mesh)?, BTreeSet::new());
+    let ((a, _b), mut names) = (sites_with_every_metric(&mesh)?, BTreeSet::new());
     for program in [&a.router, &mesh.server] {
         let (file, text) =
             (program.node.folder.join("metrics"), program.node.http_get(9342, "/metrics")?.1);
@@ -97,7 +97,7 @@ fn query(node: &Node, expression: &str) -> Result<Vec<f64>> {
 fn prometheus_scrapes_a_router_and_answers_every_query_of_the_dashboard_and_the_rules() -> Result<()>
 {
     let mesh = Mesh::new("")?;
-    let (a, b) = sites(&mesh)?;
+    let (a, b) = sites_with_every_metric(&mesh)?;
     let (node, rules) =
         (a.router.node.beside("prometheus")?, examples().join("prometheus/alerts.yml"));
     let config = format!(
