@@ -1,18 +1,15 @@
 //! The codec of control messages.
 
-use std::sync::LazyLock;
-
-use locus_wire::control::{Key, Message};
+use locus_wire::control::Message;
 
 use crate::messages;
 
-static KEY: LazyLock<Key> = LazyLock::new(messages::key);
-
 /// What can be read can be written. Writing may leave out what Locus has no use for, but only once.
 pub fn run(input: &[u8]) {
-    KEY.verify(input);
+    let key = messages::key();
+    key.verify(input);
     let Ok(message) = Message::parse(input) else { return };
-    let again = |message: &Message| Message::parse(&messages::emit(message, &KEY)).unwrap();
+    let again = |message: &Message| Message::parse(&messages::emit(message, key)).unwrap();
     let settled = again(&message);
     assert_eq!(again(&settled), settled);
 }

@@ -1,8 +1,11 @@
 //! The control thread's state machines, in a router that has nearly everything switched on.
 
+use std::sync::LazyLock;
+
+use locus_config::Config;
 use locus_sim::membership::Report;
 use locus_sim::neighbor::Message as Discovery;
-use locus_sim::{Frame, Icmp, Ip, Router, address, mend_checksums};
+use locus_sim::{Frame, Icmp, Ip, Router, address, mend_checksums, router_config};
 use locus_wire::control::{Message, PORT};
 
 use crate::messages;
@@ -28,6 +31,8 @@ const VARIANTS: [&str; 4] = [
     "  source_lookups: true\nroles: [itr, etr, pitr, petr]\nproxy: {destinations: 10.0.0.0/8}",
     "roles: [itr, etr]\ntraffic_engineering: {recursive: true, previous_hop: strict}",
 ];
+static CONFIGS: LazyLock<[Config; 4]> =
+    LazyLock::new(|| VARIANTS.map(|variant| router_config(&[CONFIG, variant].concat())));
 
 // What a step does.
 const FROM_SITE: u8 = 0;
@@ -41,8 +46,7 @@ const WAIT: u8 = 5;
 /// The simulated router checks all that it sends, and at the end that every frame is accounted for.
 pub fn run(input: &[u8]) {
     let Some((&variant, script)) = input.split_first() else { return };
-    let mut router =
-        Router::new(&[CONFIG, VARIANTS[usize::from(variant) % VARIANTS.len()]].concat());
+    let mut router = Router::with_config(CONFIGS[usize::from(variant) % CONFIGS.len()].clone());
     router.neighbors_answer = false;
     let (key, mut nonce) = (messages::key(), 0);
     let datagram = |data: &[u8]| {
@@ -56,7 +60,7 @@ pub fn run(input: &[u8]) {
             FROM_CORE => router.receive_frames("core", [frame]),
             MESSAGE => router.receive("core", &datagram(data)),
             ANSWER => {
-                router.receive("core", &datagram(&messages::signed(&with_nonce(data, nonce), &key)))
+                router.receive("core", &datagram(&messages::signed(&with_nonce(data, nonce), key)))
             }
             LINK => router.set_link("core", data.len().is_multiple_of(2)),
             _ => router.advance(pause(data)),

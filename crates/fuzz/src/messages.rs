@@ -1,5 +1,7 @@
 //! Valid control messages of every kind.
 
+use std::sync::LazyLock;
+
 use locus_sim::{address, server_config};
 use locus_wire::control::{
     Ecm, Key, MapNotify, MapRegister, MapReply, MapRequest, Message, Record, XtrId,
@@ -16,8 +18,11 @@ const MAPPINGS: &str = "static:
   - {eid: 232.1.1.1/32, source: 10.1.0.2/32, locators: [{rloc: 192.0.2.2}, {path: [192.0.2.1, 239.1.1.1]}]}";
 
 /// The one secret of every party.
-pub(crate) fn key() -> Key {
-    server_config("subscribers: {rlocs: [], key: secret}").subscribers.remove(0).key
+pub(crate) fn key() -> &'static Key {
+    static KEY: LazyLock<Key> = LazyLock::new(|| {
+        server_config("subscribers: {rlocs: [], key: secret}").subscribers.remove(0).key
+    });
+    &KEY
 }
 
 pub(crate) fn records() -> Vec<Record> {
@@ -59,7 +64,7 @@ pub(crate) fn statements() -> Vec<[Vec<u8>; 3]> {
             ..Default::default()
         };
         let notify = MapNotify { nonce: 1, records: records.clone(), xtr_id: None };
-        [MapReply::new(1, records).to_bytes(), notify.sign(&key()), register.sign(&key())]
+        [MapReply::new(1, records).to_bytes(), notify.sign(key()), register.sign(key())]
     };
     records()
         .into_iter()

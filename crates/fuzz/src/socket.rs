@@ -1,9 +1,11 @@
 //! The management socket.
 
 use std::path::Path;
+use std::sync::LazyLock;
 
 use locus::OfflineRouter;
 use locus_config::Config;
+use locus_sim::router_config;
 use serde_json::Value;
 
 /// Its only possible neighbour is known, so that no change waits for one.
@@ -17,15 +19,14 @@ neighbors: {interface: core, address: 192.0.2.0, mac: '02:00:00:00:00:fe'}
 database: {eid: 10.1.0.0/24, version: 69, locators: [{rloc: 192.0.2.1}, {rloc: 192.0.2.11}]}
 map_cache: {static: {eid: 10.9.0.0/24, locators: {path: [192.0.2.7, 192.0.2.2]}}}
 mapping_system: {resolvers: 192.0.2.100, servers: {address: 192.0.2.100, key: secret}}
-state_dir: .
 ";
 
-/// Starts a router that has its configuration and its state in `folder`.
+/// Starts a router that has its state in `folder`.
 pub(crate) fn start(folder: &Path) -> Result<OfflineRouter, String> {
-    let file = folder.join("locus.yaml");
-    std::fs::write(&file, CONFIG).unwrap();
-    OfflineRouter::start(&file, Config::load(&file).unwrap().config)
-        .map_err(|error| error.to_string())
+    static PARSED: LazyLock<Config> = LazyLock::new(|| router_config(CONFIG));
+    let mut config = PARSED.clone();
+    config.management.state_dir = folder.into();
+    OfflineRouter::start(config).map_err(|error| error.to_string())
 }
 
 /// The last line of the answer to a request. Every line must be JSON.

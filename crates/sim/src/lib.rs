@@ -18,4 +18,4 @@ pub use flood::Flood;
 pub use frame::{Frame, Mac, mend_checksum, mend_checksums};
 pub use ip::{Icmp, Ip, Tunnelled, address};
 pub use network::{Carried, Impairment, LATENCY, Network, OnLink, server_config};
-pub use router::Router;
+pub use router::{Router, router_config};

@@ -13,7 +13,7 @@ use rand::{Rng, SeedableRng};
 
 use crate::membership::{self, Report};
 use crate::router::Sent;
-use crate::{Ip, Router, address};
+use crate::{Ip, Router, address, router_config};
 
 /// How long a packet takes to cross the underlay.
 pub const LATENCY: Duration = Duration::from_millis(1);
@@ -129,7 +129,7 @@ impl Network {
     fn start_with(&mut self, yaml: &str, history: History) {
         let epoch_millis = (self.now - self.started).as_millis() as u64 + 1;
         let seeds = locus_control::Seeds { random: self.random.random(), epoch_millis };
-        let router = Router::start(self.now, yaml, seeds, history);
+        let router = Router::start(self.now, router_config(yaml), seeds, history);
         self.routers.retain(|old| old.core_with(router.first_rloc()).is_none());
         self.routers.push(router);
     }

@@ -68,23 +68,25 @@ impl Output<HeapBuffer> for WorkerOutput {
     }
 }
 
-fn config(yaml: &str) -> Config {
+/// A router's configuration, which must be valid.
+pub fn router_config(yaml: &str) -> Config {
     Config::parse(yaml, "test.yaml".as_ref()).unwrap_or_else(|error| panic!("{error}")).config
 }
 
 impl Router {
     /// A router with this configuration.
     pub fn new(yaml: &str) -> Self {
-        Self::start(
-            Instant::now(),
-            yaml,
-            Seeds { random: [0; 32], epoch_millis: 1 },
-            History::default(),
-        )
+        Self::with_config(router_config(yaml))
     }
 
-    pub(crate) fn start(now: Instant, yaml: &str, seeds: Seeds, history: History) -> Self {
-        let (config, epoch) = (config(yaml), seeds.epoch_millis);
+    /// The same from a configuration that has been read.
+    pub fn with_config(config: Config) -> Self {
+        let seeds = Seeds { random: [0; 32], epoch_millis: 1 };
+        Self::start(Instant::now(), config, seeds, History::default())
+    }
+
+    pub(crate) fn start(now: Instant, config: Config, seeds: Seeds, history: History) -> Self {
+        let epoch = seeds.epoch_millis;
         let Outcome { database, warnings, .. } = VersionedDatabase::start(epoch, &config, history);
         let facts = |port| PortFacts { mac: [2, 0, 0, 0, 0, port].into(), mtu: 9000 };
         let ports: Vec<_> = (0..config.devices.len() as u8).map(facts).collect();
@@ -272,7 +274,7 @@ impl Router {
 
     /// Takes the database of another configuration, and returns what is sent.
     pub fn reload(&mut self, yaml: &str) -> Result<Vec<Sent>, Refusal> {
-        self.change(Change::Reload(config(yaml).into()))
+        self.change(Change::Reload(router_config(yaml).into()))
     }
 
     /// Does something to the control logic, and returns the result and what is sent.
@@ -285,7 +287,7 @@ impl Router {
 
     /// Takes all but the mappings of another configuration, and returns what is sent.
     pub fn reconfigure(&mut self, yaml: &str) -> Vec<Sent> {
-        let old = std::mem::replace(&mut self.config, config(yaml));
+        let old = std::mem::replace(&mut self.config, router_config(yaml));
         self.control.reconfigure(self.now, &old, &self.config);
         self.settle()
     }

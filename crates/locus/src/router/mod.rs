@@ -18,7 +18,7 @@ mod saved_map_cache;
 mod status;
 mod worker;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -99,7 +99,8 @@ pub(crate) fn run(file: &Path) -> Result<()> {
     let eal = start_dpdk(&config, memory)?;
     affinity::move_to(&spare_cores)?;
     let mut pools = Pools::new(&eal, memory);
-    let Assembly { workers, mut control, saver } = assemble(file, config, saved, &eal, &mut pools)?;
+    let Assembly { workers, mut control, saver } =
+        assemble(file.into(), config, saved, &eal, &mut pools)?;
     listeners.serve(Arc::clone(&control.status))?;
     affinity::move_to(&[control_core])?;
     tracing::info!(
@@ -172,7 +173,7 @@ fn start_dpdk(config: &Config, memory: Memory) -> Result<Eal> {
 
 /// Starts the ports, builds the tables, and connects the threads that are to run.
 fn assemble<'eal>(
-    file: &Path,
+    file: PathBuf,
     mut config: Config,
     saved: SavedState,
     eal: &'eal Eal,
@@ -209,7 +210,7 @@ fn assemble<'eal>(
     )?;
     let _ = (!is_whole).then(|| save_requests.send(SaveRequest::Changed));
     let changes = ChangeThread {
-        config_file: file.into(),
+        read_config: Box::new(move || Config::load(&file)),
         running,
         versions,
         control: remote,

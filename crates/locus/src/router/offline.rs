@@ -1,35 +1,43 @@
-//! The router without devices or workers, for the fuzz targets.
+//! The router without devices or workers, and on one thread, for the fuzz targets.
 
-use std::io::{ErrorKind, Read, Write};
+use std::io::Write;
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
-use std::path::Path;
-use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, Mutex, MutexGuard, mpsc};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use locus_config::Config;
+use locus_config::{Config, Loaded};
 use locus_control::{Control, PortFacts};
+use tokio::io::AsyncReadExt;
+use tokio::runtime::{self, Runtime};
 
-use super::changes::{ChangeThread, Task};
-use super::remote::{self, Job};
+use super::changes::ChangeThread;
+use super::remote::Remote;
 use super::status::RouterStatus;
 use super::{SavedState, answers};
 use crate::management::{Connection, Query, Recorder};
 
 /// A router that reads its state and serves its socket, but sends nothing.
 pub struct OfflineRouter {
-    control: Control,
+    control: Arc<Mutex<ClockedControl>>,
     status: Arc<RouterStatus>,
-    changes: Sender<Task>,
-    jobs: Receiver<Job>,
+    changes: ChangeThread,
+}
+
+struct ClockedControl {
+    control: Control,
     now: Instant,
 }
 
+thread_local! {
+    static RUNTIME: Runtime =
+        runtime::Builder::new_current_thread().enable_all().build().expect("a runtime can be made");
+}
+
 impl OfflineRouter {
-    /// Starts as `locus run` does, from what is in `state_dir`. `file` is what a reload reads.
-    pub fn start(file: &Path, config: Config) -> Result<Self> {
+    /// Starts as `locus run` does, from what is in `state_dir`. A reload finds the same configuration.
+    pub fn start(config: Config) -> Result<Self> {
         let (saved, now) = (SavedState::load(&config)?, Instant::now());
         let port = PortFacts { mac: [2; 6].into(), mtu: 9000 };
         let ports = vec![port; config.devices.len()];
@@ -40,49 +48,79 @@ impl OfflineRouter {
         let recorder = Recorder::new(running.interfaces.iter().map(|it| it.name.clone())).into();
         let status =
             Arc::new(RouterStatus::new(Arc::clone(&running), &control, Vec::new(), recorder, 1));
-        let (remote, jobs) = remote::channel();
+
+        let control = Arc::new(Mutex::new(ClockedControl { control, now }));
+        let (shared, config) = (Arc::clone(&control), Arc::clone(&running));
         let changes = ChangeThread {
-            config_file: file.into(),
+            read_config: Box::new(move || {
+                Ok(Loaded { config: Config::clone(&config), warnings: Vec::new() })
+            }),
             running,
             versions: saved.versions,
-            control: remote,
+            control: Remote::new(move |job| {
+                let ClockedControl { control, now } = &mut *lock(&shared);
+                job(control, *now);
+            }),
             saver: mpsc::channel().0,
             status: Arc::clone(&status),
         };
-        Ok(Self { control, status, changes: changes.spawn()?, jobs, now })
+        Ok(Self { control, status, changes })
     }
 
     /// Lets simulated time pass, in one step.
     pub fn advance(&mut self, time: Duration) {
-        self.now += time;
-        self.control.handle_timeout(self.now);
-        while self.control.poll_transmit().is_some() {}
+        let ClockedControl { control, now } = &mut *lock(&self.control);
+        *now += time;
+        control.handle_timeout(*now);
+        while control.poll_transmit().is_some() {}
     }
 
     /// What a client hears who sends these bytes and no more. They must fit in a socket's buffer. The
     /// client leaves once it is told to wait, as by a capture.
     pub fn request(&mut self, request: &[u8]) -> Result<String> {
-        let ((mut client, server), mut heard) = (UnixStream::pair()?, Vec::new());
+        let (mut client, server) = UnixStream::pair()?;
         client.write_all(request)?;
         client.shutdown(Shutdown::Write)?;
         [&client, &server].into_iter().try_for_each(|end| end.set_nonblocking(true))?;
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        runtime.block_on(async {
-            let (queries, mut waiting) = tokio::sync::mpsc::channel::<Query>(1);
-            let connection = Connection(tokio::net::UnixStream::from_std(server)?);
-            tokio::spawn(connection.serve(queries, Arc::clone(&self.status)));
-            let is_open = |error: std::io::Error| error.kind() == ErrorKind::WouldBlock;
-            while client.read_to_end(&mut heard).is_err_and(is_open)
-                && !heard.starts_with(b"{\"waiting\"")
-            {
-                tokio::task::yield_now().await;
-                if let Ok(query) = waiting.try_recv() {
-                    answers::serve(&mut self.control, &self.status, &self.changes, self.now, query);
+        RUNTIME.with(|runtime| {
+            runtime.block_on(async {
+                let (queries, mut waiting) = tokio::sync::mpsc::channel(1);
+                let connection = Connection(tokio::net::UnixStream::from_std(server)?);
+                let serving = connection.serve(queries, Arc::clone(&self.status));
+                let answering = async {
+                    while let Some(query) = waiting.recv().await {
+                        self.answer(query);
+                    }
+                };
+                let mut reading = std::pin::pin!(read_answer(client));
+                tokio::select! {
+                    biased;
+                    _ = async { tokio::join!(serving, answering) } => reading.await,
+                    answer = &mut reading => answer,
                 }
-                self.jobs.try_iter().for_each(|job| job(&mut self.control, self.now));
-                std::thread::yield_now();
-            }
-            Ok(String::from_utf8(heard)?)
+            })
         })
     }
+
+    fn answer(&mut self, query: Query) {
+        let (changes, tasks) = mpsc::channel();
+        {
+            let ClockedControl { control, now } = &mut *lock(&self.control);
+            answers::serve(control, &self.status, &changes, *now, query);
+        }
+        tasks.try_iter().for_each(|task| _ = self.changes.serve(task));
+    }
+}
+
+fn lock(control: &Mutex<ClockedControl>) -> MutexGuard<'_, ClockedControl> {
+    control.lock().expect("a panic ends the run")
+}
+
+async fn read_answer(client: UnixStream) -> Result<String> {
+    let (mut client, mut answer) = (tokio::net::UnixStream::from_std(client)?, Vec::new());
+    // A request that was not read to its end makes the close a reset.
+    while client.read_buf(&mut answer).await.is_ok_and(|len| len > 0)
+        && !answer.starts_with(b"{\"waiting\"")
+    {}
+    Ok(String::from_utf8(answer)?)
 }

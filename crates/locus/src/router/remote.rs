@@ -1,6 +1,7 @@
 //! How other threads have things done to the control logic, which the control thread alone touches.
 
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
@@ -17,21 +18,26 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 pub(super) type Job = Box<dyn FnOnce(&mut Control, Instant) + Send>;
 
 #[derive(Clone)]
-pub(super) struct Remote(Sender<Job>);
+pub(super) struct Remote(Arc<dyn Fn(Job) + Send + Sync>);
 
 pub(super) fn channel() -> (Remote, Receiver<Job>) {
     let (sender, jobs) = mpsc::channel();
-    (Remote(sender), jobs)
+    (Remote::new(move |job| drop(sender.send(job))), jobs)
 }
 
 impl Remote {
+    /// `submit` has a job done, or drops it if the router is stopping.
+    pub(super) fn new(submit: impl Fn(Job) + Send + Sync + 'static) -> Self {
+        Self(Arc::new(submit))
+    }
+
     /// Waits until the control thread has done `job`. Each caller so has one job in the queue at most.
     pub(super) fn call<T: Send + 'static>(
         &self,
         job: impl FnOnce(&mut Control, Instant) -> T + Send + 'static,
     ) -> Result<T> {
         let (done, result) = mpsc::sync_channel(1);
-        let _ = self.0.send(Box::new(move |control, now| drop(done.send(job(control, now)))));
+        self.0(Box::new(move |control, now| drop(done.send(job(control, now)))));
         result.recv().ok().context("the router is stopping")
     }
 

@@ -65,7 +65,7 @@ state_dir: {}",
     let eal = start_dpdk(&config, memory).unwrap();
     let mut pools = Pools::new(&eal, memory);
     let Assembly { mut workers, mut control, .. } =
-        assemble("test.yaml".as_ref(), config, saved, &eal, &mut pools).unwrap();
+        assemble("test.yaml".into(), config, saved, &eal, &mut pools).unwrap();
 
     let (mut guard, start) = (Guard::pin(), Instant::now());
     for round in 0..200 {

@@ -4,13 +4,12 @@
 mod provision;
 mod reload;
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::mpsc::{Sender, channel};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use locus_config::Config;
+use locus_config::{Config, Diagnostic, Loaded};
 use locus_control::Station;
 use locus_control::versions::{Change, DatabaseSnapshot, Millis, Outcome, VersionedDatabase};
 use locus_wire::Rloc;
@@ -91,7 +90,8 @@ fn save(state: &StateFile, outcome: &Outcome) -> Result<()> {
 }
 
 pub(super) struct ChangeThread {
-    pub(super) config_file: PathBuf,
+    /// Gives the configuration for a reload.
+    pub(super) read_config: Box<dyn Fn() -> Result<Loaded<Config>, Diagnostic> + Send>,
     /// What is in force, without the static mappings, which may be millions.
     pub(super) running: Arc<Config>,
     pub(super) versions: Versions,
@@ -110,7 +110,7 @@ impl ChangeThread {
     }
 
     /// Returns whether to go on.
-    fn serve(&mut self, task: Task) -> bool {
+    pub(super) fn serve(&mut self, task: Task) -> bool {
         match task {
             Task::Stop => {
                 let _ = self.saver.send(SaveRequest::Stop);

@@ -39,7 +39,7 @@ struct Statics {
 
 impl ChangeThread {
     pub(super) fn plan_reload(&self) -> Result<Plan> {
-        let Loaded { mut config, warnings } = Config::load(&self.config_file)?;
+        let Loaded { mut config, warnings } = (self.read_config)()?;
         let keys = self.running.restart_keys(&config).join(", ");
         ensure!(
             keys.is_empty(),
