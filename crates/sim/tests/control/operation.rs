@@ -1,8 +1,10 @@
 //! Entries that the operator makes or the last run has left, and settings that change.
 
+use std::net::Ipv4Addr;
+
 use locus_control::Origin;
 use locus_sim::{Network, address};
-use locus_wire::Mapping;
+use locus_wire::{EidPrefix, InstanceId, Mapping, NegativeAction};
 
 use crate::fixtures::*;
 
@@ -37,6 +39,26 @@ fn removing_an_entry_takes_the_learned_covers_that_would_hide_its_truth() {
         router.operate(|it, now| it.unprovision(now, (eid("10.2.7.0/24"), None)).unwrap()).1
     });
     assert_eq!(network.next_hop(&to("10.2.7.7")), None);
+}
+
+#[test]
+fn a_map_cache_with_4_million_provisioned_prefixes_takes_another_only_once_one_is_removed() {
+    let entry = |number: u32| {
+        let host = Ipv4Addr::from_bits(11 << 24 | number).into();
+        Mapping::negative(EidPrefix::host(InstanceId::DEFAULT, host), NegativeAction::Drop, MINUTE)
+    };
+    let (first, further) = (entry(0).key(), entry(4_000_000).key());
+    lone_itr("").router(A).operate(|control, now| {
+        for mapping in (0..4_000_000).map(entry) {
+            control.has_room_for(mapping.key()).unwrap();
+            control.provision(now, mapping, Origin::Added);
+        }
+        let refusal = control.has_room_for(further).unwrap_err().to_string();
+        assert!(refusal.contains("4000000 static and added prefixes"), "{refusal}");
+        assert!(control.has_room_for(first).is_ok(), "a replacement needs no room");
+        control.unprovision(now, first).unwrap();
+        assert!(control.has_room_for(further).is_ok());
+    });
 }
 
 #[test]
