@@ -14,7 +14,7 @@ use locus_wire::{MacAddr, ethernet, ip};
 use strum::{EnumCount, VariantArray};
 
 use super::protocol::{Capture, Captured, Direction, Response};
-use super::socket::Connection;
+use super::socket::{Connection, Stream};
 use crate::state::unix_time;
 
 const BUFFERS: usize = 1024;
@@ -103,7 +103,11 @@ impl Recorder {
         }
     }
 
-    pub(super) async fn serve(&self, options: &Capture, client: &mut Connection) -> Result<()> {
+    pub(super) async fn serve(
+        &self,
+        options: &Capture,
+        client: &mut Connection<impl Stream>,
+    ) -> Result<()> {
         let mut left = options.count.unwrap_or(1000) as usize;
         let duration = Duration::try_from_secs_f64(options.seconds.unwrap_or(60.0))?;
         ensure!(

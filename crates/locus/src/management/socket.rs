@@ -15,8 +15,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr};
 use nix::sys::stat::{Mode, fchmod};
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::UnixStream;
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
@@ -84,10 +83,15 @@ pub(super) fn bind(path: &Path) -> io::Result<UnixListener> {
     Ok(listener.into())
 }
 
-/// One client.
-pub(crate) struct Connection(pub(crate) UnixStream);
+/// What a client is reached by: the socket, or for the fuzz targets a pipe in memory.
+pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin {}
 
-impl Connection {
+impl<S: AsyncRead + AsyncWrite + Unpin> Stream for S {}
+
+/// One client.
+pub(crate) struct Connection<S>(pub(crate) S);
+
+impl<S: Stream> Connection<S> {
     pub(crate) async fn serve(
         mut self,
         queries: mpsc::Sender<Query>,

@@ -1,15 +1,12 @@
 //! The router without devices or workers, and on one thread, for the fuzz targets.
 
-use std::io::Write;
-use std::net::Shutdown;
-use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Mutex, MutexGuard, mpsc};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use locus_config::{Config, Loaded};
 use locus_control::{Control, PortFacts};
-use tokio::io::AsyncReadExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 use tokio::runtime::{self, Runtime};
 
 use super::changes::ChangeThread;
@@ -17,6 +14,9 @@ use super::remote::Remote;
 use super::status::RouterStatus;
 use super::{SavedState, answers};
 use crate::management::{Connection, Query, Recorder};
+
+/// How much of an answer may wait for the client to read it.
+const PIPE_BYTES: usize = 1 << 16;
 
 /// A router that reads its state and serves its socket, but sends nothing.
 pub struct OfflineRouter {
@@ -32,7 +32,7 @@ struct ClockedControl {
 
 thread_local! {
     static RUNTIME: Runtime =
-        runtime::Builder::new_current_thread().enable_all().build().expect("a runtime can be made");
+        runtime::Builder::new_current_thread().enable_time().build().expect("a runtime can be made");
 }
 
 impl OfflineRouter {
@@ -75,18 +75,16 @@ impl OfflineRouter {
         while control.poll_transmit().is_some() {}
     }
 
-    /// What a client hears who sends these bytes and no more. They must fit in a socket's buffer. The
-    /// client leaves once it is told to wait, as by a capture.
+    /// What a client hears who sends these bytes and no more. The client leaves once it is told to wait,
+    /// as by a capture.
     pub fn request(&mut self, request: &[u8]) -> Result<String> {
-        let (mut client, server) = UnixStream::pair()?;
-        client.write_all(request)?;
-        client.shutdown(Shutdown::Write)?;
-        [&client, &server].into_iter().try_for_each(|end| end.set_nonblocking(true))?;
         RUNTIME.with(|runtime| {
             runtime.block_on(async {
+                let (mut client, server) = tokio::io::duplex(request.len().max(PIPE_BYTES));
+                client.write_all(request).await?;
+                client.shutdown().await?;
                 let (queries, mut waiting) = tokio::sync::mpsc::channel(1);
-                let connection = Connection(tokio::net::UnixStream::from_std(server)?);
-                let serving = connection.serve(queries, Arc::clone(&self.status));
+                let serving = Connection(server).serve(queries, Arc::clone(&self.status));
                 let answering = async {
                     while let Some(query) = waiting.recv().await {
                         self.answer(query);
@@ -116,11 +114,8 @@ fn lock(control: &Mutex<ClockedControl>) -> MutexGuard<'_, ClockedControl> {
     control.lock().expect("a panic ends the run")
 }
 
-async fn read_answer(client: UnixStream) -> Result<String> {
-    let (mut client, mut answer) = (tokio::net::UnixStream::from_std(client)?, Vec::new());
-    // A request that was not read to its end makes the close a reset.
-    while client.read_buf(&mut answer).await.is_ok_and(|len| len > 0)
-        && !answer.starts_with(b"{\"waiting\"")
-    {}
+async fn read_answer(mut client: DuplexStream) -> Result<String> {
+    let mut answer = Vec::new();
+    while client.read_buf(&mut answer).await? > 0 && !answer.starts_with(b"{\"waiting\"") {}
     Ok(String::from_utf8(answer)?)
 }
