@@ -30,10 +30,11 @@ install_packages() {
 }
 
 # Installs a package that the tests run in namespaces of their own, and turns off its service if it is new.
+# Usage: install_without_starting PACKAGE PROGRAM [SERVICE], where the service is by default named as the program is.
 install_without_starting() {
     if command -v "$2" >/dev/null || [ -x "/usr/sbin/$2" ]; then return; fi
     install_packages "$1"
-    if [ -d /run/systemd/system ]; then as_root systemctl disable --now "$2"; fi
+    if [ -d /run/systemd/system ]; then as_root systemctl disable --now "${3:-$2}"; fi
 }
 
 # Builds packages of the workspace for release, and sets $release to the folder they land in.

@@ -23,6 +23,19 @@ tests:
             exp_annotations: {summary: "a has lost the link of core"}
   - interval: 1m
     input_series:
+      - {series: 'locus_device_up{device="cut",instance="a"}', values: 0x30}
+      - {series: 'locus_device_up{device="backup",instance="a"}', values: 1x30}
+      - {series: 'locus_device_up{device="alone",instance="a"}', values: 0x30}
+      - {series: 'locus_bond_member_in_use{device="cut",bond="bond0",instance="a"}', values: 0x30}
+      - {series: 'locus_bond_member_in_use{device="backup",bond="bond0",instance="a"}', values: 0x30}
+    alert_rule_test:
+      - alertname: LocusBondMemberDown
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: "a", severity: "warning", device: "cut"}
+            exp_annotations: {summary: "a has lost the link of cut, a member of a bond"}
+  - interval: 1m
+    input_series:
       - {series: 'locus_unregistered_prefixes{server="192.0.2.100",instance="a"}', values: 1x30}
       - {series: 'locus_unregistered_prefixes{server="192.0.2.100",instance="b"}', values: 0x30}
     alert_rule_test:

@@ -14,6 +14,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} has lost the link of {{ $labels.interface }}"
+      - alert: LocusBondMemberDown
+        expr: locus_device_up == 0 and on (instance, device) locus_bond_member_in_use
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has lost the link of {{ $labels.device }}, a member of a bond"
       - alert: LocusUnregistered
         expr: locus_unregistered_prefixes > 0
         for: 2m

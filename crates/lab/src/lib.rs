@@ -5,6 +5,7 @@
 mod chain;
 mod flood;
 mod lab;
+mod lacp_switch;
 mod metrics;
 mod node;
 mod packet_socket;
@@ -15,6 +16,7 @@ mod traffic;
 pub use chain::Chain;
 pub use flood::FloodedSites;
 pub use lab::Lab;
+pub use lacp_switch::LacpSwitch;
 pub use metrics::Metrics;
 pub use node::Node;
 pub use packet_socket::PacketSocket;

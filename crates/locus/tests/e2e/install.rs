@@ -47,6 +47,11 @@ fn the_package_has_all_its_parts_and_its_demo_runs_outside_the_checkout() -> Res
             .all(|it| depends.contains(it))
     );
 
+    // The licence is not the package's to choose.
+    let mut lintian = Command::new("lintian");
+    lintian.args(["--fail-on=error,warning", "--suppress-tags=no-copyright-file", package.trim()]);
+    run(&mut lintian)?;
+
     let program = root.join("usr/bin/locus");
     for name in ["locus.service", "locus-map-server.service"] {
         let unit = folder.path().join(name);

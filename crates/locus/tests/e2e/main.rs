@@ -1,5 +1,6 @@
 //! The real program, on real DPDK, in network namespaces. These tests need root.
 
+mod bonds;
 mod cli;
 mod compatibility;
 mod control;

@@ -15,7 +15,7 @@ use crate::support::{examples, printed};
 pub(crate) fn sites_with_every_metric(mesh: &Mesh) -> Result<(Site, Site)> {
     let links = "interfaces:
   - {name: dirty, side: site, instance: 9, device: 'net_null0,no-rx=1', addresses: 172.16.1.1/24}
-  - {name: clean, side: site, instance: 9, device: 'net_null1,no-rx=1', addresses: 172.16.2.1/24}";
+  - {name: clean, side: site, instance: 9, bond: {mode: active-backup, members: 'net_null1,no-rx=1'}, addresses: 172.16.2.1/24}";
     let service = "services: [{name: s, to: dirty, via: 172.16.1.2, from: clean}]";
     let config = xtr(1, &format!("{FAST_PROBES}{service}"))
         .replace("interfaces:", links)

@@ -50,14 +50,14 @@ fn a_map_cache_with_4_million_provisioned_prefixes_takes_another_only_once_one_i
     let (first, further) = (entry(0).key(), entry(4_000_000).key());
     lone_itr("").router(A).operate(|control, now| {
         for mapping in (0..4_000_000).map(entry) {
-            control.has_room_for(mapping.key()).unwrap();
+            control.inspect().has_room_for(&[mapping.key()]).unwrap();
             control.provision(now, mapping, Origin::Added);
         }
-        let refusal = control.has_room_for(further).unwrap_err().to_string();
+        let refusal = control.inspect().has_room_for(&[further]).unwrap_err().to_string();
         assert!(refusal.contains("4000000 static and added prefixes"), "{refusal}");
-        assert!(control.has_room_for(first).is_ok(), "a replacement needs no room");
+        assert!(control.inspect().has_room_for(&[first]).is_ok(), "a replacement needs no room");
         control.unprovision(now, first).unwrap();
-        assert!(control.has_room_for(further).is_ok());
+        assert!(control.inspect().has_room_for(&[further]).is_ok());
     });
 }
 

@@ -71,8 +71,8 @@ fn a_probe_is_answered_for_every_record() {
 #[test]
 fn an_smr_without_a_source_eid_solicits_every_record() {
     let mut network = lone_itr("");
-    network.teach("10.2.0.2", &[at("10.2.0.0/16", B, 60 * MINUTE)]);
-    network.teach("10.3.0.2", &[at("10.3.0.0/16", B, 60 * MINUTE)]);
+    network.answer_miss("10.2.0.2", &[at("10.2.0.0/16", B, 60 * MINUTE)]);
+    network.answer_miss("10.3.0.2", &[at("10.3.0.0/16", B, 60 * MINUTE)]);
     network.run(MINUTE);
     network.carried.clear();
     let smr = MapRequest { is_smr: true, ..request_for(&["10.9.0.1", "10.2.0.1", "10.3.0.1"]) };
