@@ -42,3 +42,12 @@ build_release() {
     cargo build --locked --release "${@/#/--package=}"
     release=${CARGO_TARGET_DIR:-target}/release
 }
+
+# Runs `cargo test`. Tests make network namespaces, so they run as root. The build does not.
+test_as_root() {
+    local runner=()
+    if [ "$(id -u)" != 0 ]; then
+        runner=(--config "target.'cfg(unix)'.runner = ['sudo', '--preserve-env']")
+    fi
+    cargo test --locked "${runner[@]}" "$@"
+}

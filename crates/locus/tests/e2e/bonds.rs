@@ -54,9 +54,10 @@ fn bond(mode: &str) -> String {
     format!("bond: {{mode: {mode}, members: ['{left},iface=left', '{right},iface=right']}}")
 }
 
+/// The metric has a sample for each member, in the order of their names.
 fn await_use(router: &Process, expected: [u64; 2]) -> Result<()> {
     let waited = scrape_until(router, &format!("the members' use to be {expected:?}"), |metrics| {
-        DEVICES.map(|device| metrics.get("locus_bond_member_in_use", device)) == expected
+        metrics.series("locus_bond_member_in_use").eq(expected.map(|it| ("bond0", it)))
     });
     waited.map(drop)
 }
@@ -198,7 +199,6 @@ fn show_devices_has_a_row_for_each_device_and_member() -> Result<()> {
             "net_af_packet2 bond0 net_af_packet up false 1",
         ]
     );
-    println!("{}", routers[0].show(locus(), &["devices"])?);
     assert!(routers[0].show(locus(), &["devices"])?.contains("rx_good_packets"));
     routers.into_iter().try_for_each(stop)
 }
