@@ -51,12 +51,14 @@ unsafe extern "C" {
     ) -> c_int;
 }
 
+type Test = fn(&Lab) -> Result<()>;
+
 fn main() -> ExitCode {
     if env::var_os(IS_ROUTER).is_some() {
         thread::spawn(act_as_driver);
         return locus::main();
     }
-    let tests: [(_, fn(&Lab) -> Result<()>); 3] = [
+    let tests: [(_, Test); 3] = [
         ("a_device_that_is_reset_ends_the_process", reset),
         ("a_device_that_is_removed_is_let_go_and_the_others_go_on", removal),
         ("a_drivers_timer_runs", timer),

@@ -9,7 +9,7 @@ use crate::af_packet::KernelInterface;
 use crate::error::check;
 use crate::plan::{Plan, Profile};
 use crate::port::Handle;
-use crate::{Error, Mempool, Port, RING_SIZE, RxQueue, Settings, TxQueue};
+use crate::{Error, Mempool, Port, RING_SIZE, RxQueue, Settings, TxQueue, log};
 
 const STANDARD_MTU: u16 = 1500;
 
@@ -67,8 +67,11 @@ impl<'eal> Device<'eal> {
             self.configure(plan, settings.mtu)
         })?;
         self.set_up_queues(&plan, pool, numa_node)?;
+        // Not all of this driver's devices have MSI-X, and it needs no interrupts when it is polled.
+        let harmless = (self.driver == "net_e1000_em").then_some("MSI-X interrupts");
         // SAFETY: the port is configured, with all its queues.
-        check("start the port", unsafe { sys::rte_eth_dev_start(self.handle.id()) })?;
+        let start = || unsafe { sys::rte_eth_dev_start(self.handle.id()) };
+        check("start the port", log::without(harmless, start))?;
         let mac = self.set_addresses(&settings.macs)?;
         if plan.conf.rxmode.offloads & sys::SHIM_ETH_RX_OFFLOAD_VLAN_FILTER != 0 {
             self.admit_vlans(&settings.vlans);

@@ -1,5 +1,6 @@
 //! DPDK's own messages.
 
+use std::cell::Cell;
 use std::ffi::{c_char, c_int};
 
 use dpdk_sys as sys;
@@ -7,6 +8,19 @@ use dpdk_sys as sys;
 /// Words of the warnings that a healthy start brings. DPDK names each size of hugepage that the machine
 /// has none of, and each NUMA node without any. A real lack is reported when the buffers are allocated.
 const HARMLESS: [&str; 2] = ["kB hugepages reported", "No legacy callbacks"];
+
+thread_local! {
+    /// Words that are harmless in the call that this thread is making.
+    static EXPECTED: Cell<Option<&'static str>> = const { Cell::new(None) };
+}
+
+/// Makes a call, and leaves out its messages that have these words.
+pub(crate) fn without<T>(words: Option<&'static str>, call: impl FnOnce() -> T) -> T {
+    let before = EXPECTED.replace(words);
+    let outcome = call();
+    EXPECTED.set(before);
+    outcome
+}
 
 /// Has DPDK log through `tracing` what an operator can act on, and nothing to standard error.
 pub fn log_to_tracing() {
@@ -18,7 +32,8 @@ unsafe extern "C" fn write(level: c_int, text: *const c_char, len: usize) {
     // SAFETY: DPDK passes so many bytes.
     let text = String::from_utf8_lossy(unsafe { std::slice::from_raw_parts(text.cast(), len) });
     let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
-    for line in lines.filter(|line| !HARMLESS.iter().any(|words| line.contains(words))) {
+    let harmless = HARMLESS.into_iter().chain(EXPECTED.get());
+    for line in lines.filter(|line| !harmless.clone().any(|words| line.contains(words))) {
         match level {
             ..=sys::SHIM_LOG_ERR => tracing::error!("DPDK: {line}"),
             sys::SHIM_LOG_WARNING => tracing::warn!("DPDK: {line}"),

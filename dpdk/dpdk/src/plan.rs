@@ -64,11 +64,12 @@ impl Plan {
     }
 
     fn new(profile @ Profile { driver, info, .. }: Profile<'_>, settings: &Settings) -> Self {
-        let rx_queues = match settings.queues.min(info.max_rx_queues) {
+        // This driver offers two queues each way. It never fills the second for receiving, and on older
+        // devices, frames that are put in the second for sending never leave.
+        let queues = if driver == "net_e1000_em" { 1 } else { settings.queues };
+        let rx_queues = match queues.min(info.max_rx_queues) {
             // The kernel spreads frames over all the device's sockets, whether they are read or not.
             _ if driver == "net_af_packet" => info.max_rx_queues,
-            // It never fills its second queue, whose worker could serve another device.
-            1.. if driver == "net_e1000_em" => 1,
             // It would object to any other number only when it is started.
             queues @ 1.. if driver == "net_ixgbe_vf" => 1 << queues.ilog2(),
             queues => queues,
@@ -102,7 +103,7 @@ impl Plan {
             conf.rx_adv_conf.rss_conf.rss_hf = hashes;
         }
         let is_spread = rx_queues > 1 && (hashes != 0 || driver == "net_af_packet");
-        Self { rx_queues, tx_queues: settings.queues.min(info.max_tx_queues), is_spread, conf }
+        Self { rx_queues, tx_queues: queues.min(info.max_tx_queues), is_spread, conf }
     }
 }
 

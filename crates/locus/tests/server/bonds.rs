@@ -20,7 +20,7 @@ fn nics(members: [Model; 2]) -> [Nic; 3] {
 fn deploy(guest: &mut Guest, mode: &str) -> Result<()> {
     let (site, members) = (guest.address("site"), MEMBERS.map(|name| guest.address(name)));
     let bond = format!("bond: {{mode: {mode}, members: {members:?}}}");
-    manual::deploy(guest, "new", |it| it.replace("SITE", &site).replace("device: \"CORE\"", &bond))
+    manual::deploy(guest, |it| it.replace("SITE", &site).replace("device: \"CORE\"", &bond))
 }
 
 fn await_use(guest: &mut Guest, member: &str, is_in_use: bool) -> Result<()> {
@@ -34,7 +34,7 @@ fn unbind(guest: &mut Guest, member: &str) -> Result<()> {
 pub(crate) fn lacp(lab: &Lab, files: &Path) -> Result<()> {
     let nics = nics([Model::E1000e, Model::Virtio]);
     let network = Network::new(lab, &nics)?;
-    let mut guest = Guest::boot(&network.rack, files, &nics)?;
+    let mut guest = manual::boot_installed(&network.rack, files, &nics)?;
     let switch = LacpSwitch::start(&network.rack, &MEMBERS, &["underlay"])?;
     with_log(&mut guest, |guest| {
         deploy(guest, "lacp")?;
@@ -59,7 +59,7 @@ pub(crate) fn active_backup(lab: &Lab, files: &Path) -> Result<()> {
     let nics = nics([Model::Vmxnet3, Model::E1000]);
     let network = Network::new(lab, &nics)?;
     network.bridge(&["underlay", "left", "right"])?;
-    with_log(&mut Guest::boot(&network.rack, files, &nics)?, |guest| {
+    with_log(&mut manual::boot_installed(&network.rack, files, &nics)?, |guest| {
         deploy(guest, "active-backup")?;
         network.check_traffic()?;
         for (lost, other) in [("left", "right"), ("right", "left")] {

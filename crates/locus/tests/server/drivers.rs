@@ -13,11 +13,11 @@ pub(crate) fn run(lab: &Lab, files: &Path, model: Model) -> Result<()> {
     let nics = ["site", "core", "spare"].map(|name| Nic { name, model });
     let network = Network::new(lab, &nics)?;
     network.bridge(&["underlay", "core"])?;
-    let mut guest = Guest::boot(&network.rack, files, &nics)?;
+    let mut guest = manual::boot_installed(&network.rack, files, &nics)?;
     let [site, core, spare] = nics.map(|nic| guest.address(nic.name));
     let spare = format!("interfaces:\n  - {{name: spare, side: site, device: '{spare}'}}");
     with_log(&mut guest, |guest| {
-        manual::deploy(guest, "new", |example| {
+        manual::deploy(guest, |example| {
             example.replace("SITE", &site).replace("CORE", &core).replace("interfaces:", &spare)
         })?;
         network.check_traffic()?;
@@ -56,7 +56,10 @@ fn shows_the_device(guest: &mut Guest, model: Model) -> Result<()> {
     };
     let core = guest.address("core");
     let row = guest.await_cell(("devices", &core, "link"), "up")?;
-    ensure!(row["driver"] == driver && row["rx_queues"] == queues, "{row:#}");
+    ensure!(
+        row["driver"] == driver && row["rx_queues"] == queues && row["tx_queues"] == queues,
+        "{row:#}"
+    );
     ensure!(row["counters"]["rx_good_packets"].as_u64() > Some(100), "{row:#}");
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! The emulated server: its hardware, its power, and a root shell on its second serial port.
 
+use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -19,8 +20,10 @@ const MACHINE: &str = "-accel tcg -cpu max,vendor=GenuineIntel,-erms,-la57 -smp 
     -serial unix:shell.sock,server=on -qmp unix:monitor.sock,server=on,wait=off \
     -drive file=disk,format=raw,if=virtio,cache=unsafe \
     -drive file=packages.tar,format=raw,if=virtio,readonly=on";
-/// The last two are what `locus doctor` asks for, which a guest without a boot loader cannot add itself.
-const KERNEL_ARGUMENTS: &str = "root=/dev/vda rw console=ttyS0 quiet intel_iommu=on iommu=pt";
+/// The mitigations are slow to emulate. The last two are what `locus doctor` asks for, which a guest without a
+/// boot loader cannot add itself.
+const KERNEL_ARGUMENTS: &str =
+    "root=/dev/vda rw console=ttyS0 panic=-1 mitigations=off intel_iommu=on iommu=pt";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Model {
@@ -72,27 +75,34 @@ struct Hardware {
     root: PathBuf,
     /// Has the disks and QEMU's sockets.
     folder: TempDir,
+    /// Every command and its output, in a file among the test's files.
+    transcript: File,
 }
 
 impl Guest {
-    /// Boots a copy of the disk in `files`. The NICs' TAP interfaces are in `node`.
-    pub(crate) fn boot(node: &Node, files: &Path, nics: &[Nic]) -> Result<Self> {
-        let folder = tempfile::tempdir()?;
-        let mut copy = Command::new("sh");
-        copy.args(["-c", r#"cp "$0/disk" . && tar -C "$0/packages" -cf packages.tar old new"#]);
-        ensure!(copy.arg(files).current_dir(&folder).status()?.success(), "cannot copy the disk");
+    /// Boots a copy of `disk`, which is one of the test's files. The NICs' TAP interfaces are in `node`.
+    pub(crate) fn boot(node: &Node, disk: &Path, nics: &[Nic]) -> Result<Self> {
+        let (files, folder) =
+            (disk.parent().context("the disk has no folder")?, tempfile::tempdir()?);
+        copy_disk(disk, &folder.path().join("disk"))?;
+        let mut tar = Command::new("tar");
+        tar.arg("-cf").arg(folder.path().join("packages.tar")).args(["old", "new"]);
+        ensure!(tar.current_dir(files.join("packages")).status()?.success(), "tar failed");
         let (node, root) = (node.clone(), files.join("root"));
-        let mut guest = Self::power_on(Hardware { node, nics: nics.into(), root, folder })?;
+        let transcript =
+            File::options().create(true).append(true).open(files.join("transcript"))?;
+        let mut guest =
+            Self::power_on(Hardware { node, nics: nics.into(), root, folder, transcript })?;
         guest.run("tar -xf /dev/vdb")?;
         Ok(guest)
     }
 
     fn power_on(hardware: Hardware) -> Result<Self> {
-        let Hardware { node, nics, root, folder } = &hardware;
+        let Hardware { node, nics, root, folder, .. } = &hardware;
         let mut command = node.command("qemu-system-x86_64");
         command.current_dir(folder).args(MACHINE.split_whitespace());
         command.arg("-kernel").arg(root.join("vmlinuz")).args(["-append", KERNEL_ARGUMENTS]);
-        command.arg("-initrd").arg(root.join("initrd.img"));
+        command.arg("-initrd").arg(root.join("initrd"));
         for (nic, slot) in nics.iter().zip(1..) {
             command.args(nic.arguments(slot).split_whitespace());
         }
@@ -105,12 +115,20 @@ impl Guest {
         Ok(guest)
     }
 
-    /// Shuts it down in order, and boots it again.
-    pub(crate) fn reboot(mut self) -> Result<Self> {
+    fn shut_down(mut self) -> Result<Hardware> {
         self.send("systemctl reboot")?;
         std::io::copy(&mut self.shell, &mut std::io::sink()).context("it did not shut down")?;
         self.qemu.wait()?;
-        Self::power_on(self.hardware)
+        Ok(self.hardware)
+    }
+
+    pub(crate) fn reboot(self) -> Result<Self> {
+        Self::power_on(self.shut_down()?)
+    }
+
+    /// Shuts it down, and keeps its disk.
+    pub(crate) fn save_as(self, disk: &Path) -> Result<()> {
+        copy_disk(&self.shut_down()?.folder.path().join("disk"), disk)
     }
 
     /// The PCI address of a NIC. Each has a bus of its own.
@@ -122,7 +140,10 @@ impl Guest {
     /// Runs shell commands up to the first that fails. Returns the exit status and the output.
     pub(crate) fn attempt(&mut self, commands: &str) -> Result<(u8, String)> {
         self.send(commands)?;
-        self.answer().with_context(|| format!("`{commands}` did not end"))
+        let (status, output) =
+            self.answer().with_context(|| format!("`{commands}` did not end"))?;
+        writeln!(self.hardware.transcript, "$ {commands}\n{output}")?;
+        Ok((status, output))
     }
 
     /// The output of commands that must succeed.
@@ -204,4 +225,10 @@ impl Guest {
         }
         bail!("QEMU has ended:\n{output}")
     }
+}
+
+/// Unlike `fs::copy`, this keeps the file's holes.
+fn copy_disk(from: &Path, to: &Path) -> Result<()> {
+    ensure!(Command::new("cp").args([from, to]).status()?.success(), "cannot copy the disk");
+    Ok(())
 }

@@ -1,16 +1,19 @@
 //! `docs/deployment.md`, typed into the guest as its reader would.
 
-use anyhow::{Context, Result, bail, ensure};
-use locus_lab::wait_for;
+use std::path::Path;
+use std::sync::Mutex;
 
-use crate::guest::Guest;
+use anyhow::{Context, Result, bail, ensure};
+use locus_lab::{Node, wait_for};
+
+use crate::guest::{Guest, Nic};
 
 const PAGE: &str = include_str!("../../../../docs/deployment.md");
 pub(crate) const FILE: &str = "/etc/locus/locus.yaml";
 pub(crate) const DOCTOR: &str = "locus doctor --config /etc/locus/locus.yaml";
 
-/// Runs the `sh` blocks under a heading, line by line, in the folder of the package `old` or `new`.
-pub(crate) fn follow(guest: &mut Guest, heading: &str, package: &str) -> Result<()> {
+/// Runs the `sh` blocks under a heading, line by line, in a folder of the guest.
+pub(crate) fn follow(guest: &mut Guest, heading: &str, folder: &str) -> Result<()> {
     let mut sections = PAGE.split("\n## ");
     let section = sections.find(|it| it.starts_with(heading)).context("no such section")?;
     let blocks = section.split("```").filter_map(|block| block.strip_prefix("sh\n"));
@@ -18,25 +21,33 @@ pub(crate) fn follow(guest: &mut Guest, heading: &str, package: &str) -> Result<
     let lines =
         Vec::from_iter(blocks.flat_map(str::lines).filter(|it| !it.starts_with("scripts/")));
     ensure!(!lines.is_empty(), "there are no commands under {heading}");
-    lines.iter().try_for_each(|line| guest.run(&format!("cd {package}\n{line}")).map(drop))
+    lines.iter().try_for_each(|line| guest.run(&format!("cd {folder}\n{line}")).map(drop))
 }
 
-/// Takes an empty guest to a router that has registered. `fill_in` gets the example with the devices `SITE` and
-/// `CORE`, and without its static mappings.
-pub(crate) fn deploy(
-    guest: &mut Guest,
-    package: &str,
-    fill_in: impl FnOnce(String) -> String,
-) -> Result<()> {
-    follow(guest, "1. Install", package)?;
-    follow(guest, "2. Configure", package)?;
+/// Boots a guest on which the new package is installed. That is slow, so the first test does it for all.
+pub(crate) fn boot_installed(node: &Node, files: &Path, nics: &[Nic]) -> Result<Guest> {
+    static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+    let (lock, disk) = (ONE_AT_A_TIME.lock(), files.join("installed"));
+    if !disk.exists() {
+        let mut guest = Guest::boot(node, &files.join("disk"), &[])?;
+        follow(&mut guest, "1. Install", "new")?;
+        guest.save_as(&disk)?;
+    }
+    drop(lock);
+    Guest::boot(node, &disk, nics)
+}
+
+/// Goes from an installed package to a router that has registered. `fill_in` gets the example with the devices
+/// `SITE` and `CORE`, and without its static mappings.
+pub(crate) fn deploy(guest: &mut Guest, fill_in: impl FnOnce(String) -> String) -> Result<()> {
+    follow(guest, "2. Configure", ".")?;
     edit(guest, |example| {
         let (example, _) = example.split_once("# Static entries").unwrap_or_default();
         fill_in(example.replace("0000:3b:00.0", "SITE").replace("0000:3b:00.1", "CORE"))
     })?;
     apply_fixes(guest)?;
-    follow(guest, "3. Prepare", package)?;
-    follow(guest, "4. Start", package)?;
+    follow(guest, "3. Prepare", ".")?;
+    follow(guest, "4. Start", ".")?;
     await_registration(guest)
 }
 

@@ -23,9 +23,10 @@ pub(crate) fn upgrade(lab: &Lab, files: &Path) -> Result<()> {
     let nics = ["site", "core"].map(|name| Nic { name, model: Model::Virtio });
     let network = Network::new(lab, &nics)?;
     network.bridge(&["underlay", "core"])?;
-    with_log(&mut Guest::boot(&network.rack, files, &nics)?, |guest| {
+    with_log(&mut Guest::boot(&network.rack, &files.join("disk"), &nics)?, |guest| {
         let [site, core] = nics.map(|nic| guest.address(nic.name));
-        manual::deploy(guest, "old", |example| {
+        manual::follow(guest, "1. Install", "old")?;
+        manual::deploy(guest, |example| {
             example.replace("SITE", &site).replace("CORE", &core)
                 + "versioning: {auto_increment: true}"
         })?;
@@ -55,10 +56,9 @@ pub(crate) fn upgrade(lab: &Lab, files: &Path) -> Result<()> {
 }
 
 pub(crate) fn map_server_and_removal(lab: &Lab, files: &Path) -> Result<()> {
-    let mut guest = Guest::boot(&lab.node("rack")?, files, &[])?;
-    manual::follow(&mut guest, "1. Install", "new")?;
+    let mut guest = manual::boot_installed(&lab.node("rack")?, files, &[])?;
     ensure!(guest.attempt("systemctl is-enabled locus locus-map-server")?.0 != 0);
-    manual::follow(&mut guest, "A Map-Server", "new")?;
+    manual::follow(&mut guest, "A Map-Server", ".")?;
     let mut guest = guest.reboot()?;
     guest.run("systemctl is-system-running --wait || true; systemctl reload locus-map-server")?;
     guest.run("locus lig 10.2.7.1 -r 127.0.0.1 | grep 192.0.2.10")?;
