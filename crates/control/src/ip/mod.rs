@@ -10,6 +10,7 @@ mod messages;
 mod neighbors;
 mod pipeline;
 mod reassembly;
+mod republishing;
 mod routing;
 mod taps;
 mod tunnels;
@@ -65,6 +66,8 @@ pub(crate) struct IpStack {
     reassembly: Reassembly,
     errors: IcmpErrors,
     taps: Taps,
+    /// A time that has passed, and so the deadline of work that is due at once.
+    started: Instant,
 }
 
 impl IpStack {
@@ -86,6 +89,7 @@ impl IpStack {
             tunnels: Tunnels::default(),
             reassembly: Reassembly::default(),
             errors: IcmpErrors::default(),
+            started: now,
         }
     }
 
@@ -117,8 +121,9 @@ impl IpStack {
     }
 
     pub(crate) fn import_routes(&mut self, changes: Vec<RouteChange>) {
-        self.routing.change(RouteOrigin::Kernel, changes);
-        self.tunnels.reroute_all(&mut self.routing);
+        self.routing.change(RouteOrigin::Kernel, &changes);
+        let prefixes = changes.iter().map(|&((_, prefix), _)| prefix);
+        self.tunnels.reroute_inside(prefixes, &mut self.routing);
     }
 
     pub(crate) fn handle_link(&mut self, port: PortId, is_up: bool) {
@@ -231,6 +236,7 @@ impl IpStack {
             self.neighbors.next_deadline(),
             self.reassembly.next_deadline(),
             self.tunnels.next_deadline(),
+            self.routing.is_republishing().then_some(self.started),
         ])
     }
 
@@ -238,6 +244,7 @@ impl IpStack {
         self.neighbors.handle_timeout(now, &mut self.routing);
         self.reassembly.handle_timeout(now, self.pipeline.counters());
         self.tunnels.handle_timeout(now, &mut self.routing);
+        self.routing.republish_some();
         self.act_for_neighbors();
     }
 

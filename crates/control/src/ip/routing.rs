@@ -1,9 +1,10 @@
 //! The routing tables: own addresses, connected and static routes, neighbours and the database,
 //! merged so that one lookup tells a worker all it needs.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::ops::Bound::{Excluded, Unbounded};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
@@ -20,7 +21,11 @@ use strum::IntoStaticStr;
 use super::interfaces::{
     self, PortFacts, address_toward, addresses_in, routable_addresses, scope_of,
 };
+use super::republishing::Republishing;
 use crate::interner::Interner;
+
+/// How many of the kernel's routes are published again in one round of the control thread.
+const STAGE: usize = 1024;
 
 /// A station on one of the router's links.
 pub type Station = (InterfaceId, IpAddr);
@@ -60,10 +65,16 @@ pub(crate) struct Routing {
     interfaces: Arc<Interfaces>,
     /// The routes to each prefix, best first. The first whose link is up is used.
     routes: BTreeMap<(Scope, IpNet), Vec<(RouteOrigin, Route)>>,
+    /// The prefixes that have a connected or static route.
+    configured: BTreeSet<(Scope, IpNet)>,
+    /// The prefixes of routes and of the database that have no working route, and so take that of a
+    /// cover. Only these and the hosts are affected when a cover changes.
+    inheriting: BTreeSet<(Scope, IpNet)>,
+    republishing: Republishing,
     database: HashMap<(Scope, IpNet), Arc<DatabaseEntry>>,
     adjacencies: Interner<Station, Adjacency>,
     /// Resolved neighbours, which get a host route.
-    hosts: HashMap<Station, Arc<Adjacency>>,
+    hosts: BTreeMap<(Scope, IpNet), Vec<Arc<Adjacency>>>,
     down: HashSet<PortId>,
     /// The interface that delivery groups are on, if one is named.
     multicast_core: Option<InterfaceId>,
@@ -80,9 +91,12 @@ impl Routing {
         let mut routing = Self {
             interfaces: Arc::clone(&interfaces),
             routes: BTreeMap::new(),
+            configured: BTreeSet::new(),
+            inheriting: BTreeSet::new(),
+            republishing: Republishing::default(),
             database: HashMap::new(),
             adjacencies: Interner::default(),
-            hosts: HashMap::new(),
+            hosts: BTreeMap::new(),
             down: HashSet::new(),
             multicast_core: config.multicast.core.map(|core| InterfaceId(core as u16)),
             underlay: Table::default(),
@@ -103,45 +117,51 @@ impl Routing {
 
     /// Replaces the static routes.
     pub(super) fn configure(&mut self, routes: &[locus_config::Route]) {
-        let is_static = |routes: &[(_, _)]| routes.iter().any(|it| it.0 == RouteOrigin::Static);
-        let old = self.routes.iter().filter(|(_, routes)| is_static(routes));
+        let is_static = |key: &_| self.routes[key].iter().any(|it| it.0 == RouteOrigin::Static);
+        let old = self.configured.iter().copied().filter(is_static);
         let new = routes.iter().map(|route| {
             let gateways =
                 route.gateways.iter().map(|it| (InterfaceId(it.interface as u16), it.address));
             ((scope_of(route.side), route.prefix), Some(gateways.collect()))
         });
-        let changes: BTreeMap<_, _> = old.map(|(&key, _)| (key, None)).chain(new).collect();
-        self.change(RouteOrigin::Static, changes.into_iter().collect());
+        let changes: BTreeMap<_, _> = old.map(|key| (key, None)).chain(new).collect();
+        self.change(RouteOrigin::Static, &Vec::from_iter(changes));
     }
 
     /// Adds, replaces and removes routes. Those that go do so last, so that no address meets a gap.
-    pub(super) fn change(&mut self, origin: RouteOrigin, changes: Vec<RouteChange>) {
-        for (key, gateways) in &changes {
+    pub(super) fn change(&mut self, origin: RouteOrigin, changes: &[RouteChange]) {
+        for (key, gateways) in changes {
             let route = gateways.as_ref().map(|gateways| {
                 Route::through(gateways.iter().map(|&gateway| self.adjacency(gateway)).collect())
             });
-            let routes = self.routes.entry(*key).or_default();
+            let routes = self.routes.entry(*key).or_insert_with(|| Vec::with_capacity(1));
             routes.retain(|&(other, _)| other != origin);
             routes.extend(route.map(|route| (origin, route)));
             routes.sort_by_key(|&(origin, _)| origin);
+            if routes.first().is_some_and(|&(origin, _)| origin != RouteOrigin::Kernel) {
+                self.configured.insert(*key);
+            } else {
+                self.configured.remove(key);
+            }
             if routes.is_empty() {
                 self.routes.remove(key);
             }
         }
-        let changed: BTreeMap<_, _> = changes.iter().map(|&(key, _)| (key, ())).collect();
-        let inside = |&(scope, prefix): &(Scope, IpNet)| {
-            let later = self
-                .routes
-                .range((scope, IpNet::new_assert(prefix.addr(), 0))..)
-                .map(|(&key, _)| key);
-            later.take_while(move |(other, it)| *other == scope && prefix.contains(&it.addr()))
-        };
-        let is_affected =
-            |&(scope, prefix): &_| longest(|key| changed.get(key), scope, prefix).next().is_some();
-        let mut affected: Vec<_> = changed.keys().flat_map(inside).collect();
-        affected.extend(self.unrouted().filter(is_affected));
-        affected.extend(changed.keys().filter(|key| !self.routes.contains_key(key)));
-        affected.into_iter().for_each(|(scope, prefix)| self.publish(scope, prefix));
+        let (kept, gone): (Vec<_>, Vec<_>) =
+            changes.iter().map(|&(key, _)| key).partition(|key| self.routes.contains_key(key));
+        let mut affected = BTreeSet::new();
+        for &key in kept.iter().chain(&gone) {
+            affected.extend(self.hosts.range(inside(key)).map(|(&host, _)| host));
+            let inheriting = self.inheriting.range(inside(key));
+            if key.0 == Scope::Underlay && inheriting.clone().nth(STAGE).is_some() {
+                self.republishing.request();
+            } else {
+                affected.extend(inheriting);
+            }
+        }
+        for (scope, prefix) in kept.into_iter().chain(affected).chain(gone) {
+            self.publish(scope, prefix);
+        }
     }
 
     /// The routes to the prefixes after `last`, in order.
@@ -185,7 +205,9 @@ impl Routing {
         interface: InterfaceId,
         prefix: IpNet,
     ) -> &mut Vec<(RouteOrigin, Route)> {
-        self.routes.entry((self.interfaces[interface].scope, prefix)).or_default()
+        let key = (self.interfaces[interface].scope, prefix);
+        self.configured.insert(key);
+        self.routes.entry(key).or_default()
     }
 
     pub(crate) fn interfaces(&self) -> &Arc<Interfaces> {
@@ -296,7 +318,10 @@ impl Routing {
     /// The address that packets to an underlay address come from, if they have a route.
     pub(crate) fn source_toward(&self, address: IpAddr) -> Option<IpAddr> {
         let (host, guard) = (EidPrefix::host(Scope::Underlay.instance(), address), Guard::pin());
-        let route = &self.underlay().find_cover(host, &guard, Some)?.value.route;
+        let route = match self.is_republishing() {
+            true => &self.route(Scope::Underlay, address.into()),
+            false => &self.underlay().find_cover(host, &guard, Some)?.value.route,
+        };
         let next_hop = route.gateways().first().map_or(address, |gateway| gateway.address);
         self.source((route.interface()?, next_hop), address)
     }
@@ -327,13 +352,15 @@ impl Routing {
 
     /// Adds or removes the host route of a neighbour.
     pub(super) fn set_host(&mut self, station @ (interface, address): Station, is_resolved: bool) {
-        if is_resolved {
-            let adjacency = self.adjacency(station);
-            self.hosts.insert(station, adjacency);
-        } else {
-            self.hosts.remove(&station);
+        let key = (self.interfaces[interface].scope, address.into());
+        let mut hosts = self.hosts.remove(&key).unwrap_or_default();
+        let adjacency = is_resolved.then(|| self.adjacency(station));
+        hosts.retain(|host| host.link.interface != interface);
+        hosts.extend(adjacency);
+        if !hosts.is_empty() {
+            self.hosts.insert(key, hosts);
         }
-        self.publish(self.interfaces[interface].scope, address.into());
+        self.publish(key.0, key.1);
     }
 
     pub(super) fn is_up(&self, interface: InterfaceId) -> bool {
@@ -352,17 +379,28 @@ impl Routing {
 
     fn publish_all(&mut self) {
         self.publish_where(|_, _| true);
+        self.republishing.request();
+        self.republish_some();
     }
 
-    /// The prefixes that the workers' tables have though no route is to them.
-    fn unrouted(&self) -> impl Iterator<Item = (Scope, IpNet)> {
-        let host =
-            |&(interface, address): &Station| (self.interfaces[interface].scope, address.into());
-        self.database.keys().copied().chain(self.hosts.keys().map(host))
+    /// Whether the workers' tables still lag behind a change that affects many of the kernel's routes.
+    pub(super) fn is_republishing(&self) -> bool {
+        self.republishing.next().is_some()
     }
 
+    /// Takes them one stage further.
+    pub(super) fn republish_some(&mut self) {
+        let Some(next) = self.republishing.next() else { return };
+        let stage =
+            Vec::from_iter(self.routes.range((next, Unbounded)).map(|(&key, _)| key).take(STAGE));
+        self.republishing.advance(stage.get(STAGE - 1).copied());
+        stage.into_iter().for_each(|(scope, prefix)| self.publish(scope, prefix));
+    }
+
+    /// Leaves out the prefixes that only the kernel has a route to.
     fn publish_where(&mut self, is_affected: impl Fn(Scope, IpNet) -> bool) {
-        let prefixes: Vec<_> = self.routes.keys().copied().chain(self.unrouted()).collect();
+        let unrouted = self.database.keys().chain(self.hosts.keys());
+        let prefixes: Vec<_> = self.configured.iter().chain(unrouted).copied().collect();
         for (scope, prefix) in
             prefixes.into_iter().filter(|&(scope, prefix)| is_affected(scope, prefix))
         {
@@ -371,33 +409,49 @@ impl Routing {
     }
 
     fn publish(&mut self, scope: Scope, prefix: IpNet) {
+        let key = (scope, prefix);
+        let routes = self.routes.get(&key);
+        let own = routes.into_iter().flatten().find_map(|(_, route)| self.working(route));
+        let is_listed = routes.is_some() || self.database.contains_key(&key);
+        if is_listed && own.is_none() {
+            self.inheriting.insert(key);
+        } else {
+            self.inheriting.remove(&key);
+        }
+        let entry = (is_listed || self.hosts.contains_key(&key))
+            .then(|| self.entry(key, own.unwrap_or_else(|| self.route(scope, prefix)), is_listed));
+        let table = if scope == Scope::Underlay { &mut self.underlay } else { &mut self.sites };
+        table.set(EidPrefix::new(scope.instance(), prefix), entry.flatten());
+    }
+
+    /// What the workers are to find for a prefix. One that is not listed has only a neighbour's route.
+    fn entry(&self, key: (Scope, IpNet), route: Route, is_listed: bool) -> Option<RouteEntry> {
+        let (scope, prefix) = key;
         // An ETR lists its own RLOC to give it a path, for tunnels inside tunnels.
-        let is_own_rloc = self.database.contains_key(&(scope, prefix))
+        let is_own_rloc = self.database.contains_key(&key)
             && self.rlocs().get(EidPrefix::new(scope.instance(), prefix), &Guard::pin()).is_some();
-        let route = if is_own_rloc { Route::Local } else { self.route(scope, prefix) };
+        let route = if is_own_rloc { Route::Local } else { route };
         let host = match route {
-            Route::Connected(interface) if prefix.prefix_len() == prefix.max_prefix_len() => {
-                self.hosts.get(&(interface, prefix.addr()))
+            Route::Connected(interface) => {
+                self.hosts.get(&key).into_iter().flatten().find(|it| it.link.interface == interface)
             }
             _ => None,
         };
-        let key = (scope, prefix);
-        let is_listed =
-            host.is_some() || self.routes.contains_key(&key) || self.database.contains_key(&key);
-        let entry = is_listed.then(|| {
-            let owned = longest(|key| self.database.get(key), scope, prefix).next();
-            // A default route says where the site's EIDs are, not which addresses are the site's.
-            let routed = longest(|key| self.routes.get(key), scope, prefix)
-                .next()
-                .filter(|&(len, _)| len != 0);
-            RouteEntry {
-                route: host.cloned().map_or(route, Route::Via),
-                eid: owned.map(|(_, entry)| Arc::clone(entry)),
-                claim: owned.map(|(len, _)| len).max(routed.map(|(len, _)| len)),
-            }
-        });
-        let table = if scope == Scope::Underlay { &mut self.underlay } else { &mut self.sites };
-        table.set(EidPrefix::new(scope.instance(), prefix), entry);
+        if host.is_none() && !is_listed {
+            return None;
+        }
+        let owned = match scope {
+            Scope::Underlay => None,
+            Scope::Site(_) => longest(|key| self.database.get(key), scope, prefix).next(),
+        };
+        // A default route says where the site's EIDs are, not which addresses are the site's.
+        let routed =
+            longest(|key| self.routes.get(key), scope, prefix).next().filter(|&(len, _)| len != 0);
+        Some(RouteEntry {
+            route: host.cloned().map_or(route, Route::Via),
+            eid: owned.map(|(_, entry)| Arc::clone(entry)),
+            claim: owned.map(|(len, _)| len).max(routed.map(|(len, _)| len)),
+        })
     }
 
     /// The best route that covers `prefix` and works.
@@ -411,9 +465,17 @@ impl Routing {
         let Route::Spread(all) = route else {
             return route.interface().is_none_or(|it| self.is_up(it)).then(|| route.clone());
         };
+        if self.down.is_empty() {
+            return Some(route.clone());
+        }
         let up: Vec<_> = all.iter().filter(|it| self.is_up(it.link.interface)).cloned().collect();
         (!up.is_empty()).then(|| Route::through(up))
     }
+}
+
+/// The keys of a prefix and of all prefixes inside it.
+fn inside((scope, prefix): (Scope, IpNet)) -> RangeInclusive<(Scope, IpNet)> {
+    (scope, prefix)..=(scope, prefix.broadcast().into())
 }
 
 /// The entries that cover `prefix` with their lengths, longest first.

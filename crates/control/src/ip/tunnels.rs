@@ -1,10 +1,12 @@
 //! The path to each remote RLOC: its next hop, its outer addresses and its MTU.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hashbrown::{HashMap, HashSet};
+use ipnet::IpNet;
 use locus_forward::{Endpoints, OutgoingNonce, Tunnel, TunnelPath};
 use locus_tables::{Guard, RcuCell};
 use locus_timing::Deadlines;
@@ -20,6 +22,10 @@ const PATH_MTU_LIFETIME: Duration = Duration::from_mins(10);
 #[derive(Default)]
 pub(super) struct Tunnels {
     tunnels: Interner<Rloc, Tunnel>,
+    /// The far ends in order. Some may have no tunnel any more.
+    ends: BTreeSet<IpAddr>,
+    /// How many of them make it worth removing those.
+    most_ends: usize,
     down: HashSet<Rloc>,
     nonces: HashMap<Rloc, Arc<OutgoingNonce>>,
     path_mtus: HashMap<Rloc, usize>,
@@ -31,12 +37,32 @@ impl Tunnels {
     pub(super) fn to(&mut self, rloc: Rloc, routing: &mut Routing) -> Arc<Tunnel> {
         self.tunnels.get(&rloc).unwrap_or_else(|| {
             let tunnel = self.tunnels.insert(rloc, Tunnel { path: RcuCell::default(), rloc });
+            self.add_end(rloc);
             self.reroute(rloc, routing);
             tunnel
         })
     }
 
-    /// Follows a change in the underlay's routes.
+    fn add_end(&mut self, rloc: Rloc) {
+        self.ends.insert(rloc.0);
+        if self.ends.len() > self.most_ends {
+            self.ends.retain(|&end| self.tunnels.get(&Rloc(end)).is_some());
+            self.most_ends = 2 * self.ends.len();
+        }
+    }
+
+    /// Follows a change in the underlay's routes to these prefixes.
+    pub(super) fn reroute_inside(
+        &self,
+        prefixes: impl Iterator<Item = IpNet>,
+        routing: &mut Routing,
+    ) {
+        let ends =
+            prefixes.flat_map(|prefix| self.ends.range(prefix.network()..=prefix.broadcast()));
+        BTreeSet::from_iter(ends).into_iter().for_each(|&end| self.reroute(Rloc(end), routing));
+    }
+
+    /// Follows a change in any of the underlay's routes.
     pub(super) fn reroute_all(&self, routing: &mut Routing) {
         self.tunnels.values().for_each(|tunnel| self.reroute(tunnel.rloc, routing));
     }

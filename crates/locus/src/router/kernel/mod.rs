@@ -47,7 +47,8 @@ impl Taps {
         }
         if !open.is_empty() {
             let (status, control) = (Arc::clone(status), control.clone());
-            let importer = Importer::new(status.config.kernel.route_table, &links)?;
+            let table = status.config.kernel.route_table;
+            let importer = table.map(|table| Importer::new(table, &links)).transpose()?;
             std::thread::Builder::new()
                 .name("kernel".into())
                 .spawn(move || follow(importer, &links, &status, &control))?;
@@ -96,7 +97,7 @@ fn create(name: &str, interface: &Interface) -> Result<(Tap, u32)> {
 
 /// Gives each TAP the carrier of its link, and the router the kernel's routes.
 fn follow(
-    mut importer: Importer,
+    mut importer: Option<Importer>,
     links: &HashMap<u32, Link>,
     status: &RouterStatus,
     control: &Remote,
@@ -114,6 +115,10 @@ fn follow(
                 );
             }
         }
+        let Some(importer) = &mut importer else {
+            std::thread::sleep(TICK);
+            continue;
+        };
         if let Err(error) = importer.poll(TICK, control) {
             tracing::warn!("cannot import the kernel's routes: {error:#}");
             std::thread::sleep(20 * TICK);

@@ -1,26 +1,39 @@
 //! Requests to the kernel's network stack.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 use locus_forward::Link;
 use netlink_packet_core::{
-    NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkMessage,
-    NetlinkPayload,
+    NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR,
+    NetlinkSerializable,
 };
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkMessage};
-use netlink_packet_route::route::RouteMessage;
+use netlink_packet_route::route::{RouteAttribute, RouteMessage};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
+use nix::libc;
 
-pub(super) struct Netlink(Socket);
+const HEADER_LEN: usize = 16;
+const LONGEST_DATAGRAM: usize = 1 << 16;
+const RTM_GETNEXTHOP: u16 = 106;
+/// The index of `lo` in every namespace.
+const LOOPBACK: u32 = 1;
+
+pub(super) struct Netlink {
+    socket: Socket,
+    buffer: Vec<u8>,
+}
 
 impl Netlink {
     pub(super) fn open() -> io::Result<Self> {
-        Socket::new(NETLINK_ROUTE).map(Self)
+        Ok(Self {
+            socket: Socket::new(NETLINK_ROUTE)?,
+            buffer: Vec::with_capacity(LONGEST_DATAGRAM),
+        })
     }
 
     /// Brings an interface up with the link's address and MTU, and without a carrier.
@@ -33,14 +46,14 @@ impl Netlink {
             LinkAttribute::Mtu(link.mtu.into()),
             LinkAttribute::Carrier(0),
         ];
-        self.ask(RouteNetlinkMessage::SetLink(message), NLM_F_ACK, drop)
+        self.ask(RouteNetlinkMessage::SetLink(message), NLM_F_ACK)
     }
 
     pub(super) fn set_carrier(&mut self, index: u32, is_up: bool) -> io::Result<()> {
         let mut message = LinkMessage::default();
         (message.header.index, message.attributes) =
             (index, vec![LinkAttribute::Carrier(is_up.into())]);
-        self.ask(RouteNetlinkMessage::SetLink(message), NLM_F_ACK, drop)
+        self.ask(RouteNetlinkMessage::SetLink(message), NLM_F_ACK)
     }
 
     pub(super) fn add_address(&mut self, index: u32, address: IpNet) -> io::Result<()> {
@@ -55,48 +68,88 @@ impl Netlink {
             AddressAttribute::Local(address.addr()),
             AddressAttribute::Address(address.addr()),
         ];
-        self.ask(RouteNetlinkMessage::NewAddress(message), NLM_F_ACK | NLM_F_CREATE, drop)
+        self.ask(RouteNetlinkMessage::NewAddress(message), NLM_F_ACK | NLM_F_CREATE)
     }
 
-    /// Shows `each` every route of every table.
-    pub(super) fn routes(&mut self, mut each: impl FnMut(RouteMessage)) -> io::Result<()> {
-        self.ask(RouteNetlinkMessage::GetRoute(RouteMessage::default()), NLM_F_DUMP, |answer| {
-            if let RouteNetlinkMessage::NewRoute(route) = answer {
-                each(route);
-            }
-        })
+    /// Returns once the kernel has finished any change to a link, address or nexthop that it has
+    /// announced. It holds one lock throughout those, which a dump may not take and this request does.
+    pub(super) fn await_changes(&mut self) -> io::Result<()> {
+        let mut nothing = LinkMessage::default();
+        nothing.header.index = LOOPBACK;
+        self.ask(RouteNetlinkMessage::SetLink(nothing), NLM_F_ACK)
     }
 
-    fn ask(
-        &mut self,
-        request: RouteNetlinkMessage,
-        flags: u16,
-        mut each: impl FnMut(RouteNetlinkMessage),
-    ) -> io::Result<()> {
-        let mut message = NetlinkMessage::from(request);
-        message.header.flags = NLM_F_REQUEST | flags;
-        message.finalize();
-        let mut bytes = vec![0; message.buffer_len()];
-        message.serialize(&mut bytes);
-        self.0.send(&bytes, 0)?;
-        loop {
-            let (datagram, _) = self.0.recv_from_full()?;
-            let mut rest = &datagram[..];
-            while let Some(len) = rest.first_chunk().map(|len| u32::from_ne_bytes(*len) as usize) {
-                // One that cannot be read is of a kind that the router has no use for.
-                match NetlinkMessage::deserialize(rest).map(NetlinkMessage::into_parts) {
-                    Ok((header, _)) if header.flags & NLM_F_DUMP_INTR != 0 => {
-                        return Err(ErrorKind::Interrupted.into());
-                    }
-                    Ok((_, NetlinkPayload::InnerMessage(answer))) => each(answer),
-                    Ok((_, NetlinkPayload::Error(error))) if error.code.is_some() => {
-                        return Err(error.to_io());
-                    }
-                    Ok((_, NetlinkPayload::Error(_) | NetlinkPayload::Done(_))) => return Ok(()),
-                    _ => {}
-                }
-                rest = rest.get(len.max(1).next_multiple_of(4)..).unwrap_or_default();
-            }
+    /// Shows `each` every nexthop object.
+    pub(super) fn nexthops(&mut self, mut each: impl FnMut(RawMessage<'_>)) -> io::Result<()> {
+        self.send(RTM_GETNEXTHOP, NLM_F_DUMP, &[0; 8])?;
+        while !self.receive(&mut each)? {}
+        Ok(())
+    }
+
+    /// Asks for the routes of one family and table, which [`receive`](Self::receive) then gives.
+    pub(super) fn request_routes(&mut self, family: u8, table: u32) -> io::Result<()> {
+        // Before 4.20 the kernel refuses this, and lists all tables and their exceptions.
+        let _ = self.socket.set_netlink_get_strict_chk(true);
+        let mut request = RouteMessage::default();
+        (request.header.address_family, request.attributes) =
+            (family.into(), vec![RouteAttribute::Table(table)]);
+        self.request(&RouteNetlinkMessage::GetRoute(request), NLM_F_DUMP)
+    }
+
+    /// Shows `each` the messages in the next datagram of an answer. Returns whether that is the last.
+    pub(super) fn receive(&mut self, mut each: impl FnMut(RawMessage<'_>)) -> io::Result<bool> {
+        self.buffer.clear();
+        if self.socket.recv(&mut self.buffer, libc::MSG_TRUNC)? > self.buffer.len() {
+            return Err(io::Error::from_raw_os_error(libc::EMSGSIZE));
         }
+        for message in RawMessage::all(&self.buffer) {
+            if matches!(message.kind, NLMSG_DONE | NLMSG_ERROR) {
+                return match message.body.first_chunk().map(|code| i32::from_ne_bytes(*code)) {
+                    Some(code @ ..0) => Err(io::Error::from_raw_os_error(-code)),
+                    _ => Ok(true),
+                };
+            }
+            each(message);
+        }
+        Ok(false)
+    }
+
+    fn ask(&mut self, request: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
+        self.request(&request, flags)?;
+        while !self.receive(|_| {})? {}
+        Ok(())
+    }
+
+    fn request(&self, request: &RouteNetlinkMessage, flags: u16) -> io::Result<()> {
+        let mut body = vec![0; request.buffer_len()];
+        request.serialize(&mut body);
+        self.send(request.message_type(), flags, &body)
+    }
+
+    fn send(&self, kind: u16, flags: u16, body: &[u8]) -> io::Result<()> {
+        let len = ((HEADER_LEN + body.len()) as u32).to_ne_bytes();
+        let (kind, flags) = (kind.to_ne_bytes(), (NLM_F_REQUEST | flags).to_ne_bytes());
+        self.socket.send(&[&len[..], &kind, &flags, &[0; 8], body].concat(), 0).map(drop)
+    }
+}
+
+/// A message from the kernel whose body has not been read.
+#[derive(Clone, Copy)]
+pub(super) struct RawMessage<'a> {
+    pub(super) kind: u16,
+    pub(super) flags: u16,
+    pub(super) body: &'a [u8],
+}
+
+impl<'a> RawMessage<'a> {
+    pub(super) fn all(mut datagram: &'a [u8]) -> impl Iterator<Item = Self> {
+        std::iter::from_fn(move || {
+            let &[len @ .., kind_0, kind_1, flags_0, flags_1] = datagram.first_chunk::<8>()?;
+            let len = u32::from_ne_bytes(len) as usize;
+            let body = datagram.get(HEADER_LEN..len)?;
+            datagram = datagram.get(len.next_multiple_of(4)..).unwrap_or_default();
+            let [kind, flags] = [[kind_0, kind_1], [flags_0, flags_1]].map(u16::from_ne_bytes);
+            Some(Self { kind, flags, body })
+        })
     }
 }
