@@ -65,6 +65,13 @@ impl Node {
         run(command("ip").args(["-netns", &self.namespace]).args(arguments.split_whitespace()))
     }
 
+    /// Runs `ip` once, with many commands.
+    pub fn ip_batch(&self, commands: impl IntoIterator<Item = String>) -> Result<()> {
+        let file = self.folder.join("batch");
+        fs::write(&file, String::from_iter(commands.into_iter().map(|line| line + "\n")))?;
+        run(command("ip").args(["-netns", &self.namespace, "-batch"]).arg(file)).map(drop)
+    }
+
     /// Calls `work` inside the namespace. Sockets that it opens stay there.
     pub fn enter<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
         let namespace = File::open(Path::new(NAMESPACES).join(&self.namespace))?;
@@ -86,6 +93,15 @@ impl Node {
     pub fn silence(&self) -> Result<()> {
         self.sysctl("ipv6/conf/default/disable_ipv6", "1")?;
         self.sysctl("ipv4/ip_forward", "0")
+    }
+
+    /// Keeps the kernel off an interface, as it is off a NIC that DPDK has.
+    pub fn hide_device(&self, interface: &str) -> Result<()> {
+        self.sysctl(&format!("ipv6/conf/{interface}/disable_ipv6"), "1")?;
+        self.ip(&format!("link set dev {interface} arp off"))?;
+        self.run("nft add table inet lab")?;
+        self.run("nft add chain inet lab early { type filter hook prerouting priority 0 ; }")?;
+        self.run(&format!("nft add rule inet lab early iifname {interface} drop")).map(drop)
     }
 
     /// Joins an interface here to one in `peer`, and waits for the link.

@@ -76,6 +76,15 @@ impl Process {
         Self::spawn(node, command.arg("--config").arg(file))?.once_healthy()
     }
 
+    /// Starts BIRD beside the node's program.
+    pub fn bird(node: &Node, config: &str) -> Result<Self> {
+        let node = node.beside("bird")?;
+        fs::write(node.folder.join("bird.conf"), config)?;
+        let mut command = node.command("/usr/sbin/bird");
+        command.current_dir(&node.folder).args(["-d", "-c", "bird.conf", "-s", "bird.sock"]);
+        Self::spawn(&node, &mut command)
+    }
+
     /// Kills a `locus` program, and starts it again as it was.
     pub fn restart(self) -> Result<Self> {
         let (node, line) =

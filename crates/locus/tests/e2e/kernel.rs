@@ -4,27 +4,18 @@ use std::fs;
 use std::net::UdpSocket;
 
 use anyhow::Result;
-use locus_lab::{Node, Process, wait_for};
+use locus_lab::{Process, wait_for};
 use serde_json::json;
 
 use crate::mesh::{Mesh, example, xtr};
 use crate::support::{examples, lab, locus, scrape_until, start, stop};
-
-/// Keeps the kernel off the interface `core`, as it is off a NIC that DPDK has.
-fn hide_device(node: &Node) -> Result<()> {
-    node.sysctl("ipv6/conf/core/disable_ipv6", "1")?;
-    node.ip("link set dev core arp off")?;
-    node.run("nft add table inet lab")?;
-    node.run("nft add chain inet lab early { type filter hook prerouting priority 0 ; }")?;
-    node.run("nft add rule inet lab early iifname core drop").map(drop)
-}
 
 #[test]
 fn the_kernel_talks_through_the_tap_and_its_routes_are_imported() -> Result<()> {
     let lab = lab()?;
     let (node, peer) = (lab.node("router")?, lab.node("peer")?);
     node.connect("core", &peer, "eth0")?;
-    hide_device(&node)?;
+    node.hide_device("core")?;
     peer.configure("eth0", &["192.0.2.2/24", "2001:db8::2/64"], &[])?;
     let router = start(
         &node,
@@ -96,16 +87,6 @@ interfaces:
     Ok(())
 }
 
-fn bird(node: &Node, config: &str) -> Result<Process> {
-    let node = node.beside("bird")?;
-    fs::write(node.folder.join("bird.conf"), config)?;
-    let mut command = node.command("/usr/sbin/bird");
-    Process::spawn(
-        &node,
-        command.current_dir(&node.folder).args(["-d", "-c", "bird.conf", "-s", "bird.sock"]),
-    )
-}
-
 const SPINE: &str = r#"
 router id 203.0.113.254;
 protocol device {}
@@ -133,14 +114,14 @@ fn two_rtrs_announce_an_anycast_rloc_by_bgp_and_one_takes_over_from_the_other() 
     let default = "routes: [{prefix: 0.0.0.0/0, via: 192.0.2.254}]\nreachability: {probing: false}";
     let (a, b) = (mesh.site(1, &xtr(1, default))?, mesh.site(2, &xtr(2, default))?);
 
-    let (mut birds, mut rtrs) = (vec![bird(&spine, SPINE)?], Vec::new());
+    let (mut birds, mut rtrs) = (vec![Process::bird(&spine, SPINE)?], Vec::new());
     for own in ["203.0.113.11", "203.0.113.12"] {
         let node = mesh.lab.node(&own.replace('.', "-"))?;
         node.plug("core", &switch)?;
-        hide_device(&node)?;
+        node.hide_device("core")?;
         let config = example("anycast-rtr", &["core"])?;
         rtrs.push(start(&node, 1, &config.replace("203.0.113.11", own))?);
-        birds.push(bird(
+        birds.push(Process::bird(
             &node,
             &fs::read_to_string(examples().join("bird/bird.conf"))?.replace("203.0.113.11", own),
         )?);

@@ -9,6 +9,7 @@ mod faults;
 mod floods;
 mod install;
 mod kernel;
+mod kernel_routes;
 mod limits;
 mod mesh;
 mod monitoring;

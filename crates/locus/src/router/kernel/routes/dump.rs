@@ -36,8 +36,7 @@ impl Dump {
         table: u32,
         copy: &mut Table,
     ) -> io::Result<Self> {
-        let number = if family == Family::Ipv4 { libc::AF_INET } else { libc::AF_INET6 };
-        kernel.request_routes(number as u8, table)?;
+        kernel.request_routes(family.number(), table)?;
         copy.start_dump(family);
         Ok(Self { kernel, family, table, last: None, seams: Vec::new(), is_disturbed: false })
     }

@@ -38,8 +38,7 @@ pub(super) enum Message {
     /// `None` if it has been removed.
     Link(u32, Option<LinkState>),
     Address {
-        link: u32,
-        address: IpAddr,
+        family: Family,
         is_added: bool,
     },
 }
@@ -71,15 +70,10 @@ impl Message {
             libc::RTM_NEWROUTE | libc::RTM_DELROUTE => route(message, table),
             RTM_NEWNEXTHOP | RTM_DELNEXTHOP => nexthop(message),
             libc::RTM_NEWLINK | libc::RTM_DELLINK => link(message),
-            libc::RTM_NEWADDR | libc::RTM_DELADDR => {
-                let (header, rest) = message.body.split_first_chunk::<8>()?;
-                let own = find(rest, libc::IFA_LOCAL).or_else(|| find(rest, libc::IFA_ADDRESS));
-                Some(Self::Address {
-                    link: number(&header[4..])?,
-                    address: address(own?)?,
-                    is_added: message.kind == libc::RTM_NEWADDR,
-                })
-            }
+            libc::RTM_NEWADDR | libc::RTM_DELADDR => Some(Self::Address {
+                family: Family::from_number(*message.body.first()?)?,
+                is_added: message.kind == libc::RTM_NEWADDR,
+            }),
             _ => None,
         }
     }
@@ -93,10 +87,10 @@ fn route(message: RawMessage<'_>, wanted: u32) -> Option<Message> {
     if flags & libc::RTM_F_CLONED != 0 {
         return None;
     }
-    let mut destination: IpAddr = match family.into() {
-        libc::AF_INET => Ipv4Addr::UNSPECIFIED.into(),
-        libc::AF_INET6 => Ipv6Addr::UNSPECIFIED.into(),
-        _ => return None,
+    let family = Family::from_number(family)?;
+    let mut destination: IpAddr = match family {
+        Family::Ipv4 => Ipv4Addr::UNSPECIFIED.into(),
+        Family::Ipv6 => Ipv6Addr::UNSPECIFIED.into(),
     };
     let (mut route, mut multipath) = (Route::default(), None);
     for (name, value) in attributes(rest) {
@@ -104,8 +98,7 @@ fn route(message: RawMessage<'_>, wanted: u32) -> Option<Message> {
             libc::RTA_TABLE => table = number(value)?,
             libc::RTA_DST => destination = address(value)?,
             libc::RTA_PRIORITY => route.metric = number(value)?,
-            libc::RTA_PREFSRC => route.source = address(value),
-            libc::RTA_METRICS => route.details.extend(value),
+            libc::RTA_PREFSRC | libc::RTA_METRICS => route.details.extend(value),
             libc::RTA_MULTIPATH => multipath = Some(value),
             RTA_NH_ID => route.nexthop = number(value),
             _ => {}
@@ -115,7 +108,7 @@ fn route(message: RawMessage<'_>, wanted: u32) -> Option<Message> {
         return None;
     }
     let prefix = IpNet::new(destination, len).ok()?.trunc();
-    let change = change(message, Family::of(destination));
+    let change = change(message, family);
     if source_len != 0 || tos != 0 {
         return Some(Message::NarrowRoute(prefix, change));
     }
@@ -134,8 +127,8 @@ fn route(message: RawMessage<'_>, wanted: u32) -> Option<Message> {
             (None, None) => {}
         }
     }
-    if destination.is_ipv6() {
-        (route.source, route.details) = (None, Vec::new());
+    if family == Family::Ipv6 {
+        route.details.clear();
     }
     Some(Message::Route(prefix, change, route))
 }

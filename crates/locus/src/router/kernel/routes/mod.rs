@@ -2,7 +2,7 @@
 //!
 //! A copy of the kernel's table follows its notices, and the router is told of each prefix whose best
 //! route has changed. The table is read in full at the start, when notices are lost, and when the kernel
-//! may have removed a usable route without one. Notices are still followed meanwhile.
+//! may have removed a route without one. Notices are still followed meanwhile.
 
 mod dump;
 mod follower;
@@ -23,7 +23,7 @@ use locus_forward::Link;
 use nix::libc;
 
 use self::dump::Dump;
-use self::follower::{Doubt, Follower};
+use self::follower::{Follower, Reread};
 use self::message::Message;
 use self::nexthops::Nexthops;
 use self::notices::{End, Notices};
@@ -66,7 +66,7 @@ impl Importer {
         }
         if let Err(error) = self.follow() {
             self.dump = None;
-            self.doubt(Doubt { family: None, reason: "an error has cut the import short" });
+            self.request(Reread { family: None, reason: "an error has cut the import short" });
             return Err(error.into());
         }
         let changes = std::iter::from_fn(|| self.table.pop_change()).take(MOST_CHANGES);
@@ -75,7 +75,6 @@ impl Importer {
 
     fn follow(&mut self) -> io::Result<()> {
         let batch = self.notices.take()?;
-        let dumping = self.dump.as_ref().map(Dump::family);
         if let Some(dump) = &mut self.dump
             && dump.advance(&mut self.table, &batch)?
         {
@@ -83,13 +82,13 @@ impl Importer {
             self.dump = None;
         }
         for notice in batch.messages {
-            if let Some(doubt) = self.follower.apply(&mut self.table, notice, dumping) {
-                self.doubt(doubt);
+            if let Some(reread) = self.follower.apply(&mut self.table, notice) {
+                self.request(reread);
             }
         }
         if batch.end == End::Overflow {
             self.follower.forget_links();
-            self.doubt(Doubt { family: None, reason: "notices were lost" });
+            self.request(Reread { family: None, reason: "notices were lost" });
         }
         if self.dump.is_none()
             && let Some(family) = self.schedule.start(Instant::now())
@@ -99,7 +98,7 @@ impl Importer {
         Ok(())
     }
 
-    fn doubt(&mut self, Doubt { family, reason }: Doubt) {
+    fn request(&mut self, Reread { family, reason }: Reread) {
         let mut is_news = false;
         for each in Family::BOTH.into_iter().filter(|&it| family.is_none_or(|only| only == it)) {
             is_news |= self.schedule.request(Instant::now(), each);
@@ -128,7 +127,8 @@ impl Importer {
             Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => {}
             other => other?,
         }
-        let gone = self.table.nexthops().ids_where(|id, _| !listed.contains_key(&id));
+        let gone =
+            Vec::from_iter(self.table.nexthops().ids().filter(|id| !listed.contains_key(id)));
         for (id, nexthop) in listed.into_iter().chain(gone.into_iter().map(|id| (id, None))) {
             self.table.set_nexthop(id, nexthop);
         }

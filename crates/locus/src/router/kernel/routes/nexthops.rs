@@ -29,10 +29,6 @@ impl Nexthops {
         Self { taps, objects: HashMap::new() }
     }
 
-    pub(super) fn is_tap(&self, link: u32) -> bool {
-        self.taps.contains_key(&link)
-    }
-
     pub(super) fn get(&self, id: u32) -> Option<&Nexthop> {
         self.objects.get(&id)
     }
@@ -45,8 +41,8 @@ impl Nexthops {
         }
     }
 
-    pub(super) fn ids_where(&self, is_wanted: impl Fn(u32, &Nexthop) -> bool) -> Vec<u32> {
-        self.objects.iter().filter(|&(&id, it)| is_wanted(id, it)).map(|(&id, _)| id).collect()
+    pub(super) fn ids(&self) -> impl Iterator<Item = u32> {
+        self.objects.keys().copied()
     }
 
     /// Adds, replaces or removes an object. Returns its ID, and those of the groups that change with it.
@@ -69,19 +65,12 @@ impl Nexthops {
         changed
     }
 
-    /// Whether the router can use a route, or could after a change that leaves the route itself alone.
-    pub(super) fn may_use(&self, route: &Route) -> bool {
-        route.nexthop.is_some()
-            || route.kind == Kind::Discard
-            || route.hops.iter().any(|hop| self.station(hop).is_some())
-    }
-
     /// The gateways of a route if the router can use it. One that discards has none.
     pub(super) fn gateways(&self, route: &Route) -> Option<Vec<Station>> {
         let members = match route.nexthop {
             None => &[][..],
             Some(id) => match self.get(id)? {
-                Nexthop::Group(members) => members,
+                Nexthop::Group(members) => &members[..],
                 _ => &[(id, 1)],
             },
         };

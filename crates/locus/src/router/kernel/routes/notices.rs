@@ -9,7 +9,6 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 use nix::libc;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{setsockopt, sockopt};
-use socket2::{SockFilter, SockRef};
 
 use super::super::netlink::RawMessage;
 use super::message::Message;
@@ -48,7 +47,7 @@ pub(super) enum End {
 
 impl Notices {
     pub(super) fn open(table: u32) -> io::Result<Self> {
-        Ok(Self { socket: subscribe(table)?, table, buffer: Vec::with_capacity(LONGEST_NOTICE) })
+        Ok(Self { socket: subscribe()?, table, buffer: Vec::with_capacity(LONGEST_NOTICE) })
     }
 
     pub(super) fn wait(&self, timeout: Duration) {
@@ -70,7 +69,7 @@ impl Notices {
                 Err(error) if error.raw_os_error() != Some(libc::ENOBUFS) => return Err(error),
                 _ => {
                     // What the old socket holds is from before the loss, and would undo newer changes.
-                    self.socket = subscribe(self.table)?;
+                    self.socket = subscribe()?;
                     return Ok(Batch { messages, end: End::Overflow });
                 }
             }
@@ -79,36 +78,15 @@ impl Notices {
     }
 }
 
-fn subscribe(table: u32) -> io::Result<Socket> {
+fn subscribe() -> io::Result<Socket> {
     let mut socket = Socket::new(NETLINK_ROUTE)?;
     socket.bind_auto()?;
     socket.set_non_blocking(true)?;
     // Only the first may exceed `net.core.rmem_max`, and it is refused in a user namespace.
     setsockopt(&socket, sockopt::RcvBufForce, &QUEUE_BYTES)
         .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &QUEUE_BYTES))?;
-    // Without the filter it only takes more work to ignore other tables.
-    let _ = SockRef::from(&socket).attach_filter(&filter(table));
     GROUPS.iter().try_for_each(|&group| socket.add_membership(group))?;
     // Linux has had nexthop objects since 5.3.
     let _ = socket.add_membership(libc::RTNLGRP_NEXTHOP);
     Ok(socket)
-}
-
-/// Keeps the routes of other tables from filling the queue. All tables above 255 look alike to it.
-fn filter(table: u32) -> [SockFilter; 7] {
-    const TYPE_OFFSET: u32 = 4;
-    const TABLE_OFFSET: u32 = 20;
-    let plain = |code: u32, value| SockFilter::new(code as u16, 0, 0, value);
-    let skip = |value, if_equal, if_not| {
-        SockFilter::new((libc::BPF_JMP | libc::BPF_JEQ) as u16, if_equal, if_not, value)
-    };
-    [
-        plain(libc::BPF_LD | libc::BPF_H | libc::BPF_ABS, TYPE_OFFSET),
-        skip(libc::RTM_NEWROUTE.to_be().into(), 1, 0),
-        skip(libc::RTM_DELROUTE.to_be().into(), 0, 2),
-        plain(libc::BPF_LD | libc::BPF_B | libc::BPF_ABS, TABLE_OFFSET),
-        skip(u8::try_from(table).unwrap_or(libc::RT_TABLE_COMPAT).into(), 0, 1),
-        plain(libc::BPF_RET, u32::MAX),
-        plain(libc::BPF_RET, 0),
-    ]
 }

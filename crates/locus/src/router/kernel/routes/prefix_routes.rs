@@ -67,7 +67,9 @@ impl PrefixRoutes {
         if is_first {
             self.0.iter_mut().for_each(|entry| entry.dump = dump - 1);
         }
-        self.0.retain(|it| !it.route.is_same(&route, family));
+        // In IPv6 a replacement can leave two routes that look alike.
+        let may_be_twin = |it: &Entry| family == Family::Ipv6 && it.dump == dump;
+        self.0.retain(|it| may_be_twin(it) || !it.route.is_same(&route, family));
         let is_behind = |it: &Entry| (it.route.metric, it.dump != dump) > (route.metric, false);
         let at = self.0.iter().position(is_behind).unwrap_or(self.0.len());
         self.insert(at, Entry { route, dump });

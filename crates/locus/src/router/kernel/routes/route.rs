@@ -2,6 +2,8 @@
 
 use std::net::IpAddr;
 
+use nix::libc;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Family {
     Ipv4,
@@ -14,6 +16,14 @@ impl Family {
     pub(super) fn of(address: IpAddr) -> Self {
         if address.is_ipv4() { Self::Ipv4 } else { Self::Ipv6 }
     }
+
+    pub(super) fn from_number(number: u8) -> Option<Self> {
+        Self::BOTH.into_iter().find(|family| family.number() == number)
+    }
+
+    pub(super) fn number(self) -> u8 {
+        (if self == Self::Ipv4 { libc::AF_INET } else { libc::AF_INET6 }) as u8
+    }
 }
 
 /// All of a route but its prefix, which many routes therefore share.
@@ -24,9 +34,7 @@ pub(super) struct Route {
     /// The nexthop object that it refers to. It then has no `hops` of its own.
     pub(super) nexthop: Option<u32>,
     pub(super) hops: Vec<Hop>,
-    /// The preferred source of an IPv4 route, which is removed with that address.
-    pub(super) source: Option<IpAddr>,
-    /// Whatever else tells two IPv4 routes apart, such as their protocols and MTUs.
+    /// Whatever else tells two IPv4 routes apart, such as their protocols, preferred sources and MTUs.
     pub(super) details: Vec<u8>,
 }
 
@@ -53,8 +61,8 @@ pub(super) struct Hop {
 impl Route {
     /// Whether they are one route to the kernel, though perhaps at different times.
     pub(super) fn is_same(&self, other: &Self, family: Family) -> bool {
-        if (self.metric, self.nexthop, self.source, &self.details)
-            != (other.metric, other.nexthop, other.source, &other.details)
+        if (self.metric, self.nexthop, &self.details)
+            != (other.metric, other.nexthop, &other.details)
         {
             return false;
         }

@@ -1,7 +1,7 @@
 //! A copy of one of the kernel's routing tables, and which of its prefixes the router has yet to hear of.
 //!
 //! It also has the routes that the router cannot use, since a notice does not say which route a new
-//! one replaces. The kernel may have removed some of those without a notice.
+//! one replaces.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
@@ -41,21 +41,12 @@ impl Table {
         }
     }
 
-    pub(super) fn prefix_count(&self) -> usize {
-        self.prefixes.len()
-    }
-
     pub(super) fn nexthops(&self) -> &Nexthops {
         &self.nexthops
     }
 
     pub(super) fn routes_to(&self, prefix: IpNet) -> impl Iterator<Item = &Route> {
         self.prefixes.get(&prefix).into_iter().flat_map(PrefixRoutes::iter)
-    }
-
-    /// Whether any route that the router may use satisfies `condition`.
-    pub(super) fn has_usable(&self, condition: impl Fn(&Route) -> bool) -> bool {
-        self.shared.in_use().any(|route| condition(route) && self.nexthops.may_use(route))
     }
 
     /// Takes a notice.
@@ -167,9 +158,5 @@ impl SharedRoutes {
         let shared = Arc::new(route);
         self.0.insert(Arc::clone(&shared));
         shared
-    }
-
-    fn in_use(&self) -> impl Iterator<Item = &Route> {
-        self.0.iter().filter(|it| Arc::strong_count(it) > 1).map(|it| &**it)
     }
 }
