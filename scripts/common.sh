@@ -31,7 +31,7 @@ install_packages() {
 
 # Installs a package that the tests run in namespaces of their own, and turns off its service if it is new.
 install_without_starting() {
-    if command -v "$2" >/dev/null || [ -x "/usr/sbin/$2" ]; then return; fi
+    if command -v "$2" >/dev/null || [ -x "/usr/sbin/$2" ] || [ -d "/usr/lib/$2" ]; then return; fi
     install_packages "$1"
     if [ -d /run/systemd/system ]; then as_root systemctl disable --now "$2"; fi
 }

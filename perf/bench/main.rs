@@ -13,6 +13,7 @@ mod map_server;
 mod memory;
 mod pktgen;
 mod report;
+mod routes;
 mod scenario;
 mod soak;
 mod telemetry;
@@ -33,7 +34,7 @@ use crate::scenario::list::{FORWARDING, PAIRS};
 
 /// Measures forwarding on one core as a share of what dpdk-testpmd reaches on the same replay file, and
 /// then what unused features and shuffles cost, updates, misses, workers, memory, latency, the map-server,
-/// changes and pktgen. Three more run only when they are named: floods, limits and soak.
+/// changes and pktgen. Four more run only when they are named: floods, limits, routes and soak.
 #[derive(Parser)]
 #[command(name = "perf/run")]
 struct Options {
@@ -86,8 +87,12 @@ const OTHERS: [(&str, Measure); 6] = [
     ("map-server", map_server::run),
 ];
 
-const ON_REQUEST: [(&str, Measure); 3] =
-    [("floods", floods::run), ("limits", limits::run), ("soak", soak::run)];
+const ON_REQUEST: [(&str, Measure); 4] = [
+    ("floods", floods::run),
+    ("limits", limits::run),
+    ("routes", routes::run),
+    ("soak", soak::run),
+];
 
 fn main() -> Result<()> {
     let options = Options::parse();

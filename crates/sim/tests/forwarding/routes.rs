@@ -81,3 +81,27 @@ fn a_neighbor_that_is_no_longer_static_keeps_its_traffic_while_it_is_asked_for()
     router.advance(std::time::Duration::from_secs(6));
     assert_eq!(destination(&mut router), mac_of(address("10.1.0.2")));
 }
+
+#[test]
+fn thousands_of_kernel_routes_follow_their_link_and_then_their_cover() {
+    let mut router = xtr();
+    let [second, third] =
+        [(InterfaceId(1), address(GATEWAYS[1])), (InterfaceId(3), address(GATEWAYS[2]))];
+    let route = |prefix: &str, via| ((Scope::Underlay, prefix.parse().unwrap()), Some(vec![via]));
+    let many = (0..5000).map(|n| route(&format!("100.{}.{}.0/24", n / 250, n % 250), third));
+    router.operate(|control, _| control.import_routes(many.collect()));
+    let expect = |router: &mut Router, gateway| {
+        router.advance(std::time::Duration::from_millis(1));
+        for destination in ["100.0.0.1", "100.9.9.1", "100.19.249.1"] {
+            let gateways = gateways(router, "core", &Ip::udp("192.0.2.7", destination));
+            assert_eq!(shares(&gateways), [(gateway, 6)].into(), "{destination}");
+        }
+    };
+    expect(&mut router, 2);
+    router.set_link("spare", false);
+    expect(&mut router, 0);
+    router.operate(|control, _| control.import_routes(vec![route("100.0.0.0/8", second)]));
+    expect(&mut router, 1);
+    router.set_link("spare", true);
+    expect(&mut router, 2);
+}

@@ -111,7 +111,7 @@ fn only_the_configured_table_is_imported_also_from_before_the_start() -> Result<
     let it = Importing::start(node, NO_DEVICE, "host: {route_table: 1000}")?;
     it.follow(&[(
         "route add 10.3.0.0/16 via 192.0.2.2 table 1001; route add fd00::/16 via 2001:db8::2;
-         route add 10.4.0.0/16 tos 16 via 192.0.2.2 table 1000;
+         route add 10.4.0.0/16 tos 0x10 via 192.0.2.2 table 1000;
          route add fd01::/16 via 2001:db8::2 table 1000",
         "10.1.0.0/16; fd01::/16 2001:db8::2",
     )])?;

@@ -20,11 +20,11 @@ fn a_redirect_to_the_kernel_changes_no_route_of_the_router() -> Result<()> {
         let addresses =
             [format!("192.0.2.{n}/24"), format!("2001:db8::{n}/64"), format!("fe80::{n}/64")];
         peer.configure("eth0", &addresses, &[])?;
+        peer.sysctl("ipv6/conf/all/forwarding", "1")?;
     }
     other.configure("eth0", &["198.51.100.9/32", "fd00::9/128"], &[])?;
     gateway.sysctl("ipv4/ip_forward", "1")?;
     gateway.sysctl("ipv4/conf/eth0/send_redirects", "1")?;
-    gateway.sysctl("ipv6/conf/all/forwarding", "1")?;
     gateway.ip("route add 198.51.100.0/24 via 192.0.2.3")?;
     gateway.ip("route add fd00::/16 via fe80::3 dev eth0")?;
 
@@ -40,7 +40,7 @@ fn a_redirect_to_the_kernel_changes_no_route_of_the_router() -> Result<()> {
     }
     it.reread("198.51.100.0/24 192.0.2.2; fd00::/16 fe80::2")?;
     for family in ["-4", "-6"] {
-        assert!(it.node.ip(&format!("{family} route show cache"))?.contains("via"));
+        assert!(it.node.ip(&format!("{family} route show cache"))?.contains("via"), "{family}");
     }
     stop(it.router)
 }
