@@ -115,6 +115,7 @@ pub(crate) fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     full.node.ip("address add 172.16.0.1/32 dev lo")?;
     full.node.ip("route add 240.0.0.0/8 via 192.0.2.2 src 172.16.0.1")?;
     await_quiet(&full)?;
+    // The new address has caused a reading too, and the router pauses after each.
     sleep(Duration::from_secs(20));
     ensure!(imported(&full)? == IPV4_ROUTES + IPV6_ROUTES + 1, "the changes have left routes");
     let spent = processor_time(&full)?;
