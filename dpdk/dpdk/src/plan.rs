@@ -169,6 +169,8 @@ mod tests {
 
     #[test]
     fn drivers_are_spared_what_they_offer_and_cannot_do() {
+        let e1000 = plan_for("net_e1000_em", 2, capable());
+        assert_eq!((e1000.rx_queues, e1000.tx_queues, e1000.is_spread), (1, 1, false));
         assert_eq!(
             ["net_ixgbe_vf", "net_ixgbe"].map(|it| plan_for(it, 3, capable()).rx_queues),
             [2, 3]
