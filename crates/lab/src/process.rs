@@ -114,6 +114,11 @@ impl Process {
         fs::read_to_string(self.node.folder.join("log")).unwrap_or_default()
     }
 
+    /// Waits until it has printed these words.
+    pub fn await_log(&self, words: &str) -> Result<()> {
+        wait_for(words, || Ok(self.log().contains(words).then_some(())))
+    }
+
     /// The HTTP status of `/healthz`.
     pub fn health(&self) -> Result<u16> {
         Ok(self.node.http_get(METRICS_PORT, "/healthz")?.0)

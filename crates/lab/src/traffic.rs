@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use sha2::{Digest, Sha256};
 
-use crate::Node;
+use crate::{Node, wait_for};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -41,6 +41,13 @@ impl Node {
         let output = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
         ensure!(output.contains("transmitted"), "ping did not run: {output}");
         Ok(Ping { answered: output.matches("bytes from").count(), output })
+    }
+
+    /// Pings `address` until it answers.
+    pub fn await_answer(&self, address: &str) -> Result<()> {
+        wait_for(&format!("{address} to answer {}", self.name), || {
+            Ok((self.ping(1, &format!("-W 1 {address}"))?.answered == 1).then_some(()))
+        })
     }
 
     /// Sends `len` bytes over TCP to `address` on `receiver`, and fails unless the same arrive.

@@ -13,7 +13,7 @@ use std::{env, ptr, thread};
 use anyhow::{Result, ensure};
 use dpdk_sys::{RTE_ETH_EVENT_INTR_RESET, RTE_ETH_EVENT_INTR_RMV, rte_eth_event_type};
 use libtest_mimic::{Arguments, Trial};
-use locus_lab::{Lab, Node, Process, dpdk_section, usable_cores, wait_for};
+use locus_lab::{Lab, Node, Process, dpdk_section, usable_cores};
 
 /// Set in the process that is to be the router.
 const IS_ROUTER: &str = "LOCUS_TEST_IS_ROUTER";
@@ -117,22 +117,18 @@ fn site(lab: &Lab) -> Result<(Node, Node)> {
     Ok((node, host))
 }
 
-fn await_log(router: &Process, words: &str) -> Result<()> {
-    wait_for(words, || Ok(router.log().contains(words).then_some(())))
-}
-
 fn reset(lab: &Lab) -> Result<()> {
     let mut router = start(&site(lab)?.0, RTE_ETH_EVENT_INTR_RESET)?;
     let status = router.wait()?;
     ensure!(status.code() == Some(1), "it ended with {status}");
-    await_log(&router, "net_null1 has been reset")
+    router.await_log("net_null1 has been reset")
 }
 
 fn removal(lab: &Lab) -> Result<()> {
     let (node, host) = site(lab)?;
     let router = start(&node, RTE_ETH_EVENT_INTR_RMV)?;
-    await_log(&router, "net_null1 has been removed")?;
-    await_log(&router, "device released")?;
+    router.await_log("net_null1 has been removed")?;
+    router.await_log("device released")?;
     router.await_row("devices", |row| row["name"] == "net_null1" && row["removed"] == true)?;
     router.await_row("interfaces", |row| row["name"] == "core" && row["link"] == "down")?;
     ensure!(host.ping(1, "10.1.0.1")?.answered == 1 && router.health()? == 200);
@@ -142,5 +138,5 @@ fn removal(lab: &Lab) -> Result<()> {
 }
 
 fn timer(lab: &Lab) -> Result<()> {
-    await_log(&start(&site(lab)?.0, "timer")?, TIMER_HAS_RUN)
+    start(&site(lab)?.0, "timer")?.await_log(TIMER_HAS_RUN)
 }

@@ -40,7 +40,7 @@ impl Cabling {
     /// Each transfer is a flow of its own.
     fn check_traffic(&self) -> Result<()> {
         let [near, far] = &self.hosts;
-        wait_for("an answer", || Ok((far.ping(1, "-W 1 10.1.0.2")?.answered == 1).then_some(())))?;
+        far.await_answer("10.1.0.2")?;
         (0..16).try_for_each(|_| near.transfer(far, "10.2.0.2".parse()?, 10_000).map(drop))
     }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::fs;
 
 use anyhow::Result;
-use locus_lab::{Lab, Node, Process, wait_for};
+use locus_lab::{Lab, Node, Process};
 use nix::sys::signal::Signal;
 
 use crate::support::{lab, locus, scrape_until, start, stop};
@@ -117,7 +117,7 @@ fn a_reload_of_the_map_server_reaches_subscribers_and_a_bad_one_changes_nothing(
     let changed = fs::read_to_string(&file)?.replace("192.0.2.10,", "192.0.2.11,");
     fs::write(&file, changed.replace("key: hunter2", "key:hunter2"))?;
     server.signal(Signal::SIGHUP)?;
-    wait_for("a complaint", || Ok(server.log().contains("not reloaded").then_some(())))?;
+    server.await_log("not reloaded")?;
     assert!(server.show(locus(), &["registrations"])?.contains("192.0.2.10 > 2001:db8::3"));
 
     fs::write(&file, changed)?;

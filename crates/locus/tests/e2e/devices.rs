@@ -226,9 +226,7 @@ fn the_underlay_can_fragment_and_can_lower_the_mtu() -> Result<()> {
 
     let too_big = Icmp { kind: (2, 0), value: 1400, body: reply.to_bytes()[..100].into() };
     send(&core, &Ip::icmp_packet(address("2001:db8::fe"), reply.source, too_big))?;
-    locus_lab::wait_for("the MTU to fall", || {
-        Ok(router.log().contains("path MTU lowered").then_some(()))
-    })?;
+    router.await_log("path MTU lowered")?;
     assert!(sites.hosts[0].ping(1, "-M do -s 1400 10.2.0.2")?.output.contains("mtu = 1344"));
     stop(router)
 }

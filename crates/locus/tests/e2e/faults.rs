@@ -43,10 +43,6 @@ fn entries(router: &Process) -> Result<u64> {
     Ok(router.metrics()?.sum("locus_map_cache_entries"))
 }
 
-fn await_log(router: &Process, words: &str) -> Result<()> {
-    wait_for(words, || Ok(router.log().contains(words).then_some(())))
-}
-
 #[test]
 fn kill_9_in_the_middle_of_a_write_leaves_the_last_whole_state() -> Result<()> {
     let lab = lab()?;
@@ -106,7 +102,7 @@ fn a_full_or_read_only_disk_stops_no_traffic_and_what_waited_is_saved_later() ->
 
     // A Map-Cache that does not fit must leave room for the versions.
     router.tell(locus(), &["map-cache", "load", &mappings(&router, 2000)?])?;
-    await_log(&router, "No space left")?;
+    router.await_log("No space left")?;
     router.tell(locus(), &drain)?;
     assert!(fs::write(disk.0.join("ballast"), [0; 65_536]).is_err());
     assert!(refusal(&router, &undrain).contains("cannot be saved"));
@@ -254,7 +250,7 @@ fn changes_wait_for_a_stalled_worker() -> Result<()> {
     thread::scope(|scope| {
         let clearing = scope.spawn(|| router.tell(locus(), &["map-cache", "clear", "--all"]));
         let paused =
-            await_log(&router, "changes wait for a stalled worker").and_then(|()| entries(&router));
+            router.await_log("changes wait for a stalled worker").and_then(|()| entries(&router));
         ptrace::detach(worker, None)?;
         assert!(paused? > 100_000);
         clearing.join().unwrap()
@@ -301,7 +297,7 @@ fn a_stalled_worker_ends_the_process_before_old_entries_fill_the_memory() -> Res
 }
 
 fn assert_exits_over_stall(router: &mut Process, worker: Pid, words: &str) -> Result<()> {
-    if await_log(router, words).is_err() {
+    if router.await_log(words).is_err() {
         router.signal(Signal::SIGKILL)?;
     }
     // A process has not ended until its tracer has seen each thread go.

@@ -47,6 +47,11 @@ fn the_package_has_all_its_parts_and_its_demo_runs_outside_the_checkout() -> Res
             .all(|it| depends.contains(it))
     );
 
+    let drivers = run(Command::new("dpkg-deb").args(["--field", package.trim(), "Recommends"]))?;
+    for driver in ["e1000", "i40e", "iavf", "ice", "idpf", "igc", "virtio", "vmxnet3"] {
+        assert!(drivers.contains(&format!("librte-net-{driver}")), "{drivers}");
+    }
+
     // The licence is not the package's to choose.
     let mut lintian = Command::new("lintian");
     lintian.args(["--fail-on=error,warning", "--suppress-tags=no-copyright-file", package.trim()]);

@@ -105,7 +105,7 @@ fn capture(router: &Process, arguments: &str) -> Result<Process> {
         &router.node.beside("capture")?,
         command.arg("capture").args(arguments.split(' ')),
     )?;
-    wait_for("the capture", || Ok(capture.log().contains("Capturing.").then_some(())))?;
+    capture.await_log("Capturing.")?;
     Ok(capture)
 }
 

@@ -7,7 +7,7 @@ use locus_lab::{Lab, wait_for};
 
 use crate::guest::{Guest, Model, Nic};
 use crate::manual::{self, DOCTOR, with_log};
-use crate::network::{Network, await_answer};
+use crate::network::Network;
 
 pub(crate) fn run(lab: &Lab, files: &Path, model: Model) -> Result<()> {
     let nics = ["site", "core", "spare"].map(|name| Nic { name, model });
@@ -123,7 +123,7 @@ fn lets_devices_go(guest: &mut Guest, network: &Network) -> Result<()> {
     })?;
     // A packet for the site is now a counted drop.
     ensure!(network.hosts[1].ping(1, "-W 1 10.1.0.2")?.answered == 0);
-    await_answer(&network.map_server.node, "192.0.2.1")?;
+    network.map_server.node.await_answer("192.0.2.1")?;
 
     ensure!(guest.run(process)? == before, "the router has restarted");
     guest

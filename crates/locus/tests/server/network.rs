@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Result, ensure};
-use locus_lab::{Lab, Node, Process, dpdk_section, usable_cores, wait_for};
+use locus_lab::{Lab, Node, Process, dpdk_section, usable_cores};
 
 use crate::guest::{Model, Nic};
 
@@ -98,17 +98,11 @@ impl Network {
             (far, near, "fd00:1::2"),
         ];
         for (from, to, address) in flows {
-            await_answer(from, address)?;
+            from.await_answer(address)?;
             let ping = from.ping(5, &format!("-M do -s 1400 {address}"))?;
             ensure!(ping.answered == 5, "pings were lost:\n{}", ping.output);
             from.transfer(to, address.parse()?, 256 << 10)?;
         }
         Ok(())
     }
-}
-
-pub(crate) fn await_answer(from: &Node, address: &str) -> Result<()> {
-    wait_for(&format!("{address} to answer {}", from.name), || {
-        Ok((from.ping(1, &format!("-W 1 {address}"))?.answered == 1).then_some(()))
-    })
 }
