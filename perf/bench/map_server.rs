@@ -75,13 +75,11 @@ impl<'a> Load<'a> {
             };
             let records = vec![Record { mapping, authoritative: false }];
             let register = MapRegister {
-                nonce: 0,
                 proxy_reply: true,
                 use_ttl: true,
-                merge: false,
                 want_notify: true,
                 records,
-                xtr_id: None,
+                ..MapRegister::default()
             };
             exchange(&register.sign(key))?;
 

@@ -17,6 +17,8 @@ const MAPPINGS: &str = "static:
   - {eid: 'fd00:2::/64', instance: 1, action: native}
   - {eid: 232.1.1.1/32, source: 10.1.0.2/32, locators: [{rloc: 192.0.2.2}, {path: [192.0.2.1, 239.1.1.1]}]}";
 
+const MAC_RECORD: [u8; 18] = [0, 0, 0, 1, 0, 48, 0, 0, 0, 0, 0, 6, 2, 0, 0, 0, 0, 1];
+
 /// The one secret of every party.
 pub(crate) fn key() -> &'static Key {
     static KEY: LazyLock<Key> = LazyLock::new(|| {
@@ -53,7 +55,8 @@ pub(crate) fn requests() -> Vec<Vec<u8>> {
     records().into_iter().flat_map(kinds).collect()
 }
 
-/// A Map-Reply, Map-Notify and Map-Register for each of the [`records`], and for the first few together.
+/// A Map-Reply, Map-Notify and Map-Register for each of the [`records`], for the first few together,
+/// and for one beside a record of an unknown kind.
 pub(crate) fn statements() -> Vec<[Vec<u8>; 3]> {
     let kinds = |records: Vec<Record>| {
         let register = MapRegister {
@@ -63,15 +66,16 @@ pub(crate) fn statements() -> Vec<[Vec<u8>; 3]> {
             records: records.clone(),
             ..Default::default()
         };
-        let notify = MapNotify { nonce: 1, records: records.clone(), xtr_id: None };
+        let notify = MapNotify::new(1, records.clone());
         [MapReply::new(1, records).to_bytes(), notify.sign(key()), register.sign(key())]
     };
-    records()
-        .into_iter()
-        .map(|record| vec![record])
-        .chain([records()[..3].into()])
-        .map(kinds)
-        .collect()
+    let with_mac = kinds(records()[..1].into()).map(|mut message| {
+        message[3] += 1;
+        message.extend(MAC_RECORD);
+        signed(&message, key())
+    });
+    let lists = records().into_iter().map(|record| vec![record]).chain([records()[..3].into()]);
+    lists.map(kinds).chain([with_mac]).collect()
 }
 
 /// A message as it goes on the wire, with a right MAC if it has one.
@@ -88,5 +92,10 @@ pub(crate) fn emit(message: &Message, key: &Key) -> Vec<u8> {
 
 /// These bytes as someone who has the key would send them.
 pub(crate) fn signed(bytes: &[u8], key: &Key) -> Vec<u8> {
-    Message::parse(bytes).map_or_else(|_| bytes.into(), |message| emit(&message, key))
+    match Message::parse(bytes) {
+        Ok(Message::Register(_) | Message::Notify(_) | Message::NotifyAck(_)) => {
+            key.sign_again(bytes).unwrap()
+        }
+        _ => bytes.into(),
+    }
 }

@@ -125,7 +125,7 @@ impl MapServer {
                 records = vec![Record { mapping, authoritative: false }];
             }
             let Some(pending) = self.announcements.pending.get_mut(&id) else { continue };
-            let notify = MapNotify { nonce: pending.nonce, records, xtr_id: None };
+            let notify = MapNotify::new(pending.nonce, records);
             self.outbox.push_back(((to, PORT).into(), notify.sign(&pending.key)));
             pending.tries += 1;
             match pending.tries {

@@ -68,8 +68,9 @@ pub(crate) fn replicate_to<'a>(
     let mut replicas: Vec<Replica> = Vec::new();
     for locator in usable {
         match &locator.target {
+            // The unicast priority says nothing about a list, and lispers.net makes it 255.
             Target::Replication(listed) => replicas.extend_from_slice(listed),
-            target if locator.is_usable() => {
+            target if locator.priority.min(locator.multicast_priority) != Locator::NEVER => {
                 replicas.push(Replica { level: 128, target: target.clone() })
             }
             _ => {}

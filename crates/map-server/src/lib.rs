@@ -5,6 +5,7 @@
 
 mod agreement;
 mod announcements;
+mod authentication;
 mod combine;
 mod groups;
 mod look_up;
@@ -17,10 +18,9 @@ mod subscribers;
 mod subscriptions;
 
 use std::collections::VecDeque;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use hashbrown::HashMap;
 use locus_config::ServerConfig;
 use locus_timing::{KeyedRateLimit, RateLimit};
 use locus_wire::EidPrefix;
@@ -29,6 +29,7 @@ use strum::EnumCount;
 
 pub use self::agreement::Disagreement;
 use self::announcements::Announcements;
+use self::authentication::Authenticator;
 pub use self::outcome::Outcome;
 pub use self::register::LastNonces;
 pub use self::registry::Listing;
@@ -50,8 +51,7 @@ pub struct MapServer {
     registry: Registry,
     subscriptions: Subscriptions,
     announcements: Announcements,
-    /// The site that each address has last registered for.
-    site_of_sender: HashMap<IpAddr, String>,
+    authenticator: Authenticator,
     last_nonces: LastNonces,
     has_new_nonces: bool,
     reply_limit: KeyedRateLimit,
@@ -60,6 +60,7 @@ pub struct MapServer {
     /// For log lines that the network can cause.
     log_limit: RateLimit,
     outcomes: [u64; Outcome::COUNT],
+    unknown_records: u64,
     outbox: VecDeque<(SocketAddr, Vec<u8>)>,
 }
 
@@ -72,13 +73,14 @@ impl MapServer {
             registry: Registry::default(),
             subscriptions: Subscriptions::default(),
             announcements: Announcements::default(),
-            site_of_sender: HashMap::new(),
+            authenticator: Authenticator::new(),
             last_nonces,
             has_new_nonces: false,
             reply_limit: reply_limit(config),
             forwarding_limit: reply_limit(config),
             log_limit: RateLimit::per_second(1, 20),
             outcomes: [0; _],
+            unknown_records: 0,
             outbox: VecDeque::new(),
         };
         server.reconfigure(now, config);
@@ -98,7 +100,9 @@ impl MapServer {
 
     /// Takes a datagram.
     pub fn handle_datagram(&mut self, now: Instant, sender: SocketAddr, bytes: &[u8]) {
-        let outcome = match Message::parse(bytes) {
+        let message = Message::parse(bytes);
+        self.unknown_records += message.as_ref().map_or(0, Message::unknown_records) as u64;
+        let outcome = match message {
             Ok(Message::Encapsulated(ecm)) => self.resolve(now, sender, &ecm, Some(bytes)),
             Ok(Message::Request(request)) => {
                 self.resolve(now, sender, &Ecm { reply_port: sender.port(), request }, None)
@@ -145,6 +149,11 @@ impl MapServer {
     /// How many datagrams have had this outcome.
     pub fn count(&self, outcome: Outcome) -> u64 {
         self.outcomes[outcome as usize]
+    }
+
+    /// How many records of an unknown kind it has stepped over.
+    pub fn unknown_records(&self) -> u64 {
+        self.unknown_records
     }
 
     /// How many prefixes have a mapping, and how many subscriptions there are.

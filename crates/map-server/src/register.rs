@@ -7,18 +7,15 @@ use std::time::{Duration, Instant};
 
 use locus_config::Site;
 use locus_wire::Mapping;
-use locus_wire::control::{MapNotify, MapRegister, Record};
+use locus_wire::control::{MapRegister, Record};
 
+use crate::authentication::Failure;
 use crate::registry::Registration;
 use crate::{MAX_LIFETIME, MapServer, Outcome};
 
 const LIFETIME: Duration = Duration::from_mins(3);
 /// The most ETRs of one site whose nonces are remembered.
 const MAX_REGISTRANTS: usize = 4096;
-/// The most sites whose keys are tried on one message.
-const MAX_TRIED: usize = 8;
-/// The most addresses whose site is remembered.
-const MAX_SENDERS: usize = 1 << 20;
 
 /// The last nonce of each ETR and key ID, by site.
 pub type LastNonces = BTreeMap<String, BTreeMap<String, u64>>;
@@ -31,37 +28,13 @@ impl MapServer {
         register: MapRegister,
         bytes: &[u8],
     ) -> Outcome {
-        // One message speaks for one site: the first of those it may be from whose key it has. A group
-        // does not say which that is, but its sender has usually registered a prefix too.
-        let eids = || register.records.iter().map(|record| record.mapping.eid);
-        let last_time =
-            self.site_of_sender.get(&sender.ip()).and_then(|name| self.sites.named(name));
-        let last_time = last_time.filter(|site| eids().any(|eid| self.sites.allows(site, eid)));
-        let mut named: Vec<_> = last_time
-            .into_iter()
-            .chain(eids().flat_map(|eid| self.sites.allowed(eid).take(MAX_TRIED)))
-            .cloned()
-            .collect();
-        named.dedup_by(|a, b| Arc::ptr_eq(a, b));
-        let verify = |site: &Arc<Site>| {
-            Some((Arc::clone(site), site.keys.iter().find_map(|key| key.verify(bytes))?))
-        };
-        let Some((site, key)) = named.iter().take(MAX_TRIED).find_map(verify) else {
-            return match (named.first(), register.records.first()) {
-                (Some(site), _) => self.complain(
-                    now,
-                    sender,
-                    Outcome::Unauthenticated,
-                    format_args!("wrong key, key_id or algorithm for site {}", site.name),
-                ),
-                (None, Some(record)) => self.complain(
-                    now,
-                    sender,
-                    Outcome::Refused,
-                    format_args!("no site may register {}", record.mapping.eid),
-                ),
-                (None, None) => Outcome::Ignored,
-            };
+        if register.records.len() + register.unknown_records == 0 {
+            return Outcome::Ignored;
+        }
+        let found = self.authenticator.identify(now, &self.sites, sender.ip(), &register, bytes);
+        let (site, key) = match found {
+            Ok(found) => found,
+            Err(failure) => return self.refuse(now, sender, &register, failure),
         };
         let registrant = registrant(&register, sender);
         if site.replay_check
@@ -75,10 +48,7 @@ impl MapServer {
             );
         }
 
-        if self.site_of_sender.len() == MAX_SENDERS {
-            self.site_of_sender.clear();
-        }
-        self.site_of_sender.insert(sender.ip(), site.name.clone());
+        self.authenticator.remember(sender.ip(), &site);
 
         // RFC 9302 section 5 has the whole message dropped.
         let own =
@@ -97,16 +67,15 @@ impl MapServer {
             return self.complain(now, sender, Outcome::Outdated, why);
         }
 
-        let MapRegister { nonce, proxy_reply, use_ttl, merge, want_notify, records, xtr_id } =
-            register;
-        let mut accepted = Vec::new();
-        for record in records {
+        let MapRegister { proxy_reply, use_ttl, merge, .. } = register;
+        let mut refused = Vec::new();
+        for (place, record) in register.records.iter().enumerate() {
             let (mapping, eid) = (record.mapping.clone(), record.mapping.eid);
             let expires = now + if use_ttl { mapping.ttl.min(MAX_LIFETIME) } else { LIFETIME };
             let (site, registrant) = (Arc::clone(&site), Arc::clone(&registrant));
 
-            if self.sites.allows(&site, eid)
-                && self.registry.register(Registration {
+            if !self.sites.allows(&site, eid)
+                || !self.registry.register(Registration {
                     site,
                     registrant,
                     sender: sender.ip(),
@@ -117,8 +86,7 @@ impl MapServer {
                     expires,
                 })
             {
-                accepted.push(record);
-            } else {
+                refused.push(place);
                 self.complain(
                     now,
                     sender,
@@ -127,11 +95,34 @@ impl MapServer {
                 );
             }
         }
-        if want_notify {
-            self.outbox
-                .push_back((sender, MapNotify { nonce, records: accepted, xtr_id }.sign(&key)));
+        if register.want_notify {
+            self.outbox.extend(register.notify(bytes, &refused, &key).map(|it| (sender, it)));
         }
         Outcome::Registered
+    }
+
+    fn refuse(
+        &mut self,
+        now: Instant,
+        sender: SocketAddr,
+        register: &MapRegister,
+        failure: Failure,
+    ) -> Outcome {
+        let (outcome, why) = match (failure, register.records.first()) {
+            (Failure::OverBudget, _) => return Outcome::RateLimited,
+            (Failure::WrongKey(site), _) => (
+                Outcome::Unauthenticated,
+                format!("wrong key, key_id or algorithm for site {}", site.name),
+            ),
+            (Failure::NoSite, Some(record)) => {
+                (Outcome::Refused, format!("no site may register {}", record.mapping.eid))
+            }
+            (Failure::NoSite, None) => (
+                Outcome::Unauthenticated,
+                "no site was found for the key of a Map-Register without IP prefixes".into(),
+            ),
+        };
+        self.complain(now, sender, outcome, format_args!("{why}"))
     }
 
     /// Remembers a nonce, if it is higher than the ETR's last.

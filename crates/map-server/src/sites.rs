@@ -1,6 +1,7 @@
 //! Who may register what.
 
 use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -39,6 +40,12 @@ impl Sites {
 
     pub(crate) fn named(&self, name: &str) -> Option<&Arc<Site>> {
         self.by_name.get(name)
+    }
+
+    /// Every site once, beginning after the one of this name.
+    pub(crate) fn all_from(&self, name: &str) -> impl Iterator<Item = &Arc<Site>> {
+        let after = self.by_name.range::<str, _>((Excluded(name), Unbounded));
+        after.chain(self.by_name.range::<str, _>((Unbounded, Included(name)))).map(|(_, site)| site)
     }
 
     /// Whether a site may register `eid`. Groups are not any one site's.

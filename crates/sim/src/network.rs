@@ -146,8 +146,13 @@ impl Network {
 
     /// Replaces a Map-Server by one that remembers nothing.
     pub fn restart_server(&mut self, at: &str, yaml: &str) {
-        self.servers.remove(&address(at));
+        self.stop_server(at);
         self.start_server(at, yaml);
+    }
+
+    /// Ends a Map-Server without warning.
+    pub fn stop_server(&mut self, at: &str) {
+        self.servers.remove(&address(at));
     }
 
     /// The router with this RLOC.

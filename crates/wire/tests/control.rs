@@ -135,6 +135,7 @@ fn request() -> impl Strategy<Value = MapRequest> {
                 queries,
                 mapping,
                 xtr_id,
+                unknown_records: 0,
             },
         )
 }
@@ -170,9 +171,10 @@ fn message() -> impl Strategy<Value = (Message, Vec<u8>, Option<Key>)> {
                 want_notify,
                 records: records.clone(),
                 xtr_id,
+                unknown_records: 0,
             };
             let (notify, ecm) = (
-                MapNotify { nonce, records, xtr_id },
+                MapNotify { xtr_id, ..MapNotify::new(nonce, records) },
                 Ecm { reply_port: 50_000, request: request.clone() },
             );
             let (bytes, message) = match kind {
@@ -333,4 +335,138 @@ fn the_most_records_and_locators_that_the_counts_allow_are_carried() {
     mapping.locators = vec![mapping.locators[0].clone(); 255];
     let reply = MapReply::new(1, vec![Record { mapping, authoritative: true }; 255]);
     assert_eq!(Message::parse(&reply.to_bytes()), Ok(Message::Reply(reply)));
+}
+
+/// An LCAF of this type around these bytes.
+fn lcaf(kind: u8, body: &str) -> String {
+    format!("4003 0000 {kind:02x}00 {:04x} {body}", hex(body).len())
+}
+
+/// Addresses whose end can be found, and that are no IP prefix.
+fn unknown_addresses() -> Vec<String> {
+    let mac = "0006 020000000001";
+    vec![
+        mac.into(),
+        "4005 020000000001".into(),
+        "4006 0200000000000001".into(),
+        "0011 78747200".into(),
+        "0000".into(),
+        lcaf(200, "ffffff"),
+        lcaf(1, mac),
+        lcaf(2, &format!("00000007 {mac}")),
+        lcaf(2, "00000007 0063 ffff"),
+        lcaf(2, "01000000 0001 0a010000"),
+        lcaf(9, &format!("00000007 00003030 {mac} {mac}")),
+        lcaf(12, &format!("00003030 {mac} {mac}")),
+    ]
+}
+
+const IPV4_RECORD: &str = "00000001 01181000 0000 0001 0a010000 0164ff00 0001 0001 c0000202";
+
+fn record_for(address: &str) -> String {
+    format!("00000001 01301000 0000 {address} 0164ff00 0001 0001 c0000202")
+}
+
+#[test]
+fn records_of_an_unknown_kind_are_stepped_over_and_counted_in_every_message() {
+    let (nonce, id) = ("0000000000000007", format!("{:032x} {:016x}", 1, 2));
+    let in_ecm = |request: &str| {
+        let ends = [([10, 1, 0, 2], 4342), ([10, 2, 0, 2], 4342)];
+        let [from, to] = ends.map(|(address, port)| (std::net::Ipv4Addr::from(address), port));
+        [hex("80000000"), udp::packet(from, to, &hex(request))].concat()
+    };
+    for address in unknown_addresses() {
+        let other = record_for(&address);
+        let signed = |word| format!("{word} {nonce} 00000000 {other} {IPV4_RECORD} {other} {id}");
+        let request = |word, asked: &str, mapping: &str| {
+            format!("{word} {nonce} {address} {address} 0001c0000201 {asked} {mapping} {id}")
+        };
+        let asked = "0018 0001 0a010000";
+        let (with, without) = (
+            request("14100102", &format!("0030 {address} {asked}"), &other),
+            request("10100101", asked, ""),
+        );
+        let less = |word| hex(&format!("{word} {nonce} 00000000 {IPV4_RECORD} {id}"));
+        for (with, without) in [
+            (hex(&signed("32000003")), less("32000001")),
+            (hex(&signed("48000003")), less("48000001")),
+            (hex(&signed("58000003")), less("58000001")),
+            (
+                hex(&format!("20000001 {nonce} {other} 53524353 02 {other} {IPV4_RECORD}")),
+                hex(&format!("20000000 {nonce} 53524353 01 {IPV4_RECORD}")),
+            ),
+            (hex(&with), hex(&without)),
+            (in_ecm(&with), in_ecm(&without)),
+        ] {
+            let [with, without] = [with, without].map(|bytes| Message::parse(&bytes).unwrap());
+            assert_eq!((with.unknown_records(), without.unknown_records()), (2, 0), "{address}");
+            let rest = format!("{with:?}").replace("unknown_records: 2", "unknown_records: 0");
+            assert_eq!(rest, format!("{without:?}"));
+        }
+    }
+}
+
+#[test]
+fn a_record_that_is_malformed_is_not_stepped_over() {
+    let parse = |record: &str| {
+        Message::parse(&hex(&format!("20000002 0000000000000007 {IPV4_RECORD} {record}")))
+    };
+    assert_eq!(parse(&record_for("0063 0000")), Err(Error::UnknownAfi(99)));
+    assert_eq!(parse(&record_for(&lcaf(2, "00000007 0006 0200"))), Err(Error::Truncated));
+    assert_eq!(parse("00000001 01301000 0000 0006 020000000001 0164"), Err(Error::Truncated));
+    for address in ["0001 0a010000".into(), lcaf(1, "0006 020000000001 0001 0a010000")] {
+        assert!(matches!(parse(&record_for(&address)), Err(Error::Invalid(_))));
+    }
+    assert_eq!(targets(&lcaf(11, "01000200 0020 ffff 0001 c0000202")), Err(Error::Truncated));
+}
+
+#[test]
+fn a_notify_and_an_ack_copy_the_records_as_they_came() {
+    let key = Key {
+        id: 0,
+        algorithm: Algorithm::HmacSha1,
+        is_truncated: false,
+        secret: b"secret"[..].into(),
+    };
+    let message = |word, records: &[&str]| {
+        key.sign_again(&hex(&format!("{word} 0000000000000007 00000000 {}", records.concat())))
+            .unwrap()
+    };
+    let mac = record_for("0006 020000000001");
+    let named = format!(
+        "8000001e 01181000 0000 0001 0a020000 0164ff00 0001 {}",
+        lcaf(1, "0001 c0000202 0011 7800")
+    );
+    let bytes = message("30000103", &[&mac, IPV4_RECORD, &named]);
+    let Ok(Message::Register(register)) = Message::parse(&bytes) else { panic!() };
+    assert_eq!(
+        register.notify(&bytes, &[], &key),
+        Ok(message("40000003", &[&mac, IPV4_RECORD, &named]))
+    );
+    let bytes = register.notify(&bytes, &[0], &key).unwrap();
+    assert_eq!(bytes, message("40000002", &[&mac, &named]));
+    let Ok(Message::Notify(notify)) = Message::parse(&bytes) else { panic!() };
+    assert_eq!(notify.ack(&bytes, &key), Ok(message("50000002", &[&mac, &named])));
+    assert!(key.verify(&bytes).is_some());
+}
+
+#[test]
+fn an_rloc_inside_a_security_key_or_an_afi_list_is_read_as_its_address() {
+    let secured = format!("4003 0000 0b00 002c 0100 0200 0020 {} 0001 c0000202", "ab".repeat(32));
+    for address in [
+        secured.clone(),
+        lcaf(11, "0200 0200 0001 ab 0002 abab 0001 c0000202"),
+        lcaf(1, &format!("0000 0011 7800 {secured}")),
+        lcaf(1, "0006 020000000001 0001 c0000202 0063 ffff"),
+    ] {
+        assert_eq!(targets(&address).unwrap(), ["192.0.2.2"]);
+        let path = lcaf(10, &format!("0003 0001 c000020a 0003 {address}"));
+        assert_eq!(targets(&path).unwrap(), ["192.0.2.10 > 192.0.2.2"]);
+        let list = lcaf(13, &format!("00000080 {address} 00000080 0001 c0000203 00000080 0063 ff"));
+        assert_eq!(targets(&list).unwrap(), ["192.0.2.2 & 192.0.2.3"]);
+        let request = hex(&format!("10000000 0000000000000007 0000 {address}"));
+        let Ok(Message::Request(request)) = Message::parse(&request) else { panic!() };
+        assert_eq!(request.itr_rlocs, [Rloc([192, 0, 2, 2].into())]);
+    }
+    assert_eq!(targets(&lcaf(10, "0003 0001 c000020a 0003 0063 ff")).unwrap(), [""; 0]);
 }

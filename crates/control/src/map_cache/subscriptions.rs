@@ -70,7 +70,7 @@ impl Subscriber {
         let mut keys = self.key.iter().chain(site_keys).peekable();
         keys.peek().ok_or(DropReason::UnsolicitedAnswer)?;
         let key = keys.find_map(|key| key.verify(bytes)).ok_or(DropReason::Unauthenticated)?;
-        Ok(notify.sign_ack(&key))
+        notify.ack(bytes, &key).map_err(|_| DropReason::BadControlMessage)
     }
 
     /// Ends the subscription to a prefix.

@@ -113,6 +113,7 @@ impl GroupRegistration {
             use_ttl: false,
             records: vec![Record { mapping, authoritative: true }],
             xtr_id: Some(self.xtr_id),
+            unknown_records: 0,
         }
     }
 }

@@ -186,6 +186,7 @@ impl Registration {
             use_ttl: false,
             records,
             xtr_id: self.xtr_id,
+            unknown_records: 0,
         };
         Some((*address, register.sign(key)))
     }

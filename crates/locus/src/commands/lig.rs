@@ -43,11 +43,12 @@ struct Answer {
     sender: SocketAddr,
     round_trip: Duration,
     records: Vec<Record>,
+    unknown_records: usize,
 }
 
 pub(super) fn run(options: &Options, out: &mut impl Write) -> Result<()> {
     let eid = EidPrefix::new(InstanceId::new(options.instance).unwrap_or_default(), options.eid);
-    let Answer { sender, round_trip, records } = ask(eid, options.resolver)?;
+    let Answer { sender, round_trip, records, unknown_records } = ask(eid, options.resolver)?;
     if options.json {
         let record = |record: &Record| {
             rows::mapping(
@@ -55,11 +56,19 @@ pub(super) fn run(options: &Options, out: &mut impl Write) -> Result<()> {
                 json!({"ttl_seconds": record.mapping.ttl.as_secs(), "authoritative": record.authoritative}),
             )
         };
-        let answer = json!({"from": sender.ip(), "round_trip_ms": rows::millis(round_trip), "records": records.iter().map(record).collect::<Vec<_>>()});
+        let answer = json!({"from": sender.ip(), "round_trip_ms": rows::millis(round_trip), "records": records.iter().map(record).collect::<Vec<_>>(), "unknown_records": unknown_records});
         return Ok(writeln!(out, "{answer:#}")?);
     }
     writeln!(out, "{} answers in {} ms", sender.ip(), rows::millis(round_trip))?;
-    records.iter().try_for_each(|record| print(record, out))
+    records.iter().try_for_each(|record| print(record, out))?;
+    if unknown_records > 0 {
+        writeln!(out, "{}", stepped_over(unknown_records))?;
+    }
+    Ok(())
+}
+
+fn stepped_over(count: usize) -> String {
+    format!("stepped over {count} record{} of an unknown kind", if count == 1 { "" } else { "s" })
 }
 
 fn ask(eid: EidPrefix, resolver: SocketAddr) -> Result<Answer> {
@@ -97,8 +106,12 @@ fn ask(eid: EidPrefix, resolver: SocketAddr) -> Result<Answer> {
                         reply.records.iter().map(|record| record.mapping.eid.to_string()).collect();
                     Record::keep_relevant(&mut reply.records, eid);
                     if reply.records.is_empty() {
+                        let more = match reply.unknown_records {
+                            0 => String::new(),
+                            count => format!("; {}", stepped_over(count)),
+                        };
                         bail!(
-                            "{} answers for [{}], which does not cover {eid}",
+                            "{} answers for [{}], which does not cover {eid}{more}",
                             sender.ip(),
                             named.join(", ")
                         );
@@ -107,6 +120,7 @@ fn ask(eid: EidPrefix, resolver: SocketAddr) -> Result<Answer> {
                         sender,
                         round_trip: sent.elapsed(),
                         records: reply.records,
+                        unknown_records: reply.unknown_records,
                     });
                 }
                 Ok(_) => {}
@@ -121,7 +135,11 @@ fn ask(eid: EidPrefix, resolver: SocketAddr) -> Result<Answer> {
 }
 
 fn print(Record { mapping, authoritative }: &Record, out: &mut impl Write) -> Result<()> {
-    write!(out, "{}  ttl {}", mapping.eid, humantime::format_duration(mapping.ttl))?;
+    write!(out, "{}", mapping.eid)?;
+    if let Some(source) = mapping.source {
+        write!(out, "  source {source}")?;
+    }
+    write!(out, "  ttl {}", humantime::format_duration(mapping.ttl))?;
     if !mapping.version.is_null() {
         write!(out, "  version {}", mapping.version)?;
     }
@@ -148,4 +166,46 @@ fn print(Record { mapping, authoritative }: &Record, out: &mut impl Write) -> Re
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// What `lig` prints when a resolver answers with two records for 10.2.0.0/16 and one for a MAC address.
+    fn output(json: bool) -> String {
+        let resolver = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+        let (eid, address) = ("10.2.0.2/32".parse().unwrap(), resolver.local_addr().unwrap());
+        let answering = std::thread::spawn(move || {
+            let mut buffer = [0; 512];
+            let (len, sender) = resolver.recv_from(&mut buffer).unwrap();
+            let Ok(Message::Encapsulated(ecm)) = Message::parse(&buffer[..len]) else { panic!() };
+            let records = "00000001 00102000 0000 0001 0a020000
+                00000001 00302000 0000 0006 020000000001
+                00000001 00006000 0000 4003 00000c00 0010 00001810 0001 0a010000 0001 0a020000";
+            let reply = format!("20000003 {:016x} {records}", ecm.request.nonce);
+            let reply = hex::decode(reply.split_whitespace().collect::<String>()).unwrap();
+            resolver.send_to(&reply, sender).unwrap();
+        });
+        let mut out = Vec::new();
+        run(&Options { eid, resolver: address, instance: 0, json }, &mut out).unwrap();
+        answering.join().unwrap();
+        String::from_utf8(out).unwrap()
+    }
+
+    #[test]
+    fn lig_prints_a_source_prefix_and_says_what_it_stepped_over() {
+        assert_eq!(
+            Vec::from_iter(output(false).lines().skip(1)),
+            [
+                "10.2.0.0/16  ttl 1m  not authoritative",
+                "  negative: native",
+                "10.2.0.0/16  source 10.1.0.0/24  ttl 1m  not authoritative",
+                "  negative: drop",
+                "stepped over 1 record of an unknown kind",
+            ]
+        );
+        let json: serde_json::Value = serde_json::from_str(&output(true)).unwrap();
+        assert_eq!(json["unknown_records"], 1);
+    }
 }

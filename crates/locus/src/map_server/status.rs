@@ -14,6 +14,7 @@ struct Figures {
     subscriptions: usize,
     disagreements: usize,
     unsent: u64,
+    unknown_records: u64,
 }
 
 #[derive(Default)]
@@ -36,13 +37,14 @@ impl ServerStatus {
             subscriptions,
             disagreements: server.disagreements(),
             unsent,
+            unknown_records: server.unknown_records(),
         };
     }
 }
 
 impl Status for ServerStatus {
     fn collect(&self, scrape: &Scrape) -> prometheus::Result<()> {
-        let Figures { outcomes, prefixes, subscriptions, disagreements, unsent } =
+        let Figures { outcomes, prefixes, subscriptions, disagreements, unsent, unknown_records } =
             self.figures.lock().expect("a panic aborts").clone();
         self.reloads.collect(scrape)?;
         scrape.labelled(
@@ -55,6 +57,11 @@ impl Status for ServerStatus {
             "locus_map_server_unsent_total",
             "Datagrams that could not be sent.",
             unsent,
+        )?;
+        scrape.single(
+            "locus_map_server_unknown_records_total",
+            "Records of an unknown kind that were stepped over.",
+            unknown_records,
         )?;
         scrape.single("locus_map_server_prefixes", "Prefixes that have a mapping.", prefixes)?;
         scrape.single(

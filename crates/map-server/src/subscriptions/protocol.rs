@@ -140,7 +140,7 @@ impl MapServer {
             }
         }
         let records = vec![negative(eid, NegativeAction::NoAction, Duration::ZERO)];
-        self.outbox.push_back((sender, MapNotify { nonce, records, xtr_id: None }.sign(key)));
+        self.outbox.push_back((sender, MapNotify::new(nonce, records).sign(key)));
         Outcome::Subscribed
     }
 
@@ -154,8 +154,8 @@ impl MapServer {
                 State::Sent(tries) if tries < RETRIES.len() => tries,
                 State::Sent(_) => {
                     let records = vec![negative(id.0, NegativeAction::AuthFailure, Duration::ZERO)];
-                    let farewell = MapNotify { nonce: subscription.nonce, records, xtr_id: None }
-                        .sign(&subscription.key);
+                    let farewell =
+                        MapNotify::new(subscription.nonce, records).sign(&subscription.key);
                     self.outbox.push_back((subscription.addresses[0], farewell));
                     self.subscriptions.remove(id);
                     continue;
@@ -183,7 +183,7 @@ impl MapServer {
         subscription.lifetime = records[0].mapping.ttl.min(MAX_LIFETIME);
         self.outbox.push_back((
             subscription.address(tries),
-            MapNotify { nonce: subscription.nonce, records, xtr_id: None }.sign(&subscription.key),
+            MapNotify::new(subscription.nonce, records).sign(&subscription.key),
         ));
         self.subscriptions.deadlines.set(id, now + Duration::from_secs(RETRIES[tries]));
     }

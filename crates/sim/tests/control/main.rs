@@ -22,6 +22,7 @@ mod solicitation;
 mod status_bits;
 mod subscriptions;
 mod traffic_engineering;
+mod unknown_records;
 mod version_checks;
 mod version_history;
 mod version_spread;

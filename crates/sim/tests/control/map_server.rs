@@ -17,11 +17,9 @@ fn register(prefix: &str, rloc: &str) -> MapRegister {
     MapRegister {
         nonce: 1,
         proxy_reply: true,
-        use_ttl: false,
-        merge: false,
         want_notify: true,
         records: vec![record],
-        xtr_id: None,
+        ..MapRegister::default()
     }
 }
 

@@ -72,7 +72,7 @@ fn a_map_notify_that_fails_authentication_changes_nothing() {
     let mut network = network("", &[&xtr(2)]);
     let (carried, MapRegister { nonce, records, .. }) = registers(&network).remove(0);
     assert_eq!(carried.packet.destination, address(SERVER));
-    let notify = MapNotify { nonce, records, xtr_id: None };
+    let notify = MapNotify::new(nonce, records);
     network.inject(SERVER, B, &notify.sign(&key("key: wrong")));
     assert_eq!(
         (registered(&mut network), network.drops(B)),

@@ -6,19 +6,33 @@ use ipnet::IpNet;
 
 use super::reader::Reader;
 use super::{Error, Result};
-use crate::{EidPrefix, Elp, Hop, InstanceId, Replica, Rloc, Target, put};
+use crate::{EidPrefix, Elp, Hop, InstanceId, MappingKey, Replica, Rloc, Target, put};
 
 const NONE: u16 = 0;
 const IPV4: u16 = 1;
 const IPV6: u16 = 2;
-const MAC: u16 = 6;
 const NAME: u16 = 17;
 const LCAF: u16 = 16387;
+
+/// The other families that have one length, with that: IEEE 802, the 48-bit and 64-bit MAC, the OUI,
+/// MAC/24, MAC/40, IPv6/64, the RBridge port ID and the TRILL nickname.
+const FIXED_LENGTHS: [(u16, usize); 9] = [
+    (6, 6),
+    (16389, 6),
+    (16390, 8),
+    (16391, 3),
+    (16392, 3),
+    (16393, 5),
+    (16394, 8),
+    (16395, 2),
+    (16396, 2),
+];
 
 const AFI_LIST: u8 = 1;
 const INSTANCE_ID: u8 = 2;
 const MULTICAST_INFO: u8 = 9;
 const EXPLICIT_PATH: u8 = 10;
+const SECURITY_KEY: u8 = 11;
 const SOURCE_DESTINATION: u8 = 12;
 const REPLICATION_LIST: u8 = 13;
 
@@ -53,7 +67,6 @@ impl Address {
             NONE => Self::None,
             IPV4 => Self::Ip(reader.array::<4>()?.into()),
             IPV6 => Self::Ip(reader.array::<16>()?.into()),
-            MAC => reader.bytes(6).map(|_| Self::Other)?,
             NAME => {
                 let len = reader.0.iter().position(|&byte| byte == 0).ok_or(Error::Truncated)?;
                 reader.bytes(len + 1).map(|_| Self::Other)?
@@ -61,34 +74,53 @@ impl Address {
             LCAF if depth == MAX_DEPTH => return Err(Error::TooDeep),
             LCAF => {
                 let ([_, _, kind, _], len) = (reader.array()?, reader.u16()?);
-                Self::read_lcaf(kind, Reader(reader.bytes(len.into())?), depth + 1)?
+                match Self::read_lcaf(kind, Reader(reader.bytes(len.into())?), depth + 1) {
+                    // The LCAF's length says where the next field begins.
+                    Err(Error::UnknownAfi(_)) => Self::Other,
+                    read => read?,
+                }
             }
-            other => return Err(Error::UnknownAfi(other)),
+            other => {
+                let known = FIXED_LENGTHS.iter().find(|&&(afi, _)| afi == other);
+                reader.bytes(known.ok_or(Error::UnknownAfi(other))?.1).map(|_| Self::Other)?
+            }
         })
     }
 
     fn read_lcaf(kind: u8, mut body: Reader<'_>, depth: usize) -> Result<Self> {
         let inner = |reader: &mut Reader<'_>| Self::read_at(reader, depth);
-        let instance = |reader: &mut Reader<'_>| {
-            InstanceId::new(reader.u32()?)
-                .ok_or(Error::Invalid("an Instance ID is wider than the data header's 24 bits"))
+        // A data header has room for only 24 bits of an Instance ID.
+        let in_instance = |id, address: Self| {
+            InstanceId::new(id).map_or(Self::Other, |id| Self::InInstance(id, address.into()))
         };
         let pair = |reader: &mut Reader<'_>| {
             let [_, _, source_len, destination_len] = reader.array()?;
-            let (source, destination) = (inner(reader)?, inner(reader)?.prefix(destination_len)?);
-            let any = IpNet::new_assert(destination.addr(), 0).trunc();
-            Ok(Self::Pair(
-                if let Self::None = source { any } else { source.prefix(source_len)? },
-                destination,
-            ))
+            Ok(match (inner(reader)?, inner(reader)?) {
+                (Self::None, Self::Ip(to)) => {
+                    Self::Pair(prefix(to, 0)?, prefix(to, destination_len)?)
+                }
+                (Self::Ip(from), Self::Ip(to)) if from.is_ipv4() == to.is_ipv4() => {
+                    Self::Pair(prefix(from, source_len)?, prefix(to, destination_len)?)
+                }
+                _ => Self::Other,
+            })
         };
         Ok(match kind {
-            AFI_LIST => Self::List(body.all(inner)?),
-            INSTANCE_ID => Self::InInstance(instance(&mut body)?, inner(&mut body)?.into()),
-            MULTICAST_INFO => Self::InInstance(instance(&mut body)?, pair(&mut body)?.into()),
+            AFI_LIST => Self::List(body.all_known(inner)?),
+            INSTANCE_ID => in_instance(body.u32()?, inner(&mut body)?),
+            MULTICAST_INFO => in_instance(body.u32()?, pair(&mut body)?),
             SOURCE_DESTINATION => pair(&mut body)?,
             EXPLICIT_PATH => Self::Path(body.all(|hop| Ok((hop.u16()?, inner(hop)?)))?),
-            REPLICATION_LIST => Self::Replication(body.all(|entry| {
+            // RFC 8060 section 4.7: the keys, and then the locator that they belong to.
+            SECURITY_KEY => {
+                let [count, ..] = body.array::<4>()?;
+                for _ in 0..count {
+                    let len = body.u16()?;
+                    body.bytes(len.into())?;
+                }
+                if body.0.is_empty() { Self::Other } else { inner(&mut body)? }
+            }
+            REPLICATION_LIST => Self::Replication(body.all_known(|entry| {
                 let replica = (entry.array::<4>()?[3], inner(entry)?);
                 // lispers.net may put a name after an entry. No entry starts like that.
                 if entry.0.starts_with(&NAME.to_be_bytes()) {
@@ -100,34 +132,22 @@ impl Address {
         })
     }
 
-    fn prefix(self, len: u8) -> Result<IpNet> {
-        let Self::Ip(address) = self else {
-            return Err(Error::Invalid("an EID is not an IP address"));
-        };
-        IpNet::new(address, len)
-            .map(|prefix| prefix.trunc())
-            .map_err(|_| Error::Invalid("a mask is longer than its address"))
-    }
-
-    /// The address as an EID-prefix of `len` bits, and any source that goes with it. A pair brings
-    /// its own lengths.
-    pub(super) fn eid(self, len: u8) -> Result<(EidPrefix, Option<IpNet>)> {
+    /// The address as an EID-prefix of `len` bits, and any source that goes with it, unless it is of
+    /// another kind than IP. A pair brings its own lengths.
+    pub(super) fn eid(self, len: u8) -> Result<Option<MappingKey>> {
         let plain = |prefix| EidPrefix::new(InstanceId::DEFAULT, prefix);
-        match self {
+        Ok(match self {
+            Self::Ip(address) => Some((plain(prefix(address, len)?), None)),
             Self::InInstance(instance, inner) => {
-                inner.eid(len).map(|(eid, source)| (EidPrefix { instance, ..eid }, source))
+                inner.eid(len)?.map(|(eid, source)| (EidPrefix { instance, ..eid }, source))
             }
-            Self::Pair(source, destination)
-                if source.addr().is_ipv4() == destination.addr().is_ipv4() =>
-            {
-                Ok((plain(destination), Some(source)))
+            Self::Pair(source, destination) => Some((plain(destination), Some(source))),
+            Self::List(list) => {
+                let read = list.into_iter().filter_map(|item| item.eid(len).transpose());
+                read.min_by_key(Result::is_err).transpose()?
             }
-            Self::List(list) => list
-                .into_iter()
-                .find_map(|item| item.eid(len).ok())
-                .map_or_else(|| Self::Other.eid(len), Ok),
-            other => Ok((plain(other.prefix(len)?), None)),
-        }
+            _ => None,
+        })
     }
 
     /// The address as one host of an instance, if it is that.
@@ -172,6 +192,12 @@ impl Address {
             other => other.rloc().map(Target::Rloc),
         }
     }
+}
+
+fn prefix(address: IpAddr, len: u8) -> Result<IpNet> {
+    IpNet::new(address, len)
+        .map(|prefix| prefix.trunc())
+        .map_err(|_| Error::Invalid("a mask is longer than its address"))
 }
 
 pub(super) fn emit_ip(address: Option<IpAddr>, out: &mut Vec<u8>) {

@@ -85,6 +85,9 @@ impl Key {
     pub fn verify(&self, message: &[u8]) -> Option<Self> {
         let Signature { key_id, algorithm, mac } =
             Signature::read(&mut Reader(message.get(FIELDS_AT..)?)).ok()?;
+        if (key_id, algorithm) != (self.id, self.algorithm as u8) {
+            return None;
+        }
         let form = self.algorithm.lengths().iter().position(|&len| len == mac.len())?;
         let is_right = match self.algorithm {
             Algorithm::HmacSha1 => {
@@ -94,8 +97,18 @@ impl Key {
                 self.mac::<Hmac<Sha256>>(message, mac.len()).verify_truncated_left(mac)
             }
         };
-        let is_ours = (key_id, algorithm) == (self.id, self.algorithm as u8);
-        (is_ours && is_right.is_ok()).then(|| Self { is_truncated: form == 1, ..self.clone() })
+        is_right.is_ok().then(|| Self { is_truncated: form == 1, ..self.clone() })
+    }
+
+    /// A message with this key's authentication fields in place of those that it has.
+    pub fn sign_again(&self, message: &[u8]) -> Result<Vec<u8>> {
+        let mut reader = Reader(message);
+        let mut out = reader.bytes(FIELDS_AT)?.to_vec();
+        Signature::read(&mut reader)?;
+        self.reserve(&mut out);
+        out.extend_from_slice(reader.0);
+        self.sign(&mut out);
+        Ok(out)
     }
 
     fn len(&self) -> usize {

@@ -96,6 +96,18 @@ impl Message {
             other => Err(Error::UnknownType(other)),
         }
     }
+
+    /// How many of its records were stepped over, because their EID is not an IP prefix.
+    pub fn unknown_records(&self) -> usize {
+        match self {
+            Self::Request(request) | Self::Encapsulated(Ecm { request, .. }) => {
+                request.unknown_records
+            }
+            Self::Reply(reply) => reply.unknown_records,
+            Self::Register(register) => register.unknown_records,
+            Self::Notify(notify) | Self::NotifyAck(notify) => notify.unknown_records,
+        }
+    }
 }
 
 /// Whether a packet is UDP to or from the control port. A NAT may have changed the other one.

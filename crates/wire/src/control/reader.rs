@@ -36,6 +36,29 @@ impl<'a> Reader<'a> {
         (0..count).map(|_| item(self)).collect()
     }
 
+    /// Reads `count` items, and keeps those that are of a known kind.
+    pub(super) fn known<T>(
+        &mut self,
+        count: usize,
+        mut item: impl FnMut(&mut Self) -> Result<Option<T>>,
+    ) -> Result<Vec<T>> {
+        let mut items = Vec::new();
+        for _ in 0..count {
+            items.extend(item(self)?);
+        }
+        Ok(items)
+    }
+
+    /// Reads items until nothing is left, or one has an address whose length is not known.
+    pub(super) fn all_known<T>(
+        mut self,
+        mut item: impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        std::iter::from_fn(|| (!self.0.is_empty()).then(|| item(&mut self)))
+            .take_while(|item| !matches!(item, Err(Error::UnknownAfi(_))))
+            .collect()
+    }
+
     /// Reads items until nothing is left.
     pub(super) fn all<T>(mut self, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
         std::iter::from_fn(|| (!self.0.is_empty()).then(|| item(&mut self))).collect()

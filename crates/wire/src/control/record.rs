@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::address::{self, Address};
 use super::reader::Reader;
-use super::{MAX_COUNT, Result};
+use super::{Error, MAX_COUNT, Result};
 use crate::{Locator, MapVersion, Mapping, NegativeAction};
 
 const AUTHORITATIVE: u8 = 0x10;
@@ -39,10 +39,11 @@ impl Record {
 
     /// Reads such bytes.
     pub fn parse(bytes: &[u8]) -> Result<Self> {
-        Self::read(&mut Reader(bytes))
+        Self::read(&mut Reader(bytes))?.ok_or(Error::Invalid("an EID is not an IP address"))
     }
 
-    pub(super) fn read(reader: &mut Reader<'_>) -> Result<Self> {
+    /// Steps over a record whose EID is of an unknown kind.
+    pub(super) fn read(reader: &mut Reader<'_>) -> Result<Option<Self>> {
         let ttl = match reader.u32()? {
             // Including 0xffffffff, "as long as you like": 68 years, and the receiver has a limit.
             seconds @ IN_SECONDS.. => Duration::from_secs((seconds - IN_SECONDS).into()),
@@ -50,10 +51,10 @@ impl Record {
         };
         let [count, mask_len, flags, _] = reader.array()?;
         let version = MapVersion::new(reader.u16()? & MapVersion::MAX).unwrap_or_default();
-        let (eid, source) = Address::read(reader)?.eid(mask_len)?;
+        let key = Address::read(reader)?.eid(mask_len)?;
+        let locators = reader.known(count.into(), read_locator)?;
+        let Some((eid, source)) = key else { return Ok(None) };
         let source = source.filter(|source| source.prefix_len() != 0);
-        let locators: Vec<_> =
-            reader.counted(count.into(), read_locator)?.into_iter().flatten().collect();
         let action = match flags >> 5 {
             _ if !locators.is_empty() => NegativeAction::NoAction,
             // All its locators were left out, which is no reason to stop asking.
@@ -65,10 +66,10 @@ impl Record {
             5 => NegativeAction::AuthFailure,
             _ => NegativeAction::NoAction,
         };
-        Ok(Self {
+        Ok(Some(Self {
             mapping: Mapping { eid, source, version, ttl, locators, action },
             authoritative: flags & AUTHORITATIVE != 0,
-        })
+        }))
     }
 
     pub(super) fn emit(&self, out: &mut Vec<u8>) {

@@ -29,16 +29,27 @@ pub struct MapRegister {
     pub records: Vec<Record>,
     /// Who is registering.
     pub xtr_id: Option<XtrId>,
+    /// How many records of an unknown kind were stepped over when it was read.
+    pub unknown_records: usize,
 }
 
 impl MapRegister {
     pub(super) fn parse(bytes: &[u8]) -> Result<Self> {
         let mut reader = Reader(bytes);
-        let (word, nonce, records) = read_signed(&mut reader)?;
+        let (word, nonce, records, unknown_records) = read_signed(&mut reader)?;
         let [proxy_reply, use_ttl, merge, want_notify] =
             [PROXY_REPLY, USE_TTL, MERGE, WANT_NOTIFY].map(|flag| word & flag != 0);
         let xtr_id = (word & HAS_XTR_ID != 0).then(|| XtrId::read(&mut reader)).transpose()?;
-        Ok(Self { nonce, proxy_reply, use_ttl, merge, want_notify, records, xtr_id })
+        Ok(Self {
+            nonce,
+            proxy_reply,
+            use_ttl,
+            merge,
+            want_notify,
+            records,
+            xtr_id,
+            unknown_records,
+        })
     }
 
     /// The message as it goes on the wire.
@@ -57,6 +68,12 @@ impl MapRegister {
             key,
         )
     }
+
+    /// The Map-Notify for this message, which was read from `bytes`. It copies the records as they came
+    /// (RFC 9301 section 5.7), those of an unknown kind too, but for the places in `records` that are `refused`.
+    pub fn notify(&self, bytes: &[u8], refused: &[usize], key: &Key) -> Result<Vec<u8>> {
+        echo(kind::NOTIFY, bytes, refused, self.xtr_id, key)
+    }
 }
 
 /// A Map-Server's acknowledgement of a registration or news for a subscriber, or the Ack of that.
@@ -68,6 +85,8 @@ pub struct MapNotify {
     pub records: Vec<Record>,
     /// That of the registration.
     pub xtr_id: Option<XtrId>,
+    /// How many records of an unknown kind were stepped over when it was read.
+    pub unknown_records: usize,
 }
 
 impl MapNotify {
@@ -76,12 +95,17 @@ impl MapNotify {
     /// The most that a signed message takes besides its records.
     pub const OVERHEAD: usize = 16 + 32 + 24;
 
+    /// One without an xTR-ID.
+    pub fn new(nonce: u64, records: Vec<Record>) -> Self {
+        Self { nonce, records, ..Self::default() }
+    }
+
     pub(super) fn parse(bytes: &[u8]) -> Result<Self> {
         let mut reader = Reader(bytes);
-        let (word, nonce, records) = read_signed(&mut reader)?;
+        let (word, nonce, records, unknown_records) = read_signed(&mut reader)?;
         let xtr_id =
             (word & NOTIFY_HAS_XTR_ID != 0).then(|| XtrId::read(&mut reader).ok()).flatten();
-        Ok(Self { nonce, records, xtr_id })
+        Ok(Self { nonce, records, xtr_id, unknown_records })
     }
 
     /// The Map-Notify as it goes on the wire.
@@ -89,9 +113,15 @@ impl MapNotify {
         self.sign_as(kind::NOTIFY, key)
     }
 
-    /// The Map-Notify-Ack for it.
+    /// The same fields as a Map-Notify-Ack. For a message that was received, see [`ack`](Self::ack).
     pub fn sign_ack(&self, key: &Key) -> Vec<u8> {
         self.sign_as(kind::NOTIFY_ACK, key)
+    }
+
+    /// The Map-Notify-Ack for this message, which was read from `bytes`. It copies the records as they
+    /// came, with all that reading them leaves out.
+    pub fn ack(&self, bytes: &[u8], key: &Key) -> Result<Vec<u8>> {
+        echo(kind::NOTIFY_ACK, bytes, &[], self.xtr_id, key)
     }
 
     fn sign_as(&self, kind: u8, key: &Key) -> Vec<u8> {
@@ -105,10 +135,13 @@ impl MapNotify {
     }
 }
 
-fn read_signed(reader: &mut Reader<'_>) -> Result<(u32, u64, Vec<Record>)> {
+/// The first word, the nonce, the records, and how many were stepped over.
+fn read_signed(reader: &mut Reader<'_>) -> Result<(u32, u64, Vec<Record>, usize)> {
     let (word, count, nonce) = reader.begin()?;
     Signature::read(reader)?;
-    Ok((word, nonce, reader.counted(count, Record::read)?))
+    let records = reader.known(count, Record::read)?;
+    let unknown = count - records.len();
+    Ok((word, nonce, records, unknown))
 }
 
 fn emit_signed(mut out: Vec<u8>, records: &[Record], xtr_id: Option<XtrId>, key: &Key) -> Vec<u8> {
@@ -117,4 +150,30 @@ fn emit_signed(mut out: Vec<u8>, records: &[Record], xtr_id: Option<XtrId>, key:
     XtrId::emit(xtr_id, &mut out);
     key.sign(&mut out);
     out
+}
+
+/// A message of `kind` with the nonce and the records of `bytes`, less the known ones at `left_out`.
+fn echo(
+    kind: u8,
+    bytes: &[u8],
+    left_out: &[usize],
+    xtr_id: Option<XtrId>,
+    key: &Key,
+) -> Result<Vec<u8>> {
+    let mut reader = Reader(bytes);
+    let (_, count, nonce) = reader.begin()?;
+    Signature::read(&mut reader)?;
+    let mut places = 0..;
+    let records = reader.known(count, |reader| {
+        let start = reader.0;
+        let place = Record::read(reader)?.and_then(|_| places.next());
+        let is_copied = place.is_none_or(|place| !left_out.contains(&place));
+        Ok(is_copied.then(|| &start[..start.len() - reader.0.len()]))
+    })?;
+    let mut out = begin(kind, &[(NOTIFY_HAS_XTR_ID, xtr_id.is_some())], records.len(), nonce);
+    key.reserve(&mut out);
+    records.iter().for_each(|record| out.extend_from_slice(record));
+    XtrId::emit(xtr_id, &mut out);
+    key.sign(&mut out);
+    Ok(out)
 }

@@ -25,6 +25,8 @@ pub struct MapReply {
     pub trails_sources: bool,
     /// What an RTR knows of its paths.
     pub paths: Vec<PathReport>,
+    /// How many records of an unknown kind were stepped over when it was read.
+    pub unknown_records: usize,
 }
 
 impl MapReply {
@@ -38,17 +40,20 @@ impl MapReply {
 
     pub(super) fn parse(bytes: &[u8]) -> Result<Self> {
         let mut reader = Reader(bytes);
-        let (word, count, nonce) = reader.begin()?;
-        let mut records = reader.counted(count, Record::read)?;
-        if let Some([count, rest @ ..]) = reader.0.strip_prefix(&BY_SOURCE) {
+        let (word, mut count, nonce) = reader.begin()?;
+        let mut records = reader.known(count, Record::read)?;
+        let proper = records.len();
+        if let Some(&[trailing, ref rest @ ..]) = reader.0.strip_prefix(&BY_SOURCE) {
             reader = Reader(rest);
-            records.extend(reader.counted((*count).into(), Record::read)?);
+            records.extend(reader.known(trailing.into(), Record::read)?);
+            count += usize::from(trailing);
         }
         Ok(Self {
             nonce,
             is_probe: word & PROBE != 0,
             echoes_nonces: word & ECHO_NONCE != 0,
-            trails_sources: records.len() > count,
+            trails_sources: records.len() > proper,
+            unknown_records: count - records.len(),
             records,
             paths: PathReport::read_all(reader.0),
         })

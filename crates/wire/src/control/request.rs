@@ -84,6 +84,8 @@ pub struct MapRequest {
     pub mapping: Option<Record>,
     /// Who is subscribing.
     pub xtr_id: Option<XtrId>,
+    /// How many records of an unknown kind were stepped over when it was read.
+    pub unknown_records: usize,
 }
 
 impl MapRequest {
@@ -106,12 +108,15 @@ impl MapRequest {
         let mut reader = Reader(bytes);
         let (word, count, nonce) = reader.begin()?;
         let source_eid = Address::read(&mut reader)?.host();
-        let itr_rlocs = reader.counted((word >> 8 & 0x1f) as usize + 1, Address::read)?;
-        let queries = reader.counted(count, |reader| {
+        let itr_rlocs = reader
+            .known((word >> 8 & 0x1f) as usize + 1, |reader| Ok(Address::read(reader)?.rloc()))?;
+        let queries = reader.known(count, |reader| {
             let [flags, mask_len] = reader.array()?;
-            let (eid, source) = Address::read(reader)?.eid(mask_len)?;
-            Ok(Query { eid, source, subscribe: flags & SUBSCRIBE != 0 })
+            let key = Address::read(reader)?.eid(mask_len)?;
+            Ok(key.map(|(eid, source)| Query { eid, source, subscribe: flags & SUBSCRIBE != 0 }))
         })?;
+        let mappings = usize::from(word & HAS_MAPPING != 0);
+        let mapping = reader.known(mappings, Record::read)?.pop();
         Ok(Self {
             nonce,
             is_probe: word & PROBE != 0,
@@ -119,9 +124,10 @@ impl MapRequest {
             is_smr_invoked: word & SMR_INVOKED != 0,
             dont_reply: word & DONT_REPLY != 0,
             source_eid,
-            itr_rlocs: itr_rlocs.into_iter().filter_map(Address::rloc).collect(),
+            itr_rlocs,
+            unknown_records: count + mappings - queries.len() - usize::from(mapping.is_some()),
             queries,
-            mapping: (word & HAS_MAPPING != 0).then(|| Record::read(&mut reader)).transpose()?,
+            mapping,
             xtr_id: (word & HAS_XTR_ID != 0).then(|| XtrId::read(&mut reader)).transpose()?,
         })
     }

@@ -79,7 +79,7 @@ fn a_change_under_load_loses_nothing_however_the_paths_overlap() {
 fn an_announcement_under_another_key_changes_nothing() {
     let mut network = flowing("loose", TOLD);
     let records = vec![at("10.2.0.0/16", PEER, MINUTE)];
-    let forged = MapNotify { nonce: 5, records, xtr_id: None }.sign(&key("key: guess"));
+    let forged = MapNotify::new(5, records).sign(&key("key: guess"));
     network.inject(SERVER, &rloc("x"), &forged);
     assert_eq!(network.drops_at("x"), [(DropReason::Unauthenticated, 1)]);
     assert_eq!(network.route(&packet()), "x y etr delivered");
