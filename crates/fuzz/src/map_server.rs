@@ -1,12 +1,13 @@
 //! The Map-Server, under datagrams from strangers and from those who have its key.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use locus_config::ServerConfig;
 use locus_map_server::{LastNonces, MapServer, Outcome};
 use locus_sim::{address, server_config};
+use locus_wire::MappingKey;
 use locus_wire::control::Message;
 use strum::VariantArray;
 
@@ -32,12 +33,14 @@ const SIGNED: u8 = 1;
 const ACKNOWLEDGE: u8 = 2;
 const WAIT: u8 = 3;
 const RELOAD: u8 = 4;
+const RESTART: u8 = 5;
 
-/// Each datagram has one outcome, all that is sent can be read, and in the end nothing is left.
+/// Each datagram has one outcome, all that is sent can be read, a restart keeps every registration, and
+/// in the end nothing is left.
 pub fn run(input: &[u8]) {
     let (mut now, key) = (Instant::now(), &CONFIGS[0].subscribers[0].key);
     let mut server = MapServer::new(now, &CONFIGS[0], LastNonces::new());
-    let (mut datagrams, mut nonce) = (0, 0);
+    let (mut datagrams, mut nonce, mut config, mut saved) = (0, 0, &CONFIGS[0], Vec::new());
     for (what, data) in steps(input) {
         let sender = SocketAddr::new(address(SENDERS[usize::from(what >> 6)]), 4342);
         let datagram = match what & 7 {
@@ -45,7 +48,16 @@ pub fn run(input: &[u8]) {
             SIGNED => Some(messages::signed(data, key)),
             ACKNOWLEDGE => Some(messages::signed(&with_nonce(data, nonce), key)),
             RELOAD => {
-                server.reconfigure(now, &CONFIGS[data.len() % 2]);
+                config = &CONFIGS[data.len() % 2];
+                server.reconfigure(now, config);
+                None
+            }
+            RESTART => {
+                saved.extend(server.take_unsaved());
+                let before = held(&server, now);
+                (server, datagrams) = (MapServer::new(now, config, LastNonces::new()), 0);
+                server.restore(now, saved.clone(), None);
+                assert_eq!(held(&server, now), before);
                 None
             }
             _ => None,
@@ -57,7 +69,7 @@ pub fn run(input: &[u8]) {
             }
             None => now = advance(&mut server, now, pause(data)),
         }
-        while let Some((_, sent)) = server.poll_transmit() {
+        while let Some((_, sent)) = server.poll_transmit().or_else(|| server.poll_probe(Some)) {
             if let Message::Notify(notify) = Message::parse(&sent).unwrap() {
                 nonce = notify.nonce;
             }
@@ -68,6 +80,11 @@ pub fn run(input: &[u8]) {
     assert!(server.subscriptions(None, usize::MAX).len() <= server.sizes().1);
     advance(&mut server, now, Duration::from_hours(15 * 24));
     assert_eq!((server.sizes(), server.disagreements(), server.next_deadline()), ((1, 0), 0, None));
+}
+
+fn held(server: &MapServer, now: Instant) -> Vec<(MappingKey, Option<(String, IpAddr)>)> {
+    let all = server.registrations(now, None, usize::MAX);
+    all.into_iter().map(|it| (it.mapping.key(), it.origin)).collect()
 }
 
 fn advance(server: &mut MapServer, mut now: Instant, time: Duration) -> Instant {
@@ -92,6 +109,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
             step(ACKNOWLEDGE, &ack),
             step(WAIT, &[60]),
             again,
+            step(RESTART, &[0]),
             step(RELOAD, &[0]),
         ]
         .concat()

@@ -26,8 +26,8 @@ impl StateFile {
         Self(folder.join(name))
     }
 
-    /// The state, or its default if there is none. A damaged file is set aside. One of a later format
-    /// is an error, since going on would overwrite it.
+    /// The state, or its default if there is none. A damaged file is set aside, and one of a later
+    /// format is an error.
     pub(crate) fn load<T: DeserializeOwned + Default>(&self) -> Result<T> {
         let path = self.0.display();
         let bytes = match fs::read(&self.0) {
@@ -42,10 +42,7 @@ impl StateFile {
         };
         if let Ok(Envelope::<serde::de::IgnoredAny> { format, .. }) = serde_json::from_slice(&bytes)
         {
-            ensure!(
-                format <= FORMAT,
-                "{path} has format {format}, from a later release\n  fix: upgrade, or remove the file"
-            );
+            check_format(&self.0, format, FORMAT)?;
         }
         serde_json::from_slice(&bytes)
             .map(|Envelope { state, .. }| state)
@@ -54,7 +51,7 @@ impl StateFile {
 
     fn set_aside(&self, damage: &dyn Display) -> Result<()> {
         let path = self.0.display();
-        let aside = self.0.with_extension(format!("damaged-{}", unix_time().as_millis()));
+        let aside = place_for_damaged(&self.0);
         fs::rename(&self.0, &aside)
             .with_context(|| format!("{path} is damaged, and cannot be set aside"))?;
         tracing::warn!("{path} is damaged ({damage}); it is now {}", aside.display());
@@ -81,6 +78,21 @@ impl StateFile {
         );
         false
     }
+}
+
+/// A file of a later format is an error, since going on would overwrite it.
+pub(crate) fn check_format(path: &Path, format: u32, known: u32) -> Result<()> {
+    ensure!(
+        format <= known,
+        "{} has format {format}, from a later release\n  fix: upgrade, or remove the file",
+        path.display()
+    );
+    Ok(())
+}
+
+/// Where a damaged file is kept for the operator to look at.
+pub(crate) fn place_for_damaged(path: &Path) -> PathBuf {
+    path.with_extension(format!("damaged-{}", unix_time().as_millis()))
 }
 
 /// Keeps any other program of this kind out of the folder, for as long as the result is kept. Where

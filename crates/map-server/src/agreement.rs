@@ -6,7 +6,8 @@ use std::net::IpAddr;
 use hashbrown::HashSet;
 use locus_wire::{MapVersion, Target};
 
-use crate::registry::Registration;
+use crate::combine::preferred;
+use crate::registration::Registration;
 
 /// How one ETR differs from the registration that speaks for a prefix.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,18 +28,36 @@ impl fmt::Display for Disagreement {
     }
 }
 
-/// The first difference from the last of `all`. Each ETR knows best which locators it can reach, and
-/// those that ask for merging are meant to have different ones.
+/// The first difference from the preferred registration.
 pub(crate) fn disagreement(all: &[Registration]) -> Option<Disagreement> {
-    let (latest, others) = all.split_last()?;
-    others.iter().find_map(|other| {
-        if other.mapping.version != latest.mapping.version {
-            return Some(Disagreement::Version(other.sender, other.mapping.version));
-        }
-        let may_differ = latest.merge && other.merge;
-        (!may_differ && shares(latest) != shares(other))
-            .then_some(Disagreement::Locators(other.sender))
-    })
+    let preferred = preferred(all)?;
+    all.iter().find_map(|other| difference(preferred, other))
+}
+
+/// The registrations that `new` contradicts, and whose word counts for more: the preferred one, and those
+/// of the ETRs whose locators it calls unreachable. Their ETRs may have died.
+pub(crate) fn contradicted<'a>(
+    all: &'a [Registration],
+    new: &'a Registration,
+) -> impl Iterator<Item = &'a Registration> {
+    let down: HashSet<_> =
+        new.mapping.locators.iter().filter(|it| !it.reachable).map(|it| &it.target).collect();
+    let is_called_down = move |other: &&Registration| {
+        other.own_locators().any(|it| it.reachable && down.contains(&it.target))
+    };
+    let overruling = preferred(all).filter(|it| difference(it, new).is_some());
+    all.iter().filter(is_called_down).chain(overruling).filter(|other| other.sender != new.sender)
+}
+
+/// Each ETR knows best which locators it can reach, and those that ask for merging are meant to have
+/// different ones.
+fn difference(preferred: &Registration, other: &Registration) -> Option<Disagreement> {
+    if other.mapping.version != preferred.mapping.version {
+        return Some(Disagreement::Version(other.sender, other.mapping.version));
+    }
+    let is_compared = !(std::ptr::eq(preferred, other) || preferred.merge && other.merge);
+    (is_compared && shares(preferred) != shares(other))
+        .then_some(Disagreement::Locators(other.sender))
 }
 
 fn shares(registration: &Registration) -> HashSet<(&Target, u8, u8)> {

@@ -7,12 +7,18 @@ mod agreement;
 mod announcements;
 mod authentication;
 mod combine;
+mod encoded;
 mod groups;
 mod look_up;
 mod outcome;
+mod probes;
 mod register;
+mod registration;
 mod registry;
+mod replay;
 mod resolve;
+mod retries;
+mod saved;
 mod sites;
 mod subscribers;
 mod subscriptions;
@@ -31,9 +37,13 @@ pub use self::agreement::Disagreement;
 use self::announcements::Announcements;
 use self::authentication::Authenticator;
 pub use self::outcome::Outcome;
-pub use self::register::LastNonces;
+use self::probes::Probes;
 pub use self::registry::Listing;
 use self::registry::Registry;
+pub use self::replay::LastNonces;
+use self::replay::ReplayCheck;
+use self::retries::Retries;
+pub use self::saved::{Saved, SavedCursor};
 use self::sites::Sites;
 use self::subscribers::Subscribers;
 pub use self::subscriptions::SubscriptionListing;
@@ -52,8 +62,11 @@ pub struct MapServer {
     subscriptions: Subscriptions,
     announcements: Announcements,
     authenticator: Authenticator,
-    last_nonces: LastNonces,
-    has_new_nonces: bool,
+    replay_check: ReplayCheck,
+    probes: Probes,
+    retries: Retries,
+    /// Until when sites may have yet to reach the server after its restart.
+    recovering_until: Option<Instant>,
     reply_limit: KeyedRateLimit,
     /// For the requests that go on to each ETR.
     forwarding_limit: KeyedRateLimit,
@@ -62,6 +75,8 @@ pub struct MapServer {
     outcomes: [u64; Outcome::COUNT],
     unknown_records: u64,
     outbox: VecDeque<(SocketAddr, Vec<u8>)>,
+    /// The Map-Notifies for Map-Registers.
+    acknowledgements: VecDeque<(SocketAddr, Vec<u8>)>,
 }
 
 impl MapServer {
@@ -74,14 +89,17 @@ impl MapServer {
             subscriptions: Subscriptions::default(),
             announcements: Announcements::default(),
             authenticator: Authenticator::new(),
-            last_nonces,
-            has_new_nonces: false,
+            replay_check: ReplayCheck::new(now, last_nonces),
+            probes: Probes::default(),
+            retries: Retries::default(),
+            recovering_until: None,
             reply_limit: reply_limit(config),
             forwarding_limit: reply_limit(config),
             log_limit: RateLimit::per_second(1, 20),
             outcomes: [0; _],
             unknown_records: 0,
             outbox: VecDeque::new(),
+            acknowledgements: VecDeque::new(),
         };
         server.reconfigure(now, config);
         server
@@ -90,11 +108,16 @@ impl MapServer {
     /// Takes other sites, static mappings and subscribers. Registrations and subscriptions that they
     /// no longer allow are dropped, and subscribers hear of what has changed.
     pub fn reconfigure(&mut self, now: Instant, config: &ServerConfig) {
-        self.sites = Sites::new(&config.sites);
-        self.subscribers = Subscribers::new(&config.subscribers);
         (self.reply_limit, self.forwarding_limit) = (reply_limit(config), reply_limit(config));
-        self.registry.reconfigure(&config.static_mappings, &self.sites);
-        self.review_subscribers();
+        if !self.sites.are(&config.sites) {
+            self.sites = Sites::new(&config.sites);
+            self.registry.review_sites(&self.sites);
+        }
+        self.registry.set_statics(&config.static_mappings);
+        if !self.subscribers.are(&config.subscribers) {
+            self.subscribers = Subscribers::new(&config.subscribers);
+            self.review_subscribers();
+        }
         self.handle_timeout(now);
     }
 
@@ -110,11 +133,12 @@ impl MapServer {
             Ok(Message::Register(register)) => self.register(now, sender, register, bytes),
             Ok(Message::NotifyAck(ack)) => (self.announcements.acknowledge(&ack, bytes))
                 .unwrap_or_else(|| self.subscriptions.acknowledge(now, &ack, bytes)),
-            Ok(Message::Reply(_) | Message::Notify(_)) => Outcome::Ignored,
+            Ok(Message::Reply(reply)) => self.receive_reply(now, &reply),
+            Ok(Message::Notify(_)) => Outcome::Ignored,
             Err(error) => self.complain(now, sender, Outcome::Malformed, format_args!("{error}")),
         };
         self.outcomes[outcome as usize] += 1;
-        self.publish(now);
+        self.follow_changes(now);
     }
 
     /// When [`handle_timeout`](Self::handle_timeout) next has work.
@@ -123,6 +147,7 @@ impl MapServer {
             self.registry.next_deadline(),
             self.subscriptions.next_deadline(),
             self.announcements.next_deadline(),
+            self.probes.next_deadline(),
         ];
         deadlines.into_iter().flatten().min()
     }
@@ -130,7 +155,8 @@ impl MapServer {
     /// Does what has become due.
     pub fn handle_timeout(&mut self, now: Instant) {
         self.registry.expire(now);
-        self.publish(now);
+        self.advance_probes(now);
+        self.follow_changes(now);
         // An RTR is to have a path before an ITR takes it.
         self.send_announcements(now);
         self.notify_subscribers(now);
@@ -138,12 +164,18 @@ impl MapServer {
 
     /// The next datagram to send.
     pub fn poll_transmit(&mut self) -> Option<(SocketAddr, Vec<u8>)> {
-        self.outbox.pop_front()
+        self.acknowledgements.pop_front().or_else(|| self.outbox.pop_front())
     }
 
-    /// The nonces that must outlive the process, if they have changed since the last call.
+    /// Takes the datagrams that acknowledge registrations, for a caller that sends them only when it has
+    /// saved what [`take_unsaved`](Self::take_unsaved) gives.
+    pub fn take_acknowledgements(&mut self) -> Vec<(SocketAddr, Vec<u8>)> {
+        self.acknowledgements.drain(..).collect()
+    }
+
+    /// The nonces that must outlive the process, of the sites where they have changed since the last call.
     pub fn take_last_nonces(&mut self) -> Option<LastNonces> {
-        std::mem::take(&mut self.has_new_nonces).then(|| self.last_nonces.clone())
+        Some(self.replay_check.take_unsaved()).filter(|nonces| !nonces.is_empty())
     }
 
     /// How many datagrams have had this outcome.
@@ -181,7 +213,11 @@ impl MapServer {
         self.subscriptions.page(last, count)
     }
 
-    fn publish(&mut self, now: Instant) {
+    /// Does what changes in the registry call for.
+    fn follow_changes(&mut self, now: Instant) {
+        while let Some((etr, key)) = self.registry.pop_doubted() {
+            self.probes.start(now, etr, key);
+        }
         while let Some(change) = self.registry.changes.pop() {
             self.announce(now, &change);
             if change.is_published && !change.key.0.is_group() {
@@ -189,6 +225,7 @@ impl MapServer {
                     now,
                     change.key.0,
                     change.is_withdrawn && change.key.1.is_none(),
+                    &self.registry.served,
                 );
             }
         }

@@ -12,6 +12,8 @@ pub enum Outcome {
     Negative,
     /// A request went on to an ETR.
     Forwarded,
+    /// A request was left unanswered, because its site may have yet to reach a server that has restarted.
+    Deferred,
     /// A request was over the limit on replies.
     RateLimited,
     /// A registration was accepted, in whole or in part.
@@ -20,6 +22,8 @@ pub enum Outcome {
     Subscribed,
     /// A subscriber acknowledged a Map-Notify.
     Acknowledged,
+    /// An ETR answered the server's probe.
+    ProbeAnswered,
     /// No site may register those prefixes, or the sender may not subscribe.
     Refused,
     /// The MAC is wrong.

@@ -1,24 +1,18 @@
 //! Map-Registers (RFC 9301 section 8.2).
 
-use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use locus_config::Site;
 use locus_wire::Mapping;
 use locus_wire::control::{MapRegister, Record};
 
 use crate::authentication::Failure;
-use crate::registry::Registration;
+use crate::registration::Registration;
+use crate::replay::Refusal;
 use crate::{MAX_LIFETIME, MapServer, Outcome};
 
-const LIFETIME: Duration = Duration::from_mins(3);
-/// The most ETRs of one site whose nonces are remembered.
-const MAX_REGISTRANTS: usize = 4096;
-
-/// The last nonce of each ETR and key ID, by site.
-pub type LastNonces = BTreeMap<String, BTreeMap<String, u64>>;
+pub(crate) const LIFETIME: Duration = Duration::from_mins(3);
 
 impl MapServer {
     pub(crate) fn register(
@@ -38,13 +32,18 @@ impl MapServer {
         };
         let registrant = registrant(&register, sender);
         if site.replay_check
-            && !self.is_fresh(&site, &format!("{registrant} key {}", key.id), register.nonce)
+            && let Err(refusal) =
+                self.replay_check.admit(now, &site.name, (&registrant, key.id), register.nonce)
         {
+            let (outcome, why) = match refusal {
+                Refusal::OldNonce => (Outcome::Replayed, "an old nonce"),
+                Refusal::TooManyEtrs => (Outcome::Refused, "too many ETRs at once"),
+            };
             return self.complain(
                 now,
                 sender,
-                Outcome::Replayed,
-                format_args!("an old nonce for site {}", site.name),
+                outcome,
+                format_args!("{why} for site {}", site.name),
             );
         }
 
@@ -71,7 +70,7 @@ impl MapServer {
         let mut refused = Vec::new();
         for (place, record) in register.records.iter().enumerate() {
             let (mapping, eid) = (record.mapping.clone(), record.mapping.eid);
-            let expires = now + if use_ttl { mapping.ttl.min(MAX_LIFETIME) } else { LIFETIME };
+            let lifetime = if use_ttl { mapping.ttl.min(MAX_LIFETIME) } else { LIFETIME };
             let (site, registrant) = (Arc::clone(&site), Arc::clone(&registrant));
 
             if !self.sites.allows(&site, eid)
@@ -83,7 +82,9 @@ impl MapServer {
                     proxy_reply,
                     merge,
                     key: key.clone(),
-                    expires,
+                    renewed: now,
+                    lifetime,
+                    is_stale: false,
                 })
             {
                 refused.push(place);
@@ -96,7 +97,8 @@ impl MapServer {
             }
         }
         if register.want_notify {
-            self.outbox.extend(register.notify(bytes, &refused, &key).map(|it| (sender, it)));
+            self.acknowledgements
+                .extend(register.notify(bytes, &refused, &key).map(|it| (sender, it)));
         }
         Outcome::Registered
     }
@@ -123,18 +125,6 @@ impl MapServer {
             ),
         };
         self.complain(now, sender, outcome, format_args!("{why}"))
-    }
-
-    /// Remembers a nonce, if it is higher than the ETR's last.
-    fn is_fresh(&mut self, site: &Site, registrant: &str, nonce: u64) -> bool {
-        let nonces = self.last_nonces.entry(site.name.clone()).or_default();
-        let is_fresh =
-            nonces.get(registrant).map_or(nonces.len() < MAX_REGISTRANTS, |&last| nonce > last);
-        if is_fresh {
-            nonces.insert(registrant.into(), nonce);
-            self.has_new_nonces = true;
-        }
-        is_fresh
     }
 }
 

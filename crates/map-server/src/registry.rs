@@ -2,18 +2,20 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::ops::Bound::{Excluded, Unbounded};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hashbrown::HashMap;
-use locus_config::Site;
+use hashbrown::{HashMap, HashSet};
 use locus_tables::PrefixMap;
 use locus_timing::Deadlines;
-use locus_wire::control::{Key, MAX_COUNT, Record};
-use locus_wire::{Age, EidPrefix, Locator, MapVersion, Mapping, MappingKey, Rloc};
+use locus_wire::control::{MAX_COUNT, Record};
+use locus_wire::{Age, EidPrefix, MapVersion, Mapping, MappingKey, Rloc};
 
-use crate::agreement::{Disagreement, disagreement};
+use crate::agreement::{Disagreement, contradicted, disagreement};
 use crate::combine::{combine, replicate_to};
+use crate::encoded::EncodedRecords;
+use crate::registration::Registration;
 use crate::sites::Sites;
 
 /// The most ETRs that may register one prefix or group.
@@ -22,26 +24,6 @@ const MAX_REGISTRANTS: usize = MAX_COUNT;
 /// The hops that all of a site's registrations may have for each of its `max_prefixes`, and at the least.
 const HOPS_EACH: usize = 64;
 const LEAST_HOPS: usize = 65_536;
-
-/// What one ETR has said about one prefix.
-pub(crate) struct Registration {
-    pub(crate) site: Arc<Site>,
-    /// Tells the ETR from the site's others.
-    pub(crate) registrant: Arc<str>,
-    pub(crate) sender: IpAddr,
-    pub(crate) mapping: Mapping,
-    pub(crate) proxy_reply: bool,
-    pub(crate) merge: bool,
-    /// What it was signed with.
-    pub(crate) key: Key,
-    pub(crate) expires: Instant,
-}
-
-impl Registration {
-    fn hops(&self) -> usize {
-        Locator::hop_count(&self.mapping.locators).max(1)
-    }
-}
 
 /// What a site has registered.
 #[derive(Default)]
@@ -69,14 +51,24 @@ pub struct Listing {
 #[derive(Clone)]
 pub(crate) struct Served {
     pub(crate) mapping: Mapping,
-    /// The ETR that answers, unless the server does.
-    pub(crate) etr: Option<IpAddr>,
+    /// The ETRs that answer, best first. Without any, the server does.
+    pub(crate) etrs: Box<[IpAddr]>,
+}
+
+impl From<Mapping> for Served {
+    fn from(mapping: Mapping) -> Self {
+        Self { mapping, etrs: Box::default() }
+    }
 }
 
 impl Served {
+    pub(crate) fn is_proxied(&self) -> bool {
+        self.etrs.is_empty()
+    }
+
     /// Its record in a proxy reply, if the server may give one.
     pub(crate) fn record(&self) -> Option<Record> {
-        self.etr.is_none().then(|| self.proxy_record())
+        self.is_proxied().then(|| self.proxy_record())
     }
 
     pub(crate) fn proxy_record(&self) -> Record {
@@ -98,17 +90,24 @@ pub(crate) struct Change {
 pub(crate) struct Registry {
     /// The mappings for all sources.
     pub(crate) served: PrefixMap<Served>,
+    pub(crate) encoded: EncodedRecords,
     /// Those for some.
     pub(crate) by_source: PrefixMap<Vec<Mapping>>,
     statics: BTreeMap<MappingKey, Mapping>,
     /// In the order in which they last changed.
     registrations: BTreeMap<MappingKey, Vec<Registration>>,
+    /// The RLOCs of the ETRs that have withdrawn a prefix, for as long as other ETRs still list them.
+    withdrawn: HashMap<MappingKey, Vec<Rloc>>,
     /// The last ETR whose version was refused, that version, and until when this is remembered.
     outdated: HashMap<MappingKey, (IpAddr, MapVersion, Instant)>,
     pub(crate) disagreements: HashMap<MappingKey, Disagreement>,
     usages: HashMap<String, Usage>,
     deadlines: Deadlines<MappingKey>,
     pub(crate) changes: Vec<Change>,
+    /// The keys whose registrations differ from what has been saved.
+    unsaved: HashSet<MappingKey>,
+    /// Registrations that are to be confirmed by probes, each by its ETR and key.
+    doubted: Vec<(IpAddr, MappingKey)>,
     /// How many mappings `by_source` has.
     sourced: usize,
 }
@@ -118,22 +117,94 @@ impl Registry {
         self.served.len() + self.sourced
     }
 
-    pub(crate) fn reconfigure(&mut self, statics: &[Mapping], sites: &Sites) {
+    pub(crate) fn set_statics(&mut self, statics: &[Mapping]) {
         let statics = statics.iter().map(|mapping| (mapping.key(), mapping.clone())).collect();
         let old = std::mem::replace(&mut self.statics, statics);
-        let keys: Vec<_> = old
-            .keys()
-            .chain(self.statics.keys())
-            .chain(self.registrations.keys())
-            .copied()
-            .collect();
-        for key in keys {
+        let keys = old.keys().chain(self.statics.keys()).copied();
+        let changed: BTreeSet<_> =
+            keys.filter(|key| old.get(key) != self.statics.get(key)).collect();
+        changed.into_iter().for_each(|key| self.update(key));
+    }
+
+    /// Drops the registrations that these sites may not have.
+    pub(crate) fn review_sites(&mut self, sites: &Sites) {
+        for key in self.registrations.keys().copied().collect::<Vec<_>>() {
             self.retain(key, |registration| {
                 let site =
                     sites.named(&registration.site.name).filter(|site| sites.allows(site, key.0));
                 site.map(|site| registration.site = Arc::clone(site)).is_some()
             });
         }
+    }
+
+    /// The registrations under one key.
+    pub(crate) fn of(&self, key: MappingKey) -> &[Registration] {
+        self.registrations.get(&key).map_or(&[], Vec::as_slice)
+    }
+
+    /// The keys after `last` that have registrations.
+    pub(crate) fn keys_after(&self, last: Option<MappingKey>) -> impl Iterator<Item = MappingKey> {
+        self.registrations.range((last.map_or(Unbounded, Excluded), Unbounded)).map(|(&key, _)| key)
+    }
+
+    pub(crate) fn take_unsaved(&mut self) -> HashSet<MappingKey> {
+        std::mem::take(&mut self.unsaved)
+    }
+
+    pub(crate) fn withdrawn(&self, key: MappingKey) -> &[Rloc] {
+        self.withdrawn.get(&key).map_or(&[], Vec::as_slice)
+    }
+
+    /// Takes note of RLOCs whose ETR no longer has the prefix.
+    pub(crate) fn note_withdrawn(&mut self, key: MappingKey, rlocs: Vec<Rloc>) {
+        if !rlocs.is_empty() {
+            self.withdrawn.entry(key).or_default().extend(rlocs);
+        }
+    }
+
+    /// Forgets the withdrawn RLOCs that no ETR lists any more.
+    fn review_withdrawn(&mut self, key: MappingKey) {
+        let Some(mut rlocs) = self.withdrawn.remove(&key) else { return };
+        let locators = self.of(key).iter().flat_map(|it| &it.mapping.locators);
+        let mut listed: HashSet<_> = locators.filter_map(|it| it.target.etr()).collect();
+        rlocs.retain(|rloc| listed.remove(rloc));
+        self.note_withdrawn(key, rlocs);
+    }
+
+    /// Has a registration confirmed, unless there is none to take its place.
+    pub(crate) fn doubt(&mut self, etr: IpAddr, key: MappingKey) {
+        if self.of(key).len() > 1 {
+            self.doubted.push((etr, key));
+        }
+    }
+
+    pub(crate) fn pop_doubted(&mut self) -> Option<(IpAddr, MappingKey)> {
+        self.doubted.pop()
+    }
+
+    /// Takes the version that probes have found at an ETR, or `None` if it has not shown that it has the
+    /// prefix. A registration that has been renewed `since` they began needs no confirmation. Returns
+    /// whether one has become stale.
+    pub(crate) fn confirm(
+        &mut self,
+        etr: IpAddr,
+        key: MappingKey,
+        since: Instant,
+        found: Option<MapVersion>,
+    ) -> bool {
+        let mut has_changed = false;
+        for it in self.registrations.get_mut(&key).into_iter().flatten() {
+            let is_gone =
+                found.is_none_or(|found| found.compared_to(it.mapping.version) == Some(Age::Older));
+            if is_gone && !it.is_stale && it.renewed <= since && it.etr() == etr {
+                (it.is_stale, has_changed) = (true, true);
+            }
+        }
+        if has_changed {
+            self.unsaved.insert(key);
+            self.update(key);
+        }
+        has_changed
     }
 
     /// The registrations of the longest prefix that covers `eid`.
@@ -154,8 +225,15 @@ impl Registry {
             .registrations
             .get(&mapping.key())
             .filter(|_| !mapping.ttl.is_zero() && !mapping.eid.is_group())?;
-        let mut held = all.iter().rev().map(|registration| registration.mapping.version);
-        let held = held.find(|&held| mapping.version.compared_to(held) == Some(Age::Older))?;
+        // A prefix may have moved away from an ETR that has died or lost its site.
+        let counts =
+            |it: &&Registration| !it.is_stale && (it.is_deliverable() || it.sender == sender);
+        let is_newer = |it: &&Registration| {
+            mapping.version.compared_to(it.mapping.version) == Some(Age::Older)
+        };
+        let newer = all.iter().filter(counts).filter(is_newer);
+        let held = newer.clone().next_back()?.mapping.version;
+        self.doubted.extend(newer.map(|it| (it.etr(), mapping.key())));
         self.outdated.insert(mapping.key(), (sender, mapping.version, remember_until));
         self.update(mapping.key());
         Some(held)
@@ -170,9 +248,14 @@ impl Registry {
         let is_sites = |old: &Registration| old.site.name == new.site.name;
         if new.mapping.ttl.is_zero() {
             // Without an xTR-ID, the name of an ETR depends on what else is in its message.
-            self.retain(key, |old| {
-                !is_sites(old) || (old.registrant != new.registrant && old.sender != new.sender)
-            });
+            let is_its = |old: &Registration| {
+                is_sites(old) && (old.registrant == new.registrant || old.sender == new.sender)
+            };
+            let own =
+                self.of(key).iter().filter(|old| is_its(old)).flat_map(Registration::own_locators);
+            let rlocs = own.filter_map(|it| it.target.etr()).collect();
+            self.note_withdrawn(key, rlocs);
+            self.retain(key, |old| !is_its(old));
             return true;
         }
         let all = self.registrations.get(&key).map_or(&[][..], Vec::as_slice);
@@ -198,14 +281,28 @@ impl Registry {
             return false;
         }
         *usage = Usage { keys: usage.keys + usize::from(is_first), hops };
-        let all = self.registrations.entry(key).or_default();
-        match replaced {
+        if let Some(withdrawn) = self.withdrawn.get_mut(&key) {
+            withdrawn.retain(|&rloc| new.own_locators().all(|own| own.target.etr() != Some(rloc)));
+        }
+        let all = self.registrations.entry(key).or_insert_with(|| Vec::with_capacity(1));
+        if !replaced.is_some_and(|index| new.only_renews(&all[index])) {
+            self.unsaved.insert(key);
+        }
+        let place = match replaced {
             // A mere renewal keeps its place, or two ETRs that disagree would take turns.
-            Some(index) if all[index].mapping == new.mapping => all[index] = new,
+            Some(index) if all[index].mapping == new.mapping => {
+                all[index] = new;
+                index
+            }
             _ => {
                 replaced.map(|index| all.remove(index));
                 all.push(new);
+                all.len() - 1
             }
+        };
+        if all.len() > 1 && !eid.is_group() {
+            let others = contradicted(all, &all[place]).filter(|it| !it.is_stale);
+            self.doubted.extend(others.map(|it| (it.etr(), key)));
         }
         self.update(key);
         true
@@ -220,7 +317,7 @@ impl Registry {
             if self.outdated.get(&key).is_some_and(|&(.., until)| now >= until) {
                 self.outdated.remove(&key);
             }
-            self.retain(key, |registration| now < registration.expires);
+            self.retain(key, |registration| now < registration.expires());
         }
     }
 
@@ -231,6 +328,7 @@ impl Registry {
             };
             let before = sites(all);
             for gone in all.extract_if(.., |it| !keep(it)) {
+                self.unsaved.insert(key);
                 self.usages
                     .entry_ref(&gone.site.name)
                     .and_modify(|usage| usage.hops -= gone.hops());
@@ -247,7 +345,8 @@ impl Registry {
     }
 
     /// Works out again what is served for a key. A static mapping wins over any registration, but for a group they add up.
-    fn update(&mut self, key: MappingKey) {
+    pub(crate) fn update(&mut self, key: MappingKey) {
+        self.review_withdrawn(key);
         let (all, outdated) =
             (self.registrations.get(&key).map_or(&[][..], Vec::as_slice), self.outdated.get(&key));
         let refused = outdated.map(|&(etr, version, _)| Disagreement::Version(etr, version));
@@ -255,27 +354,31 @@ impl Registry {
             Some(disagreement) => self.disagreements.insert(key, disagreement),
             None => self.disagreements.remove(&key),
         };
-        match all.iter().map(|it| it.expires).chain(outdated.map(|&(.., until)| until)).min() {
+        match all.iter().map(Registration::expires).chain(outdated.map(|&(.., until)| until)).min()
+        {
             Some(expires) => self.deadlines.set(key, expires),
             None => self.deadlines.cancel(key),
         }
-        let configured =
-            self.statics.get(&key).map(|mapping| Served { mapping: mapping.clone(), etr: None });
-        let mut new = match (configured, combine(all)) {
-            (Some(Served { mapping, etr }), Some(joined))
-                if key.0.is_group() && !mapping.locators.is_empty() =>
-            {
-                let parts = [&mapping, &joined.mapping].into_iter();
-                Some(Served { mapping: replicate_to(joined.mapping.clone(), parts), etr })
-            }
-            (configured, registered) => configured.or(registered),
-        };
+        let configured = self.statics.get(&key).cloned().map(Served::from);
+        let mut new =
+            match (configured, combine(all, self.withdrawn.get(&key).map_or(&[], Vec::as_slice))) {
+                (Some(Served { mapping, .. }), Some(joined))
+                    if key.0.is_group() && !mapping.locators.is_empty() =>
+                {
+                    let parts = [&mapping, &joined.mapping].into_iter();
+                    Some(replicate_to(joined.mapping.clone(), parts).into())
+                }
+                (configured, registered) => configured.or(registered),
+            };
         new.iter_mut().for_each(|new| new.mapping.sort_locators());
         let old = self.serve(key, new.clone());
 
         let [before, after] = [&old, &new].map(|it| it.as_ref().map(|served| &served.mapping));
         let is_published =
             key.1.is_some() || old.as_ref().map(Served::record) != new.as_ref().map(Served::record);
+        if is_published && key.1.is_none() {
+            self.encoded.update(key.0, &self.served);
+        }
         if before != after || (is_published && key.1.is_none()) {
             let locators = before.into_iter().chain(after).flat_map(|mapping| &mapping.locators);
             let paths = locators.flat_map(|locator| locator.target.branches());
@@ -300,7 +403,7 @@ impl Registry {
         all.sort_by_key(Mapping::key);
         self.sourced += all.len();
         self.by_source.extend((!all.is_empty()).then_some((eid, all)));
-        old.map(|mapping| Served { mapping, etr: None })
+        old.map(Served::from)
     }
 
     pub(crate) fn page(&self, now: Instant, last: Option<EidPrefix>, count: usize) -> Vec<Listing> {
@@ -326,8 +429,8 @@ impl Registry {
                 Listing {
                     mapping: registration.mapping.clone(),
                     origin: Some((registration.site.name.clone(), registration.sender)),
-                    proxy_reply: key.1.is_some() || self.served[&key.0].etr.is_none(),
-                    expires_in: Some(registration.expires.duration_since(now)),
+                    proxy_reply: key.1.is_some() || self.served[&key.0].is_proxied(),
+                    expires_in: Some(registration.expires().duration_since(now)),
                     disagreement: self.disagreements.get(&key).copied(),
                 }
             }));

@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
-use locus_wire::control::{self, Ecm, MapReply, MapRequest, PORT, Query, Record};
-use locus_wire::{EidPrefix, ip};
+use locus_wire::control::{self, Ecm, MapReply, MapRequest, PORT, Query, Record, UNREGISTERED_TTL};
+use locus_wire::{EidPrefix, NegativeAction, ip};
 
 use crate::look_up::Answer;
+use crate::retries::Request;
 use crate::{MapServer, Outcome};
 
 /// A request, and whom it is from.
@@ -35,6 +36,7 @@ pub(crate) struct Answers {
     for_etrs: BTreeMap<IpAddr, Vec<Query>>,
     subscribed: Vec<EidPrefix>,
     has_sent: bool,
+    is_deferred: bool,
 }
 
 impl Answers {
@@ -78,20 +80,29 @@ impl MapServer {
         if !self.reply_limit.allow(now, asker.address().ip()) {
             return Outcome::RateLimited;
         }
+        if let (&[Query { eid, subscribe: false, .. }], Some(_)) = (&request.queries[..], itr)
+            && let Some(record) = self.look_up_encoded(eid)
+        {
+            let reply = MapReply::of_one_record(request.nonce, record);
+            self.outbox.push_back((asker.address(), reply));
+            return Outcome::Answered;
+        }
         let (mut answers, mut outcome) = (Answers::default(), Outcome::Ignored);
         for &query in &request.queries {
             let subscribed =
                 query.subscribe.then(|| self.subscribe(now, asker, query, &mut answers));
             match (subscribed.flatten(), itr) {
                 (Some(result), _) => outcome = result,
-                (None, Some(itr)) => self.answer(now, sender, itr, query, &mut answers),
+                (None, Some(itr)) => self.answer(now, asker, itr, query, &mut answers),
                 (None, None) => {}
             }
         }
         for (etr, queries) in std::mem::take(&mut answers.for_etrs) {
             // Requests may name any ITR-RLOC, so the limit on that does not shield an ETR.
             if !self.may_send(now, asker, &mut answers) || !self.forwarding_limit.allow(now, etr) {
-                outcome = Outcome::RateLimited;
+                if outcome != Outcome::Forwarded {
+                    outcome = Outcome::RateLimited;
+                }
                 continue;
             }
             let bytes = match original.filter(|_| queries == request.queries) {
@@ -104,6 +115,7 @@ impl MapServer {
             outcome = Outcome::Forwarded;
         }
         let outcome = match answers.records.first() {
+            None if answers.is_deferred && outcome == Outcome::Ignored => return Outcome::Deferred,
             None => return outcome,
             Some(_) if outcome == Outcome::Refused => outcome,
             Some(first) if first.mapping.locators.is_empty() => Outcome::Negative,
@@ -122,7 +134,7 @@ impl MapServer {
     fn answer(
         &mut self,
         now: Instant,
-        sender: SocketAddr,
+        Asker { ecm, sender, .. }: Asker<'_>,
         itr: IpAddr,
         query: Query,
         answers: &mut Answers,
@@ -132,6 +144,18 @@ impl MapServer {
             let source = EidPrefix::new(query.eid.instance, source);
             self.announcements.note_sender(now, query.eid, source);
         }
+        let request = (itr, ecm.request.nonce, query.eid);
+        if self.awaits_site(now, query.eid) && !self.registry.by_source.overlaps(query.eid) {
+            // Silence makes the ITR try another resolver. If it comes back, it is to go on asking
+            // (RFC 9301 section 8.3).
+            if self.retries.is_retry(now, request) {
+                let mut record = self.narrow_record(query.eid.first());
+                record.mapping.action = NegativeAction::SendRequest;
+                answers.add(itr, vec![record]);
+            }
+            answers.is_deferred = true;
+            return;
+        }
         // An ETR cannot answer to this machine's loopback, and one that is the sender would start a loop.
         let may_forward =
             |etr: IpAddr| etr != sender.ip() && (etr.is_loopback() || !itr.is_loopback());
@@ -140,9 +164,37 @@ impl MapServer {
             answer if self.has_sources(query.eid, &answer) => {
                 answers.add(itr, self.look_up_by_source((query.eid, query.source), room))
             }
-            Answer::AskEtr(etr) => answers.for_etrs.entry(etr).or_default().push(query),
+            Answer::AskEtrs(first, second) => {
+                let etrs = [first].into_iter().chain(second);
+                match self.answer_retry(now, request, etrs.clone()) {
+                    Some(record) => answers.add(itr, vec![record]),
+                    None => {
+                        etrs.for_each(|etr| answers.for_etrs.entry(etr).or_default().push(query))
+                    }
+                }
+            }
             Answer::Records(records) => answers.add(itr, records),
         }
+    }
+
+    /// The server's own answer to a request that `etrs` have left unanswered, if the mapping has several
+    /// locators, of which one may still work.
+    fn answer_retry(
+        &mut self,
+        now: Instant,
+        request @ (.., asked): Request,
+        etrs: impl Iterator<Item = IpAddr>,
+    ) -> Option<Record> {
+        let (cover, served) = self.registry.served.best_match(asked)?;
+        let has_several = served.mapping.locators.len() > 1;
+        let has_choice = has_several || self.registry.of((cover, None)).len() > 1;
+        if !has_choice || !self.retries.is_retry(now, request) {
+            return None;
+        }
+        etrs.for_each(|etr| self.registry.doubt(etr, (cover, None)));
+        let mut record = has_several.then(|| self.narrow_record(asked.first()))?;
+        record.mapping.ttl = record.mapping.ttl.min(UNREGISTERED_TTL);
+        Some(record)
     }
 
     /// A request pays for one message. Each further one that it causes counts as another request.

@@ -38,6 +38,12 @@ impl Sites {
         Self { prefixes, groups, by_name }
     }
 
+    /// Whether these are its sites, as they are.
+    pub(crate) fn are(&self, sites: &[Site]) -> bool {
+        sites.len() == self.by_name.len()
+            && sites.iter().all(|site| self.named(&site.name).is_some_and(|own| **own == *site))
+    }
+
     pub(crate) fn named(&self, name: &str) -> Option<&Arc<Site>> {
         self.by_name.get(name)
     }
@@ -68,6 +74,11 @@ impl Sites {
         (configured == eid || *more_specifics).then_some(site)
     }
 
+    /// Whether `host` is in a configured prefix.
+    pub(crate) fn contains(&self, host: EidPrefix) -> bool {
+        self.prefixes.cover(host).is_some()
+    }
+
     /// The configured prefixes that `eid` covers.
     pub(crate) fn inside(&self, eid: EidPrefix) -> impl Iterator<Item = EidPrefix> {
         self.prefixes.inside(eid).map(|(configured, _)| configured)
@@ -82,8 +93,7 @@ impl Sites {
     /// hide a site that may register soon.
     pub(crate) fn negative(&self, host: EidPrefix, gap: EidPrefix) -> Mapping {
         let own_gap = self.prefixes.gap(host);
-        let ttl =
-            if self.prefixes.cover(host).is_some() { UNREGISTERED_TTL } else { NOT_AN_EID_TTL };
+        let ttl = if self.contains(host) { UNREGISTERED_TTL } else { NOT_AN_EID_TTL };
         Mapping::negative(
             if gap.covers(own_gap) { own_gap } else { gap },
             NegativeAction::Native,

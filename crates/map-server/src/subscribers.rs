@@ -25,6 +25,11 @@ impl Subscribers {
         Self { listed: listed.into(), by_rlocs }
     }
 
+    /// Whether these are its subscribers, as they are.
+    pub(crate) fn are(&self, listed: &[Subscriber]) -> bool {
+        self.listed == listed
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.listed.is_empty()
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use locus_config::ServerConfig;
 use locus_control::versions::History;
-use locus_map_server::{LastNonces, MapServer};
+use locus_map_server::{LastNonces, MapServer, Saved};
 use locus_wire::control::{Message, PORT};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
@@ -57,6 +57,14 @@ pub struct OnLink {
     pub packet: Ip,
 }
 
+/// What a Map-Server has saved.
+#[derive(Default)]
+struct ServerState {
+    nonces: LastNonces,
+    saved: Vec<Saved>,
+    stopped: Option<Instant>,
+}
+
 /// Every address on it reaches every other, and a group reaches the routers that have reported it. A
 /// router's site is its interface `site`.
 pub struct Network {
@@ -80,6 +88,7 @@ pub struct Network {
     pub on_links: Vec<OnLink>,
     routers: Vec<Router>,
     servers: BTreeMap<IpAddr, MapServer>,
+    server_states: HashMap<IpAddr, ServerState>,
     /// By the time of arrival.
     in_flight: BTreeMap<Instant, Vec<Ip>>,
     random: StdRng,
@@ -103,6 +112,7 @@ impl Network {
             delivered: Vec::new(),
             routers: Vec::new(),
             servers: BTreeMap::new(),
+            server_states: HashMap::new(),
             in_flight: BTreeMap::new(),
             random: StdRng::seed_from_u64(seed),
             started: now,
@@ -137,6 +147,9 @@ impl Network {
     /// Starts a Map-Server, or reloads the one that is there.
     pub fn start_server(&mut self, at: &str, yaml: &str) {
         let (config, now) = (server_config(yaml), self.now);
+        if !self.servers.contains_key(&address(at)) {
+            self.server_states.remove(&address(at));
+        }
         self.servers
             .entry(address(at))
             .and_modify(|server| server.reconfigure(now, &config))
@@ -150,9 +163,22 @@ impl Network {
         self.start_server(at, yaml);
     }
 
+    /// Replaces a Map-Server, running or stopped, by one that finds what it had saved.
+    pub fn restart_server_with_state(&mut self, at: &str, yaml: &str) {
+        let (now, state) = (self.now, self.server_states.entry(address(at)).or_default());
+        let mut server = MapServer::new(now, &server_config(yaml), state.nonces.clone());
+        let downtime = now - state.stopped.take().unwrap_or(now);
+        server.restore(now, std::mem::take(&mut state.saved), Some(downtime));
+        state.saved = server.saved_page(&mut Default::default(), usize::MAX);
+        self.servers.insert(address(at), server);
+        self.serve(address(at), |_| ());
+    }
+
     /// Ends a Map-Server without warning.
     pub fn stop_server(&mut self, at: &str) {
-        self.servers.remove(&address(at));
+        if self.servers.remove(&address(at)).is_some() {
+            self.server_states.entry(address(at)).or_default().stopped = Some(self.now);
+        }
     }
 
     /// The router with this RLOC.
@@ -225,8 +251,12 @@ impl Network {
     fn serve(&mut self, at: IpAddr, event: impl FnOnce(&mut MapServer)) {
         let Some(server) = self.servers.get_mut(&at) else { return };
         event(server);
-        let datagrams: Vec<(SocketAddr, _)> =
-            std::iter::from_fn(|| server.poll_transmit()).collect();
+        let state = self.server_states.entry(at).or_default();
+        state.saved.extend(server.take_unsaved());
+        state.nonces.extend(server.take_last_nonces().unwrap_or_default());
+        let own = |to: IpAddr| Some(at).filter(|at| at.is_ipv4() == to.is_ipv4());
+        let next = || server.poll_transmit().or_else(|| server.poll_probe(own));
+        let datagrams: Vec<(SocketAddr, _)> = std::iter::from_fn(next).collect();
         for (to, data) in datagrams {
             self.carry(Ip::datagram(at, to.ip(), (PORT, to.port()), &data).with_udp_checksum());
         }

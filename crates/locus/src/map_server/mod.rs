@@ -1,28 +1,31 @@
 //! `locus map-server`: the Map-Server's logic on ordinary UDP sockets.
 
+mod journal;
+mod nonces;
 mod sockets;
 mod status;
 
 use std::path::Path;
 use std::sync::Arc;
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail, ensure};
 use locus_config::ServerConfig;
-use locus_map_server::{LastNonces, MapServer};
+use locus_map_server::MapServer;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use self::sockets::Sockets;
+use self::journal::Journal;
+use self::nonces::NonceSaver;
+use self::sockets::{Outlet, Sockets};
 use self::status::ServerStatus;
 use crate::management::protocol::{Request, Table};
 use crate::management::{Cursor, Listeners, PAGE, Page, Query};
 use crate::signals::Flag;
-use crate::state::{self, StateFile};
-use crate::{logging, rows};
+use crate::{logging, rows, state};
 
 /// The longest that a question from `locus show` waits.
 const LONGEST_WAIT: Duration = Duration::from_millis(20);
+const SHORTEST_WAIT: Duration = Duration::from_millis(1);
 const HOUSEKEEPING: Duration = Duration::from_millis(100);
 
 pub(crate) fn run(file: &Path) -> Result<()> {
@@ -31,16 +34,9 @@ pub(crate) fn run(file: &Path) -> Result<()> {
     let _lock = state::lock(&config.management.state_dir, "map-server")?;
     let mut sockets = Sockets::bind(&config.listen)?;
     let (listeners, mut queries) = Listeners::bind(&config.management)?;
-    let mut saver = Saver {
-        file: Arc::new(StateFile::new(&config.management.state_dir, "replay.json")),
-        writer: None,
-    };
-    let last_nonces = saver.file.load()?;
-    ensure!(
-        !config.sites.iter().any(|site| site.replay_check) || saver.file.save(&last_nonces),
-        "`replay_check` needs its nonces saved\n  fix: set `state_dir` to a writable folder"
-    );
+    let (mut nonces, last_nonces) = NonceSaver::open(&config)?;
     let mut server = MapServer::new(Instant::now(), &config, last_nonces);
+    let mut journal = Journal::open(&config.management.state_dir, &mut server)?;
     let status = Arc::new(ServerStatus::default());
     listeners.serve(Arc::clone(&status))?;
     tracing::info!(listen = ?config.listen, sites = config.sites.len(), "serving");
@@ -50,8 +46,8 @@ pub(crate) fn run(file: &Path) -> Result<()> {
         let now = Instant::now();
         if now >= next_housekeeping {
             next_housekeeping = now + HOUSEKEEPING;
-            status.publish(&server, sockets.unsent);
-            saver.save_in_background(&mut server);
+            status.publish(&server, sockets.unsent());
+            nonces.save_in_background(&mut server);
         }
         if hang_up.take() {
             let _ = reload(file, &config, &mut server, &status);
@@ -59,12 +55,15 @@ pub(crate) fn run(file: &Path) -> Result<()> {
         if server.next_deadline().is_some_and(|deadline| deadline <= now) {
             server.handle_timeout(now);
         }
-        sockets.send(&mut server, None);
-        let due = server
-            .next_deadline()
-            .map_or(LONGEST_WAIT, |deadline| deadline.duration_since(now).min(LONGEST_WAIT));
+        flush(&mut server, &mut journal, sockets.outlet(None));
+        journal.rewrite(now, &server);
         // The question for the next page of a table comes straight after the answer to the last.
-        sockets.serve(&mut server, if is_asked { Duration::from_millis(1) } else { due })?;
+        let longest = if is_asked || journal.is_rewriting() { SHORTEST_WAIT } else { LONGEST_WAIT };
+        let due = server.next_deadline().map_or(longest, |it| it.duration_since(now).min(longest));
+        for index in sockets.wait(due)? {
+            sockets.receive(index, &mut server);
+            flush(&mut server, &mut journal, sockets.outlet(Some(index)));
+        }
         is_asked = queries
             .take()
             .map(|Query { request, after, reply }| {
@@ -82,11 +81,25 @@ pub(crate) fn run(file: &Path) -> Result<()> {
             .is_some();
         status.heartbeat.beat();
     }
-    saver.finish();
-    saver.save_in_background(&mut server);
-    saver.finish();
+    nonces.close(&mut server);
+    journal.close(&mut server);
     tracing::info!("stopped");
     Ok(())
+}
+
+/// Saves what has changed, and sends what is ready. A registration is acknowledged only when the kernel has
+/// it for the journal, since the ETR will then not repeat it for a minute.
+fn flush(server: &mut MapServer, journal: &mut Journal, outlet: Outlet) {
+    let changes = server.take_unsaved();
+    if !changes.is_empty() || !journal.is_idle() {
+        let (acknowledgements, outlet) = (server.take_acknowledgements(), outlet.clone());
+        if !changes.is_empty() || !acknowledgements.is_empty() {
+            journal.append(changes, move || outlet.send(&acknowledgements));
+        }
+    }
+    let next =
+        || server.poll_transmit().or_else(|| server.poll_probe(|etr| outlet.source_toward(etr)));
+    outlet.send(&std::iter::from_fn(next).collect::<Vec<_>>());
 }
 
 fn page(server: &MapServer, now: Instant, table: Table, after: Cursor) -> Result<Page> {
@@ -122,37 +135,4 @@ fn reread(file: &Path, running: &ServerConfig) -> Result<ServerConfig> {
         "listen, metrics, control_socket and state_dir change only with a restart"
     );
     Ok(new)
-}
-
-/// Keeps the replay check's nonces on disk, without making requests wait for the disk.
-struct Saver {
-    file: Arc<StateFile>,
-    writer: Option<JoinHandle<()>>,
-}
-
-impl Saver {
-    /// After a failure, so that the log is not flooded.
-    const PAUSE: Duration = Duration::from_secs(10);
-
-    fn save_in_background(&mut self, server: &mut MapServer) {
-        if self.writer.as_ref().is_none_or(JoinHandle::is_finished)
-            && let Some(nonces) = server.take_last_nonces()
-        {
-            let file = Arc::clone(&self.file);
-            self.writer = Some(std::thread::spawn(move || Self::save(&file, &nonces)));
-        }
-    }
-
-    fn save(file: &StateFile, nonces: &LastNonces) {
-        if !file.save(nonces) {
-            std::thread::park_timeout(Self::PAUSE);
-        }
-    }
-
-    fn finish(&mut self) {
-        if let Some(writer) = self.writer.take() {
-            writer.thread().unpark();
-            let _ = writer.join();
-        }
-    }
 }

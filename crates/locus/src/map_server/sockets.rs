@@ -1,12 +1,15 @@
 //! The Map-Server's UDP sockets, read and written in batches.
 
 use std::io::{IoSlice, IoSliceMut};
-use std::net::{SocketAddr, SocketAddrV4, SocketAddrV6};
+use std::net::{IpAddr, SocketAddr, SocketAddrV4, SocketAddrV6, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use locus_map_server::MapServer;
+use locus_wire::control::PORT;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{
@@ -14,15 +17,27 @@ use nix::sys::socket::{
 };
 
 const BATCH: usize = 64;
-const MAX_DATAGRAM: usize = 1 << 16;
+/// Room for the longest datagram. At a power of two apart, all buffers would share one set of each cache.
+const BUFFER: usize = (1 << 16) + 128;
 /// Absorbs the registrations of many sites that start together, as far as the kernel allows.
 const RECEIVE_BUFFER: usize = 8 << 20;
 
 pub(super) struct Sockets {
-    all: Vec<(OwnedFd, SocketAddr)>,
+    bound: Arc<Bound>,
     buffers: Vec<u8>,
+}
+
+struct Bound {
+    all: Vec<(OwnedFd, SocketAddr)>,
     /// Datagrams that the kernel would not take.
-    pub(super) unsent: u64,
+    unsent: AtomicU64,
+}
+
+/// Sends from one socket where it can, and else from the first that can.
+#[derive(Clone)]
+pub(super) struct Outlet {
+    bound: Arc<Bound>,
+    preferred: Option<usize>,
 }
 
 impl Sockets {
@@ -41,12 +56,22 @@ impl Sockets {
                 }
             }
         }
-        Ok(Self { all, buffers: vec![0; BATCH * MAX_DATAGRAM], unsent: 0 })
+        let bound = Arc::new(Bound { all, unsent: AtomicU64::new(0) });
+        Ok(Self { bound, buffers: vec![0; BATCH * BUFFER] })
     }
 
-    /// Waits up to `timeout` for datagrams, and answers a batch from each socket that has some.
-    pub(super) fn serve(&mut self, server: &mut MapServer, timeout: Duration) -> Result<()> {
+    pub(super) fn unsent(&self) -> u64 {
+        self.bound.unsent.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn outlet(&self, preferred: Option<usize>) -> Outlet {
+        Outlet { bound: Arc::clone(&self.bound), preferred }
+    }
+
+    /// Waits up to `timeout` for datagrams, and returns the sockets that have some.
+    pub(super) fn wait(&self, timeout: Duration) -> Result<Vec<usize>> {
         let mut waits: Vec<_> = self
+            .bound
             .all
             .iter()
             .map(|(socket, _)| PollFd::new(socket.as_fd(), PollFlags::POLLIN))
@@ -55,21 +80,16 @@ impl Sockets {
             Ok(_) | Err(Errno::EINTR) => {}
             Err(error) => return Err(error.into()),
         }
-        let ready: Vec<_> =
-            (0..waits.len()).filter(|&index| waits[index].any() == Some(true)).collect();
-        for index in ready {
-            self.receive(index, server);
-            self.send(server, Some(index));
-        }
-        Ok(())
+        Ok((0..waits.len()).filter(|&index| waits[index].any() == Some(true)).collect())
     }
 
-    fn receive(&mut self, index: usize, server: &mut MapServer) {
+    /// Hands the server a batch from one socket.
+    pub(super) fn receive(&mut self, index: usize, server: &mut MapServer) {
         let mut headers = MultiHeaders::<SockaddrStorage>::preallocate(BATCH, None);
         let mut slices: Vec<_> =
-            self.buffers.chunks_mut(MAX_DATAGRAM).map(|buffer| [IoSliceMut::new(buffer)]).collect();
+            self.buffers.chunks_mut(BUFFER).map(|buffer| [IoSliceMut::new(buffer)]).collect();
         let Ok(datagrams) = socket::recvmmsg(
-            self.all[index].0.as_raw_fd(),
+            self.bound.all[index].0.as_raw_fd(),
             &mut headers,
             &mut slices,
             MsgFlags::MSG_DONTWAIT,
@@ -84,20 +104,28 @@ impl Sockets {
             }
         }
     }
+}
 
-    /// Sends what the server has ready: from the `preferred` socket, or else the first that can.
-    pub(super) fn send(&mut self, server: &mut MapServer, preferred: Option<usize>) {
-        let socket_for = |to: &SocketAddr| {
-            preferred
-                .into_iter()
-                .chain(0..self.all.len())
-                .find(|&index| reaches(self.all[index].1, *to))
-        };
-        let datagrams: Vec<_> = std::iter::from_fn(|| server.poll_transmit()).collect();
-        for run in datagrams.chunk_by(|a, b| socket_for(&a.0) == socket_for(&b.0)) {
-            let sent = socket_for(&run[0].0).map_or(0, |index| send_all(&self.all[index].0, run));
-            self.unsent += (run.len() - sent) as u64;
+impl Outlet {
+    pub(super) fn send(&self, datagrams: &[(SocketAddr, Vec<u8>)]) {
+        for run in datagrams.chunk_by(|a, b| self.index_for(a.0) == self.index_for(b.0)) {
+            let sent =
+                self.index_for(run[0].0).map_or(0, |index| send_all(&self.bound.all[index].0, run));
+            self.bound.unsent.fetch_add((run.len() - sent) as u64, Ordering::Relaxed);
         }
+    }
+
+    /// The address that datagrams to `peer` come from.
+    pub(super) fn source_toward(&self, peer: IpAddr) -> Option<IpAddr> {
+        let peer = SocketAddr::new(peer, PORT);
+        // Connecting sends nothing, and has the kernel choose for a socket that listens everywhere.
+        let socket = UdpSocket::bind((self.bound.all[self.index_for(peer)?].1.ip(), 0)).ok()?;
+        socket.connect(peer).and_then(|()| socket.local_addr()).map(|own| own.ip()).ok()
+    }
+
+    fn index_for(&self, to: SocketAddr) -> Option<usize> {
+        let all = &self.bound.all;
+        self.preferred.into_iter().chain(0..all.len()).find(|&index| reaches(all[index].1, to))
     }
 }
 

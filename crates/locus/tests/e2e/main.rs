@@ -20,6 +20,7 @@ mod path;
 mod support;
 mod traffic_engineering;
 mod tutorial;
+mod two_servers;
 mod versions;
 mod wire;
 mod workers;

@@ -4,20 +4,28 @@ mod protocol;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
+use std::ops::Bound::{Excluded, Unbounded};
 use std::time::{Duration, Instant};
 
+use hashbrown::HashSet;
 use locus_tables::PrefixMap;
 use locus_timing::Deadlines;
 use locus_wire::EidPrefix;
 use locus_wire::control::{Key, MapNotify};
 
 use crate::Outcome;
+use crate::registry::Served;
+use crate::saved::SavedSubscription;
 
 /// The most prefixes that a subscription remembers as withdrawn, and as muted.
 const MAX_REMEMBERED: usize = 16;
 
 /// The most subscriptions with one prefix and nonce that an Ack is held against.
 const MAX_ALIKE: usize = 64;
+
+/// A subscription is saved again each time that its nonce has risen by this much, and one that is
+/// restored goes on from twice as far ahead.
+const NONCE_STEP: u64 = 256;
 
 /// A prefix and an xTR-ID.
 type Id = (EidPrefix, u128);
@@ -73,6 +81,10 @@ impl Subscription {
 #[derive(Default)]
 pub(crate) struct Subscriptions {
     all: PrefixMap<BTreeMap<u128, Subscription>>,
+    /// The subscribed prefixes that have no mapping of their own. Of those inside a prefix that changes,
+    /// only these can be concerned.
+    unmapped: PrefixMap<()>,
+    unsaved: HashSet<Id>,
     /// Each by its prefix and nonce, which is all that an Ack says of it.
     by_nonce: BTreeSet<(EidPrefix, u64, u128)>,
     /// Has every subscription, and so also counts them.
@@ -88,8 +100,14 @@ impl Subscriptions {
         self.all.get_mut(&eid)?.get_mut(&xtr)
     }
 
-    fn insert(&mut self, id @ (eid, xtr): Id, subscription: Subscription) {
+    fn insert(
+        &mut self,
+        id @ (eid, xtr): Id,
+        subscription: Subscription,
+        served: &PrefixMap<Served>,
+    ) {
         self.remove(id);
+        self.unmapped.extend((!served.contains_key(&eid)).then_some((eid, ())));
         self.by_nonce.insert((eid, subscription.nonce, xtr));
         self.all.entry(eid).or_default().insert(xtr, subscription);
     }
@@ -98,31 +116,85 @@ impl Subscriptions {
         if let Some(old) = self.get(id).map(|it| std::mem::replace(&mut it.nonce, nonce)) {
             self.by_nonce.remove(&(eid, old, xtr));
             self.by_nonce.insert((eid, nonce, xtr));
+            self.unsaved.extend((old / NONCE_STEP != nonce / NONCE_STEP).then_some(id));
         }
     }
 
     fn remove(&mut self, id @ (eid, xtr): Id) {
         self.deadlines.cancel(id);
+        self.unsaved.insert(id);
         let Some(all) = self.all.get_mut(&eid) else { return };
         all.remove(&xtr).map(|old| self.by_nonce.remove(&(eid, old.nonce, xtr)));
         if all.is_empty() {
             self.all.remove(&eid);
+            self.unmapped.remove(&eid);
         }
+    }
+
+    pub(crate) fn take_unsaved(&mut self) -> HashSet<Id> {
+        std::mem::take(&mut self.unsaved)
+    }
+
+    pub(crate) fn ids_after(&self, last: Option<Id>) -> impl Iterator<Item = Id> + use<'_> {
+        let rest = last.into_iter().flat_map(|(eid, xtr)| {
+            let later = self
+                .all
+                .get(&eid)
+                .into_iter()
+                .flat_map(move |all| all.range((Excluded(xtr), Unbounded)));
+            later.map(move |(&xtr, _)| (eid, xtr))
+        });
+        let later = self.all.after(last.map(|(eid, _)| eid));
+        rest.chain(later.flat_map(|(eid, all)| all.keys().map(move |&xtr| (eid, xtr))))
+    }
+
+    pub(crate) fn saved(&self, (eid, xtr): Id) -> Option<SavedSubscription> {
+        let subscription = self.all.get(&eid)?.get(&xtr).filter(|it| it.state != State::Ended)?;
+        Some(SavedSubscription {
+            addresses: subscription.addresses.clone(),
+            nonce: subscription.nonce,
+            negative: subscription.is_negative,
+            muted: subscription.muted.iter().map(|muted| muted.prefix).collect(),
+        })
+    }
+
+    /// The subscribed prefixes whose records depend on the mapping of `eid`: those around it, and those
+    /// inside it that no longer mapping covers.
+    fn concerned(&self, eid: EidPrefix, served: &PrefixMap<Served>) -> Vec<EidPrefix> {
+        let mut found: Vec<_> = self.all.covers(eid).map(|(subscribed, _)| subscribed).collect();
+        let mut last = eid;
+        while let Some((inner, ())) =
+            self.unmapped.after(Some(last)).next().filter(|it| eid.covers(it.0))
+        {
+            last = match served.cover(inner).filter(|(cover, _)| !cover.covers(eid)) {
+                Some((cover, _)) => EidPrefix::host(eid.instance, cover.prefix.broadcast()),
+                None => {
+                    found.push(inner);
+                    inner
+                }
+            };
+        }
+        found
     }
 
     pub(crate) fn next_deadline(&self) -> Option<Instant> {
         self.deadlines.next()
     }
 
-    /// Marks the subscriptions that overlap a prefix whose mapping has changed.
-    pub(crate) fn changed(&mut self, now: Instant, eid: EidPrefix, is_withdrawn: bool) {
-        let overlapping: Vec<_> = self
-            .all
-            .covers(eid)
-            .chain(self.all.inside(eid))
-            .map(|(subscribed, _)| subscribed)
-            .collect();
-        for subscribed in overlapping {
+    /// Marks the subscriptions that a change in the mapping of `eid` concerns.
+    pub(crate) fn changed(
+        &mut self,
+        now: Instant,
+        eid: EidPrefix,
+        is_withdrawn: bool,
+        served: &PrefixMap<Served>,
+    ) {
+        if served.contains_key(&eid) {
+            self.unmapped.remove(&eid);
+        } else if self.all.contains_key(&eid) {
+            self.unmapped.insert(eid, ());
+        }
+        for subscribed in self.concerned(eid, served) {
             for (&xtr, subscription) in self.all.get_mut(&subscribed).into_iter().flatten() {
                 if subscription.state == State::Ended
                     || subscription.muted.iter().any(|muted| muted.covers(eid))

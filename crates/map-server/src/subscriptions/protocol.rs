@@ -10,9 +10,10 @@ use locus_config::Subscriber;
 use locus_wire::control::{self, Key, MapNotify, Query, Record};
 use locus_wire::{EidPrefix, Mapping, NegativeAction, ip};
 
-use super::{Id, MAX_REMEMBERED, State, Subscription};
+use super::{Id, MAX_REMEMBERED, NONCE_STEP, State, Subscription};
 use crate::look_up::Answer;
 use crate::resolve::{Answers, Asker};
+use crate::saved::SavedSubscription;
 use crate::{MAX_LIFETIME, MapServer, Outcome, THROTTLE};
 
 /// The waits after each try of a Map-Notify (RFC 9301 section 5.7), in seconds.
@@ -59,12 +60,8 @@ impl MapServer {
         }
 
         // Only what the server answers for itself can be subscribed to.
-        if self
-            .registry
-            .served
-            .cover(query.eid.first())
-            .is_some_and(|(_, entry)| entry.etr.is_some())
-        {
+        let cover = self.registry.served.cover(query.eid.first());
+        if cover.is_some_and(|(_, entry)| !entry.is_proxied()) || self.awaits_site(now, query.eid) {
             return None;
         }
         // Nor can what depends on the source.
@@ -106,9 +103,36 @@ impl MapServer {
             muted: Vec::new(),
         };
         answers.note_subscription(id.0);
-        self.subscriptions.insert(id, subscription);
+        self.subscriptions.insert(id, subscription, &self.registry.served);
         self.notify(now, id, 0, records);
         Some(Outcome::Subscribed)
+    }
+
+    /// Takes up a subscription of an earlier run, if it is still allowed. Nobody knows what the subscriber
+    /// has last heard, so it is sent the present state when that is `due`.
+    pub(crate) fn restore_subscription(
+        &mut self,
+        due: Instant,
+        id @ (eid, xtr): Id,
+        saved: SavedSubscription,
+    ) -> Option<()> {
+        let SavedSubscription { mut addresses, nonce, negative, muted } = saved;
+        let subscriber = self.subscribers.find(addresses.first()?.ip(), Some(xtr));
+        let subscriber = subscriber.filter(|_| self.subscriptions.len() < MAX_SUBSCRIPTIONS)?;
+        addresses.retain(|&address| is_within(subscriber, address));
+        let subscription = Subscription {
+            addresses,
+            key: subscriber.key.clone(),
+            nonce: nonce.saturating_add(2 * NONCE_STEP),
+            state: State::Behind,
+            lifetime: Duration::ZERO,
+            is_negative: negative,
+            withdrawn: Vec::new(),
+            muted: muted.into_iter().map(|prefix| EidPrefix::new(eid.instance, prefix)).collect(),
+        };
+        self.subscriptions.insert(id, subscription, &self.registry.served);
+        self.subscriptions.deadlines.set(id, due);
+        Some(())
     }
 
     /// Ends a subscription, or mutes a part of a wider one.
@@ -138,6 +162,7 @@ impl MapServer {
             } else if subscription.muted.len() < MAX_REMEMBERED {
                 subscription.muted.push(eid);
             }
+            self.subscriptions.unsaved.insert((subscribed, xtr));
         }
         let records = vec![negative(eid, NegativeAction::NoAction, Duration::ZERO)];
         self.outbox.push_back((sender, MapNotify::new(nonce, records).sign(key)));

@@ -17,6 +17,8 @@ mod probing;
 mod proxies;
 mod registration;
 mod replies;
+mod server_restart;
+mod several_etrs;
 mod several_records;
 mod solicitation;
 mod status_bits;

@@ -38,6 +38,13 @@ impl MapReply {
         Self { nonce, records, ..Self::default() }
     }
 
+    /// The bytes of a reply with no flags, from those of its one record.
+    pub fn of_one_record(nonce: u64, record: &[u8]) -> Vec<u8> {
+        let mut out = begin(kind::REPLY, &[], 1, nonce);
+        out.extend_from_slice(record);
+        out
+    }
+
     pub(super) fn parse(bytes: &[u8]) -> Result<Self> {
         let mut reader = Reader(bytes);
         let (word, mut count, nonce) = reader.begin()?;
