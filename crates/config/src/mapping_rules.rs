@@ -8,8 +8,11 @@ use locus_wire::{Locator, Mapping, NegativeAction, Rloc, Target, ip};
 const MAX_LOCATORS: usize = 255;
 
 /// What a mapping can have in place of locators, by name.
-pub(crate) const ACTIONS: [(&str, NegativeAction); 2] =
-    [("drop", NegativeAction::Drop), ("native", NegativeAction::Native)];
+pub(crate) const ACTIONS: [(&str, NegativeAction); 3] = [
+    ("drop", NegativeAction::Drop),
+    ("native", NegativeAction::Native),
+    ("resolve", NegativeAction::SendRequest),
+];
 
 /// A rule that is broken.
 #[derive(Debug, thiserror::Error)]
@@ -36,11 +39,27 @@ pub fn check_mapping(Mapping { eid, locators, action, .. }: &Mapping) -> Result<
     Ok(())
 }
 
+/// Whether a router can act on an entry of its Map-Cache, if that has the action `resolve`.
+pub fn check_resolvable(mapping: &Mapping, has_resolvers: bool) -> Result<(), Violation> {
+    let eid = mapping.eid;
+    match mapping.action {
+        NegativeAction::SendRequest if !has_resolvers => fail(
+            format!("{eid} is to be resolved, and there is nobody to ask"),
+            "list a Map-Resolver under `mapping_system.resolvers`",
+        ),
+        NegativeAction::SendRequest if mapping.source.is_some() => fail(
+            format!("{eid} can be resolved only for all sources"),
+            "remove `source`, and give the other sources entries of their own",
+        ),
+        _ => Ok(()),
+    }
+}
+
 pub(crate) fn locators_or_action(locators: &[Locator], has_action: bool) -> Result<(), Violation> {
     match (locators.is_empty(), has_action) {
         (true, false) => fail(
             "the mapping has no locators",
-            "add `locators`, or `action: drop` or `action: native`",
+            "add `locators`, or `action: drop`, `action: native` or `action: resolve`",
         ),
         (false, true) => {
             fail("the mapping has both `locators` and `action`", "keep one of the two")

@@ -1,18 +1,21 @@
 //! A router's file as a whole, and the checks that span its sections.
 
+use std::net::IpAddr;
 use std::path::Path;
+use std::time::Duration;
 
 use hashbrown::HashSet;
 use ipnet::IpNet;
 use locus_wire::{InstanceId, Locator, Mapping, NegativeAction};
 
+use crate::mapping_rules::check_resolvable;
 use crate::mappings::{self, Owner};
 use crate::yaml::{self, Node, Problem, Result};
 use crate::{
     Device, Diagnostic, Dpdk, Interface, Kernel, Loaded, Management, MappingSystem, Multicast,
     Neighbor, Probing, Proxy, Reachability, Route, Service, Side, TrafficEngineering, Versioning,
-    dpdk, interfaces, kernel, management, mapping_system, multicast, proxy, routes, services,
-    traffic_engineering, versioning,
+    dpdk, interfaces, kernel, loopbacks, management, mapping_system, multicast, proxy, routes,
+    services, traffic_engineering, versioning,
 };
 
 /// What a router does with tunnels.
@@ -43,6 +46,10 @@ pub struct Config {
     pub devices: Vec<Device>,
     /// Its interfaces.
     pub interfaces: Vec<Interface>,
+    /// Its RLOCs that belong to no link.
+    pub loopbacks: Vec<IpAddr>,
+    /// Whether plain packets from the core are delivered to the sites' EIDs.
+    pub native_inbound: bool,
     /// Static routes.
     pub routes: Vec<Route>,
     /// Static neighbours.
@@ -53,6 +60,8 @@ pub struct Config {
     pub static_mappings: Vec<Mapping>,
     /// The most mappings that the Map-Cache learns.
     pub map_cache_capacity: usize,
+    /// How often it asks again for every learned mapping that is in use, if it does.
+    pub recheck_interval: Option<Duration>,
     /// Whom it asks for mappings, and whom it tells its own.
     pub mapping_system: MappingSystem,
     /// How it probes locators, if it does.
@@ -97,11 +106,13 @@ impl Config {
     }
 }
 
-const KEYS: [&str; 16] = [
+const KEYS: [&str; 18] = [
     "roles",
     "trusted_underlay",
     "dpdk",
     "interfaces",
+    "loopbacks",
+    "native",
     "routes",
     "neighbors",
     "database",
@@ -125,6 +136,7 @@ pub(crate) fn read<'a>(
     let roles_node = root.required("roles", "[itr, etr]")?;
     let roles = roles(roles_node)?;
     let (devices, interfaces) = interfaces::read(root, warnings)?;
+    let loopbacks = loopbacks::read(root, &interfaces, warnings)?;
     let routes = routes::read(root, &interfaces)?;
     let trusted_underlay = root.or("trusted_underlay", true, Node::flag)?;
     let check_version = |mapping: &Mapping, node| match mapping.version.is_null() {
@@ -151,10 +163,12 @@ pub(crate) fn read<'a>(
         .iter()
         .filter(|interface| interface.side == Side::Core)
         .flat_map(|core| &core.addresses);
-    let rlocs: Vec<_> = rlocs.map(IpNet::addr).collect();
+    let rlocs: Vec<_> = loopbacks.iter().copied().chain(rlocs.map(IpNet::addr)).collect();
     let families: HashSet<_> = rlocs.iter().map(|own| own.is_ipv4()).collect();
     let routed = routes.iter().map(|route| (route.side, route.prefix)).collect();
-    let map_cache = root.section("map_cache", &["static", "capacity"])?;
+    let mapping_system = mapping_system::read(root, file, &rlocs)?;
+    let has_resolvers = !mapping_system.resolvers.is_empty();
+    let map_cache = root.section("map_cache", &["static", "capacity", "recheck_interval"])?;
     let static_mappings =
         mappings::read(map_cache.list("static"), Owner::Remote, |mapping, node| {
             let is_reachable = |locator: &Locator| {
@@ -167,9 +181,9 @@ pub(crate) fn read<'a>(
                 ));
             }
             check_version(mapping, node)?;
+            node.locate_violation(check_resolvable(mapping, has_resolvers))?;
             check_native(mapping, node, &routed)
         })?;
-    let mapping_system = mapping_system::read(root, file, &rlocs)?;
     if let Some(section) = root
         .get("mapping_system")
         .filter(|_| !mapping_system.servers.is_empty() && !roles.contains(&Role::Etr))
@@ -189,12 +203,16 @@ pub(crate) fn read<'a>(
         &[mapping_system::PROBING_KEYS, versioning::REACHABILITY_KEYS].concat(),
     )?;
     let probing = mapping_system::read_probing(reachability, trusted_underlay, warnings)?;
-    let has_resolvers = !mapping_system.resolvers.is_empty();
     Ok(Config {
         dpdk: dpdk::read(root, warnings)?,
         neighbors: routes::read_neighbors(root, &interfaces)?,
         map_cache_capacity: map_cache
             .or("capacity", 1_000_000, |count| count.number(1..=100_000_000))?,
+        recheck_interval: map_cache.optional("recheck_interval", |node| {
+            node.duration(Duration::from_secs(1)..=Duration::from_hours(24))
+        })?,
+        native_inbound: root.section("native", &["inbound"])?.or("inbound", false, Node::flag)?,
+        loopbacks,
         probing,
         traffic_engineering: traffic_engineering::read(root, &rlocs, probing.is_some())?,
         services: services::read(root, &roles, &interfaces)?,

@@ -34,11 +34,14 @@ impl Config {
             dpdk,
             devices,
             interfaces,
+            loopbacks,
+            native_inbound,
             routes: _,
             neighbors: _,
             database: _,
             static_mappings: _,
             map_cache_capacity: _,
+            recheck_interval: _,
             mapping_system,
             probing,
             reachability: Reachability { status_bits, use_lsb_timer: _, echo_nonce, gleaning },
@@ -55,6 +58,8 @@ impl Config {
             ("trusted_underlay", *trusted_underlay == self.trusted_underlay),
             ("dpdk", *dpdk == self.dpdk),
             ("interfaces", (devices, interfaces) == (&self.devices, &self.interfaces)),
+            ("loopbacks", *loopbacks == self.loopbacks),
+            ("native.inbound", *native_inbound == self.native_inbound),
             (
                 "whether there are any mapping_system.resolvers",
                 mapping_system.resolvers.is_empty() == self.mapping_system.resolvers.is_empty(),
@@ -125,6 +130,7 @@ impl Config {
         };
         let alike = [
             ("map_cache.capacity", new.map_cache_capacity == self.map_cache_capacity),
+            ("map_cache.recheck_interval", new.recheck_interval == self.recheck_interval),
             ("mapping_system.resolvers", *resolvers == old.resolvers),
             ("mapping_system.subscribe", *subscribe == old.subscribe),
             ("mapping_system.source_lookups", *source_lookups == old.source_lookups),

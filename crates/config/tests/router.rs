@@ -97,6 +97,11 @@ fn an_error_has_a_file_a_line_a_cause_and_a_remedy() {
             "not a neighbour on any core interface",
             "`instance`",
         ),
+        ("state_dir: state", "loopbacks: [192.0.2.1]", 27, "already in use", "once"),
+        ("state_dir: state", "loopbacks: [127.0.0.1]", 27, "loopback", "the underlay routes"),
+        ("state_dir: state", "loopbacks: [198.51.100.0/24]", 27, "is a subnet", "single address"),
+        ("state_dir: state", "native: {inbound: 7}", 27, "not known here", "true"),
+        ("action: drop", "action: resolve", 26, "nobody to ask", "mapping_system.resolvers"),
         ("eid: 10.1.0.0/24", "eid: 10.1.0.1/24", 17, "host bits", "write 10.1.0.0/24"),
         ("state_dir: state", "reachability: {probe_interval: 49ms}", 27, "49ms", "from 50ms"),
         ("state_dir: state", "trusted_underlay: false", 17, "`version`", "trusted_underlay: true"),
@@ -157,6 +162,7 @@ fn what_is_valid_but_useless_gets_a_warning() {
     assert!(warnings[0].cause.contains("no RLOC of the family"));
 
     for (old, new, line, cause) in [
+        ("state_dir: state", "loopbacks: [192.0.2.7/32]", 27, "in a subnet of core"),
         ("[1, 2]", "[0, 1]", 3, "core 0 runs both"),
         ("3B:00.1", "net_af_packet1,iface=eth1", 9, "also uses eth1"),
     ] {

@@ -4,7 +4,8 @@ use std::time::Instant;
 
 use locus_forward::notice::Notice;
 use locus_forward::{Buffer, DropReason};
-use locus_wire::control::{MapRequest, Message};
+use locus_wire::Rloc;
+use locus_wire::control::{MapRequest, Message, Purpose};
 
 use crate::ip::Envelope;
 use crate::{Control, ip, map_cache, reachability, site};
@@ -44,12 +45,13 @@ impl Control {
                 self.multicast.join(now, &locators.needs().groups);
             }
             LocatorsReleased(locators, eid) => {
-                self.reachability.unwatch(locators.needs(), eid);
+                self.reachability.unwatch(now, locators.needs(), eid, &mut self.cx);
                 self.multicast.leave(now, &locators.needs().groups);
             }
             EtrAnswered { rloc, echoes_nonces } => {
                 self.reachability.handle_echo_bit(now, rloc, echoes_nonces, &self.cx)
             }
+            Solicited(eid) => self.reachability.check(now, eid, &self.map_cache, &mut self.cx),
             PeersFound { peers, changed } => self.site.solicit(now, peers, &changed),
         }
     }
@@ -57,10 +59,13 @@ impl Control {
     fn dispatch_reachability_event(&mut self, now: Instant, event: reachability::Event) {
         use reachability::Event::*;
         match event {
-            ProbeDue { rloc, eid } => {
-                let turn = self.map_cache.reserve_turn(now, eid);
-                self.reachability.schedule_probe(now, rloc, turn, &mut self.cx);
+            ProbeDue(eid) => {
+                let turn = self.map_cache.take_turn(now, eid);
+                self.reachability.take_turn(now, eid, turn, &mut self.cx);
             }
+            ProbeSent(eid) => self.map_cache.note_use(now, eid),
+            Doubt(eid) => self.map_cache.doubt(now, eid),
+            Refusal { eid, rloc, refuses } => self.map_cache.set_refusal(eid, rloc, refuses),
             Probed { eid, prober } => self.map_cache.keep_for_prober(now, eid, prober),
         }
     }
@@ -68,6 +73,7 @@ impl Control {
     fn dispatch_ip_event(&mut self, now: Instant, event: ip::Event) {
         use ip::Event::*;
         match event {
+            RoutesChanged => self.site.review_reach(now, &mut self.cx),
             Notice(notice) => self.dispatch_notice(now, notice),
             Miss(packet, host) => self.map_cache.handle_miss(now, packet, host, &mut self.cx),
             NoLocator(host) => self.map_cache.handle_no_locator(now, host),
@@ -90,6 +96,7 @@ impl Control {
         let cx = &mut self.cx;
         match notice {
             Notice::Stale(stale) => self.site.handle_stale(now, stale, cx),
+            Notice::Misdirected(packet) => self.site.handle_misdirected(now, packet, cx),
             Notice::Outdated(eid, held) => self.map_cache.handle_outdated(now, eid, held),
             Notice::Status(eid, version, bits) => {
                 self.map_cache.handle_status_bits(now, eid, version, bits, cx)
@@ -127,8 +134,12 @@ impl Control {
             if cx.log.allows(now) {
                 tracing::warn!(%sender, "dropped a control message: {error}");
             }
+            if Purpose::of(bytes) == Purpose::Probe {
+                self.reachability.handle_unreadable_reply(now, Rloc(sender.ip()));
+            }
             DropReason::BadControlMessage
         })?;
+        cx.ip.count_unknown_records(message.unknown_records());
         match message {
             Message::Request(request) => self.dispatch_request(now, &request, envelope),
             // Probes do not go through the mapping system (RFC 9301 section 5.2).
@@ -137,9 +148,10 @@ impl Control {
                 self.site.answer_request(now, &ecm.request, Envelope { sender, ..envelope }, cx)
             }
             Message::Reply(reply) if reply.is_probe => {
-                self.reachability.receive_probe_reply(now, &reply, cx)
+                let sender = Rloc(sender.ip());
+                self.reachability.receive_probe_reply(now, &reply, sender, &self.map_cache, cx)
             }
-            Message::Reply(reply) => self.map_cache.receive_reply(now, reply, cx),
+            Message::Reply(reply) => self.map_cache.receive_reply(now, reply, sender.ip(), cx),
             Message::Notify(notify) => {
                 let fate =
                     (self.site.receive_notify(now, &notify, bytes, cx)).unwrap_or_else(|| {

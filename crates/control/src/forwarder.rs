@@ -28,6 +28,7 @@ pub(crate) fn build(
         roles: roles(config),
         trust: trust(config),
         resolves: !config.mapping_system.resolvers.is_empty(),
+        delivers_native: config.native_inbound,
         hasher: FlowHasher::new(seed.finish()),
         proxy: proxy(config),
         recursion: recursion(config),

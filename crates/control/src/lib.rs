@@ -33,7 +33,7 @@ use locus_forward::punt::Punt;
 use locus_forward::{
     Buffer, Counters, Departure, DropReason, Forwarder, HeapBuffer, InterfaceId, PortId,
 };
-use locus_wire::{Mapping, MappingKey, Rloc};
+use locus_wire::{EidPrefix, Mapping, MappingKey, Rloc};
 
 use crate::context::{Context, Log};
 pub use crate::inspect::{ExamplePacket, Explanation, Fate, Inspector, SentFrame, Summary};
@@ -46,7 +46,7 @@ pub use crate::multicast::ReceiverStatus;
 use crate::nonces::Nonces;
 pub use crate::nonces::Seeds;
 use crate::reachability::Reachability;
-pub use crate::reachability::{LocatorStatus, PathStatus};
+pub use crate::reachability::{Fault, LocatorStatus, PathStatus};
 use crate::site::Site;
 use crate::site::versions::DatabaseSnapshot;
 pub use crate::site::{DrainStatus, OwnMapping, RegistrationStatus, versions};
@@ -213,7 +213,13 @@ impl Control {
 
     /// Removes a Map-Cache entry of any origin, if it is there.
     pub fn delete(&mut self, now: Instant, key: MappingKey) {
-        self.map_cache.delete(key);
+        self.map_cache.delete(now, key);
+        self.dispatch_events(now);
+    }
+
+    /// Removes what has been learned for a prefix, and leaves any entry of the operator's.
+    pub fn forget(&mut self, now: Instant, eid: EidPrefix) {
+        self.map_cache.forget(eid);
         self.dispatch_events(now);
     }
 

@@ -49,6 +49,11 @@ impl Nonces {
         self.last
     }
 
+    /// Any time up to `whole`.
+    pub(crate) fn part_of(&mut self, whole: Duration) -> Duration {
+        whole.mul_f64(self.random.random())
+    }
+
     /// `interval`, give or take a tenth.
     pub(crate) fn jitter(&mut self, interval: Duration) -> Duration {
         interval.mul_f64(self.random.random_range(0.9..1.1))

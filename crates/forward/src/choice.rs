@@ -31,15 +31,29 @@ pub struct Choice {
     pub priority: u16,
     /// The share among equal priorities.
     pub weight: u8,
+    /// Whether one of its routers has said that it cannot deliver the mapping's packets.
+    pub is_refused: bool,
     /// Whether others of its priority have much less delay.
     pub is_slow: AtomicBool,
 }
 
 impl Choice {
-    /// The first hop that is not dead, unless a strict one is.
-    #[inline(always)]
+    /// The first hop that is not dead, unless a strict one is. A last resort comes after all others.
     pub fn live<'g>(&'g self, guard: &'g Guard) -> Option<(Rloc, &'g TunnelPath)> {
-        self.tunnels.iter().find_map(|tunnel| Some((tunnel.rloc, tunnel.path.get(guard)?)))
+        let any = || self.tunnels.iter().find_map(|it| Some((it.rloc, it.path.get(guard)?)));
+        self.sound(guard).or_else(any)
+    }
+
+    /// The same without last resorts.
+    #[inline(always)]
+    fn sound<'g>(&'g self, guard: &'g Guard) -> Option<(Rloc, &'g TunnelPath)> {
+        let mut tunnels = self.tunnels.iter().filter(|it| !it.is_last_resort.load(Relaxed));
+        tunnels.find_map(|tunnel| Some((tunnel.rloc, tunnel.path.get(guard)?)))
+    }
+
+    /// Whether its next hop is likely to lose a packet.
+    pub(crate) fn is_last_resort(&self, guard: &Guard) -> bool {
+        self.is_refused || self.sound(guard).is_none()
     }
 
     /// The last hop of its path, if it is a path.
@@ -56,8 +70,10 @@ impl Choice {
 
     /// A choice without weight gets flows only if none beside it has any, which makes it a choice of
     /// slightly worse priority. A broken path is a last resort, since its RTRs may find a way round.
-    fn rank(&self) -> (bool, u16, bool, bool) {
-        (self.is_broken(), self.priority, self.is_slow.load(Relaxed), self.weight == 0)
+    /// A refusal is worse than that: it is certain, though it may have ended since.
+    fn rank(&self, guard: &Guard) -> (bool, bool, u16, bool, bool) {
+        let is_doubtful = self.is_broken() || self.sound(guard).is_none();
+        (self.is_refused, is_doubtful, self.priority, self.is_slow.load(Relaxed), self.weight == 0)
     }
 
     fn share(&self) -> u64 {
@@ -76,7 +92,7 @@ pub(crate) struct Choices {
 
 impl Choices {
     pub(crate) fn new(mut all: Vec<Choice>) -> Self {
-        let rank = |choice: &Choice| (choice.priority, choice.weight == 0);
+        let rank = |choice: &Choice| (choice.is_refused, choice.priority, choice.weight == 0);
         all.sort_by_key(rank);
         let best = all.chunk_by(|a, b| rank(a) == rank(b)).next().unwrap_or_default();
         let total: u64 = best.iter().map(Choice::share).sum();
@@ -97,15 +113,24 @@ impl Choices {
         flow: Flow,
         guard: &'g Guard,
     ) -> Option<(&'g Choice, &'g TunnelPath)> {
+        match self.preferred(flow, guard) {
+            Some(picked) => Some(picked),
+            None => self.substitute(flow, guard),
+        }
+    }
+
+    /// The choice that the weights give a flow, unless that is out.
+    #[inline(always)]
+    pub(crate) fn preferred<'g>(
+        &'g self,
+        flow: Flow,
+        guard: &'g Guard,
+    ) -> Option<(&'g Choice, &'g TunnelPath)> {
         // Counting avoids a branch that could not be predicted.
         let preferred =
             self.all.get(self.bounds.iter().filter(|&&bound| bound <= flow.point()).count())?;
-        match preferred.live(guard) {
-            Some((_, path)) if !preferred.is_broken() && !preferred.is_slow.load(Relaxed) => {
-                Some((preferred, path))
-            }
-            _ => self.substitute(flow, guard),
-        }
+        let (_, path) = preferred.sound(guard)?;
+        (!preferred.is_broken() && !preferred.is_slow.load(Relaxed)).then_some((preferred, path))
     }
 
     /// The choice for a flow whose preferred one is out. Each live choice draws a lot, weighted by its
@@ -118,7 +143,7 @@ impl Choices {
     ) -> Option<(&'g Choice, &'g TunnelPath)> {
         let mut best: Option<(_, f32, _)> = None;
         for (index, choice) in self.all.iter().enumerate() {
-            let rank = choice.rank();
+            let rank = choice.rank(guard);
             let is_beaten = best.is_some_and(|(best_rank, ..)| best_rank < rank);
             let Some((_, path)) = choice.live(guard).filter(|_| !is_beaten) else { continue };
             let uniform = (f32::from(flow.salted(index as u64).point()) + 0.5) / 65536.0;

@@ -48,6 +48,8 @@ pub enum DropReason {
     ForeignSource,
     /// The ETR's database does not hold the inner destination.
     ForeignDestination,
+    /// A packet for the site came from the core without a tunnel, and `native.inbound` is off.
+    NativeInbound,
     /// The Map-Cache has no entry for the destination, and none came within 3 seconds.
     MapCacheMiss,
     /// Too many packets are waiting for mappings, or too many mappings are being asked for.

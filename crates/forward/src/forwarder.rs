@@ -18,6 +18,8 @@ pub struct Forwarder {
     pub trust: Trust,
     /// Whether a Map-Cache miss leads to a Map-Request.
     pub resolves: bool,
+    /// Whether plain packets from the underlay are delivered to the EIDs of instance 0.
+    pub delivers_native: bool,
     /// Chooses locators and source ports.
     pub hasher: FlowHasher,
     /// What the pipeline is compiled to.

@@ -35,7 +35,7 @@ pub use flow::FlowHasher;
 pub use forwarder::Forwarder;
 pub use instructions::Instructions;
 pub use interface::{Departure, Interface, InterfaceId, Interfaces, Link, PortId, Scope};
-pub use locators::{CacheEntry, Handling, LocatorSet, Locators, MAX_REPLICAS, Place};
+pub use locators::{CacheEntry, Handling, LocatorSet, Locators, MAX_REPLICAS, Place, Provenance};
 pub use output::{BURST, Burst, Departures, Event, Output};
 pub use pipeline::Scratch;
 pub use policy::{Groups, OwnRloc, Proxy, Recursion, Roles, Service, Trust};

@@ -17,8 +17,7 @@ pub struct CacheEntry {
     pub handling: Handling,
     /// That of its locators, for packets that start a tunnel here.
     pub(crate) only: Option<Arc<Tunnel>>,
-    /// Whether it came from the mapping system, which can be asked again.
-    pub is_learned: bool,
+    pub(crate) provenance: Provenance,
     usage: Usage,
     /// Its version, where a packet from its site finds it without taking the header apart.
     pub(crate) version: MapVersion,
@@ -29,9 +28,20 @@ pub struct CacheEntry {
 // Beside the 32 bytes that a prefix takes.
 const _: () = assert!(size_of::<Option<CacheEntry>>() <= 32);
 
+/// Who has put an entry in the Map-Cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Provenance {
+    /// The operator.
+    Provisioned,
+    /// The mapping system, inside a prefix that the operator has said to resolve.
+    Resolved,
+    /// The mapping system.
+    Learned,
+}
+
 impl CacheEntry {
     /// An entry that no packet has used yet.
-    pub fn new(handling: Handling, is_learned: bool, status: u32) -> Self {
+    pub fn new(handling: Handling, provenance: Provenance, status: u32) -> Self {
         let (only, versions) = match &handling {
             Handling::Tunnelled { locators, header } => {
                 (locators.ingress.only.clone(), header.versions())
@@ -39,7 +49,13 @@ impl CacheEntry {
             Handling::Negative(_) => (None, None),
         };
         let version = versions.map_or(MapVersion::NULL, |versions| versions.destination);
-        Self { handling, only, is_learned, usage: Usage::default(), version, status }
+        Self { handling, only, provenance, usage: Usage::default(), version, status }
+    }
+
+    /// Whether it came from the mapping system, which can be asked again.
+    #[inline(always)]
+    pub(crate) fn is_learned(&self) -> bool {
+        self.provenance != Provenance::Provisioned
     }
 
     #[inline(always)]
@@ -134,7 +150,8 @@ pub struct LocatorSet {
     pub(crate) place: Place,
     pub(crate) ends_here: bool,
     pub(crate) stands_in: bool,
-    is_first: bool,
+    /// Whether this router is the first hop of its paths, and the mapping has others.
+    may_restart: bool,
     pub(crate) senders: Senders,
     /// The [`etr`](Choice::etr) of the first of the `ingress` choices.
     pub(crate) first_etr: Option<Rloc>,
@@ -158,8 +175,9 @@ impl From<Locators> for LocatorSet {
             is_first,
         } = parts;
         let (ingress, transit) = (Choices::new(ingress), transit.map(Choices::new));
+        let may_restart = is_first && transit.is_some();
         Self {
-            only_onward: transit.as_ref().unwrap_or(&ingress).only.clone(),
+            only_onward: transit.as_ref().unwrap_or(&ingress).only.clone().filter(|_| !may_restart),
             first_etr: ingress.all.first().and_then(Choice::etr).copied(),
             senders,
             ingress,
@@ -167,7 +185,7 @@ impl From<Locators> for LocatorSet {
             branches: branches.into(),
             place,
             ends_here,
-            is_first,
+            may_restart,
             stands_in,
             ends_from: ends_from.into(),
             routers: routers.into_iter().map(key_of).collect(),
@@ -186,9 +204,9 @@ impl LocatorSet {
         self.routers.contains(rloc)
     }
 
-    /// Whether any of the locators can be used now.
+    /// Whether any of the locators can be used now, and has not refused.
     pub fn is_usable(&self, guard: &Guard) -> bool {
-        self.ingress.all.iter().any(|choice| choice.live(guard).is_some())
+        self.ingress.all.iter().any(|choice| !choice.is_refused && choice.live(guard).is_some())
     }
 
     /// The old way on for a sender that has yet to hear that it now comes later.
@@ -205,7 +223,7 @@ impl LocatorSet {
     /// Whether a packet from `sender` that has no way on may take any locator as if it started here.
     /// That cannot make a loop, since no other RTR has had it yet.
     pub(crate) fn restarts(&self, sender: &Key) -> bool {
-        self.is_first && self.transit.is_some() && !self.names(sender)
+        self.may_restart && !self.names(sender)
     }
 
     /// The choices for a packet that has come out of a tunnel.
@@ -216,7 +234,9 @@ impl LocatorSet {
 
     /// The choices that compete on equal terms.
     pub fn peers(&self) -> impl Iterator<Item = &[Choice]> {
+        let are_peers =
+            |a: &Choice, b: &Choice| (a.is_refused, a.priority) == (b.is_refused, b.priority);
         let lists = [&self.ingress].into_iter().chain(&self.transit);
-        lists.flat_map(|list| list.all.chunk_by(|a, b| a.priority == b.priority))
+        lists.flat_map(move |list| list.all.chunk_by(are_peers))
     }
 }

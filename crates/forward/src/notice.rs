@@ -24,6 +24,8 @@ const REMEMBERED: usize = 4096;
 pub enum Notice {
     /// The previous hop uses an old version of a mapping.
     Stale(Stale),
+    /// The previous hop has sent a packet that this router is not, or no longer, the way for.
+    Misdirected(Misdirected),
     /// The mapping of this prefix seems to have changed from that which is cached, at this version.
     Outdated(EidPrefix, MapVersion),
     /// The site of this cached prefix sends other status bits than before, under this version.
@@ -71,10 +73,31 @@ pub struct Stale {
     pub current: MapVersion,
 }
 
-/// Each has a queue of its own. Anyone can cause the first two in any number.
+/// The evidence that a router sends to the wrong locator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Misdirected {
+    /// The router.
+    pub sender: Rloc,
+    /// The packet's source.
+    pub source: EidPrefix,
+    /// Its destination.
+    pub destination: EidPrefix,
+    /// Whether it has gone no further.
+    pub is_dropped: bool,
+}
+
+impl Misdirected {
+    /// The destinations that are taken to share its mapping, where nothing better is known.
+    pub fn block(&self) -> EidPrefix {
+        self.destination.widened(if self.destination.prefix.addr().is_ipv4() { 24 } else { 64 })
+    }
+}
+
+/// Each has a queue of its own. Anyone can cause the first three in any number.
 #[derive(Clone, Copy, EnumCount)]
 enum Class {
     Stale,
+    Misdirected,
     Unasked,
     Expected,
 }
@@ -88,6 +111,9 @@ impl Notice {
         match *self {
             Self::Stale(Stale { sender, eid, current, .. }) => {
                 (Class::Stale, hash(self, hasher, (sender, eid, current)))
+            }
+            Self::Misdirected(packet) => {
+                (Class::Misdirected, hash(self, hasher, (packet.sender, packet.block())))
             }
             Self::Outdated(eid, held) => (Class::Unasked, hash(self, hasher, (eid, held))),
             Self::Status(eid, ..) | Self::Unmapped { source: eid, .. } => {

@@ -16,7 +16,8 @@ use crate::{DatabaseEntry, Departure, InterfaceId, Link, Operation};
 pub struct RouteEntry {
     /// Where packets to the address go.
     pub route: Route,
-    /// The database entry that holds the address, if it is one of the site's EIDs.
+    /// The database entry that holds the address, if it is one of the site's EIDs. The underlay has
+    /// those of instance 0.
     pub eid: Option<Arc<DatabaseEntry>>,
     /// If the address is inside the site, the length of the database prefix or route that says so.
     /// Only a longer prefix in the Map-Cache takes it elsewhere.
@@ -37,6 +38,9 @@ pub enum Route {
     Spread(Arc<Vec<Arc<Adjacency>>>),
     /// To the destination itself, which is on this link but not known yet.
     Connected(InterfaceId),
+    /// Where this route leads. But the address has left the database, or its gateway is silent, and so
+    /// the sender of a tunnel should use another locator.
+    Misdirected(Box<Route>),
     /// Nowhere: it is a subnet's broadcast address (RFC 2644).
     Broadcast,
     /// Nowhere: there is no route, or its link is down.
@@ -65,6 +69,7 @@ impl Route {
     pub fn interface(&self) -> Option<InterfaceId> {
         match self {
             Self::Connected(interface) => Some(*interface),
+            Self::Misdirected(route) => route.interface(),
             _ => self.gateways().first().map(|gateway| gateway.link.interface),
         }
     }

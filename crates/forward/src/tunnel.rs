@@ -3,6 +3,7 @@
 use std::hint::cold_path;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use locus_tables::RcuCell;
 use locus_wire::{Envelope, Rloc, lisp};
@@ -14,6 +15,8 @@ use crate::{Adjacency, OutgoingNonce};
 pub struct Tunnel {
     /// How to get there. Empty while the RLOC cannot be used.
     pub path: RcuCell<TunnelPath>,
+    /// Whether it gets packets only if they have no better way, since it may well be dead.
+    pub is_last_resort: AtomicBool,
     /// The far end.
     pub rloc: Rloc,
 }

@@ -5,12 +5,12 @@ use std::time::Duration;
 use locus_config::{Difference, Verb};
 use locus_control::versions::Effect;
 use locus_control::{
-    CachedMapping, DrainStatus, Explanation, Fate, LocatorStatus, NeighborStatus, OwnMapping,
-    PathStatus, ReceiverStatus, RegistrationStatus, RouteStatus, SentFrame,
+    CachedMapping, DrainStatus, Explanation, Fate, Fault, LocatorStatus, NeighborStatus,
+    OwnMapping, PathStatus, ReceiverStatus, RegistrationStatus, RouteStatus, SentFrame,
 };
 use locus_forward::{DropReason, InterfaceId, Route, Scope};
 use locus_map_server::{Listing, SubscriptionListing};
-use locus_wire::{EidPrefix, Locator, MapVersion, Mapping, Rloc, Target};
+use locus_wire::{EidPrefix, Locator, MapVersion, Mapping, NegativeAction, Rloc, Target};
 use serde_json::{Value, json};
 use strum::EnumMessage;
 
@@ -74,10 +74,12 @@ fn join<const N: usize>(objects: [Value; N]) -> Value {
 
 pub(crate) fn cached(entry: &CachedMapping) -> Value {
     let expires = (!entry.origin.is_provisioned()).then_some(entry.mapping.ttl.as_secs());
-    mapping(
-        &entry.as_reported(),
-        json!({"origin": <&str>::from(entry.origin), "expires_seconds": expires}),
-    )
+    let more = json!({"origin": <&str>::from(entry.origin), "expires_seconds": expires});
+    let mut row = mapping(&entry.as_reported(), more);
+    if entry.origin.is_provisioned() && entry.mapping.action == NegativeAction::SendRequest {
+        row["action"] = "resolve".into();
+    }
+    row
 }
 
 pub(crate) fn own(own: &OwnMapping) -> Value {
@@ -138,7 +140,7 @@ pub(crate) fn route<'a>(status: &RouteStatus, name_of: impl Fn(InterfaceId) -> &
         Route::Via(_) | Route::Spread(_) => "gateway",
         Route::Connected(_) => "link",
         Route::Broadcast => "broadcast",
-        Route::Unreachable => "unreachable",
+        Route::Unreachable | Route::Misdirected(_) => "unreachable",
     };
     json!({
         "instance": instance(status.scope),
@@ -203,6 +205,8 @@ pub(crate) fn locator_status(status: &LocatorStatus) -> Value {
         "probes": status.probes,
         "lost": status.lost,
         "prefixes": status.prefixes,
+        "cause": status.fault.map(<&str>::from),
+        "remedy": status.fault.map(Fault::remedy),
     })
 }
 

@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::IpAddr;
 
 use hashbrown::HashSet;
-use locus_wire::{MapVersion, Target};
+use locus_wire::{Locator, MapVersion, Target};
 
 use crate::combine::preferred;
 use crate::registration::Registration;
@@ -56,10 +56,15 @@ fn difference(preferred: &Registration, other: &Registration) -> Option<Disagree
         return Some(Disagreement::Version(other.sender, other.mapping.version));
     }
     let is_compared = !(std::ptr::eq(preferred, other) || preferred.merge && other.merge);
-    (is_compared && shares(preferred) != shares(other))
+    let giving_way: HashSet<_> = preferred.giving_way().chain(other.giving_way()).collect();
+    (is_compared && shares(preferred, &giving_way) != shares(other, &giving_way))
         .then_some(Disagreement::Locators(other.sender))
 }
 
-fn shares(registration: &Registration) -> HashSet<(&Target, u8, u8)> {
-    registration.mapping.locators.iter().map(|it| (&it.target, it.priority, it.weight)).collect()
+fn shares<'a>(
+    registration: &'a Registration,
+    giving_way: &HashSet<&Target>,
+) -> HashSet<(&'a Target, Option<u8>, u8)> {
+    let priority = |it: &Locator| (!giving_way.contains(&it.target)).then_some(it.priority);
+    registration.mapping.locators.iter().map(|it| (&it.target, priority(it), it.weight)).collect()
 }

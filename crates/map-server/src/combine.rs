@@ -27,11 +27,16 @@ pub(crate) fn combine(all: &[Registration], withdrawn: &[Rloc]) -> Option<Served
     let mut is_known_to_all = true;
     if all.len() > 1 || !withdrawn.is_empty() {
         correct_reachability(&mut mapping, all, withdrawn);
+        let giving_way: HashSet<_> = all.iter().flat_map(Registration::giving_way).collect();
+        for locator in mapping.locators.iter_mut().filter(|it| giving_way.contains(&it.target)) {
+            locator.priority = locator.priority.max(Locator::LAST_RESORT);
+        }
+        let state = |it: &Locator| (it.reachable, it.priority == Locator::LAST_RESORT);
         let served: HashMap<_, _> =
-            mapping.locators.iter().map(|it| (&it.target, it.reachable)).collect();
+            mapping.locators.iter().map(|it| (&it.target, state(it))).collect();
         let mut stated = peers.iter().flat_map(|it| &it.mapping.locators);
         is_known_to_all =
-            stated.all(|it| served.get(&it.target).is_none_or(|&up| up == it.reachable));
+            stated.all(|it| served.get(&it.target).is_none_or(|&known| known == state(it)));
     }
     if !is_known_to_all {
         // An ETR that does not know of the failure will not tell the ITRs when it is over.

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use locus_config::Site;
 use locus_wire::control::Key;
-use locus_wire::{Locator, Mapping, Rloc};
+use locus_wire::{Locator, Mapping, Rloc, Target};
 
 pub(crate) struct Registration {
     pub(crate) site: Arc<Site>,
@@ -48,6 +48,11 @@ impl Registration {
             .locators
             .iter()
             .filter(move |it| if is_marked { it.is_local } else { it.target.etr() == sender })
+    }
+
+    /// Those of them that it wants used only as the last resort, since it reaches only part of the prefix.
+    pub(crate) fn giving_way(&self) -> impl Iterator<Item = &Target> {
+        self.own_locators().filter(|it| it.priority == Locator::LAST_RESORT).map(|it| &it.target)
     }
 
     /// Whether it names a way to the prefix, or means that there is none.

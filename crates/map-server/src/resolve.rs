@@ -177,8 +177,8 @@ impl MapServer {
         }
     }
 
-    /// The server's own answer to a request that `etrs` have left unanswered, if the mapping has several
-    /// locators, of which one may still work.
+    /// The server's own answer to a request that `etrs` have left unanswered. One of the mapping's
+    /// locators may still work, and an ITR that gets no answer has to stop asking for half a minute.
     fn answer_retry(
         &mut self,
         now: Instant,
@@ -187,12 +187,15 @@ impl MapServer {
     ) -> Option<Record> {
         let (cover, served) = self.registry.served.best_match(asked)?;
         let has_several = served.mapping.locators.len() > 1;
-        let has_choice = has_several || self.registry.of((cover, None)).len() > 1;
-        if !has_choice || !self.retries.is_retry(now, request) {
+        let has_other_etrs = self.registry.of((cover, None)).len() > 1;
+        if !self.retries.is_retry(now, request) {
             return None;
         }
-        etrs.for_each(|etr| self.registry.doubt(etr, (cover, None)));
-        let mut record = has_several.then(|| self.narrow_record(asked.first()))?;
+        etrs.filter(|_| has_several || has_other_etrs)
+            .for_each(|etr| self.registry.doubt(etr, (cover, None)));
+        // Another ETR's mapping is about to take the place of this one.
+        let mut record =
+            (has_several || !has_other_etrs).then(|| self.narrow_record(asked.first()))?;
         record.mapping.ttl = record.mapping.ttl.min(UNREGISTERED_TTL);
         Some(record)
     }

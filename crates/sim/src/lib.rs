@@ -17,5 +17,5 @@ mod router;
 pub use flood::Flood;
 pub use frame::{Frame, Mac, mend_checksum, mend_checksums};
 pub use ip::{Icmp, Ip, Tunnelled, address};
-pub use network::{Carried, Impairment, LATENCY, Network, OnLink, server_config};
+pub use network::{Carried, Impairment, LATENCY, Network, OnLink, Rewrite, server_config};
 pub use router::{Router, router_config};

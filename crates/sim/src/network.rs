@@ -29,6 +29,16 @@ pub struct Impairment {
     pub jitter: Duration,
 }
 
+/// What becomes of a control message from some address.
+pub enum Rewrite {
+    /// It goes as it is.
+    Keep,
+    /// It is never sent.
+    Lose,
+    /// These bytes go in its place.
+    Replace(Vec<u8>),
+}
+
 /// A packet that was put on the underlay.
 #[derive(Clone, Debug)]
 pub struct Carried {
@@ -78,6 +88,8 @@ pub struct Network {
     pub delays: HashMap<IpAddr, Duration>,
     /// What passes from a router's interface `dirty` to its interface `clean`. At first all does.
     pub scrubber: fn(&Ip) -> bool,
+    /// Changes or loses control messages on their way, so that a router passes for another make.
+    pub rewrite: Box<dyn Fn(IpAddr, Message) -> Rewrite>,
     /// Each group of the underlay, with the first RLOC of each member.
     pub members: BTreeSet<(IpAddr, IpAddr)>,
     /// What has been put on the underlay, whether or not it arrived.
@@ -106,6 +118,7 @@ impl Network {
             filtered: HashSet::new(),
             delays: HashMap::new(),
             scrubber: |_| true,
+            rewrite: Box::new(|_, _| Rewrite::Keep),
             members: BTreeSet::new(),
             carried: Vec::new(),
             on_links: Vec::new(),
@@ -286,7 +299,17 @@ impl Network {
     }
 
     fn carry(&mut self, packet: Ip) {
-        let carried = Carried { at: self.now - self.started, packet };
+        let mut carried = Carried { at: self.now - self.started, packet };
+        match carried.message().map(|message| (self.rewrite)(carried.packet.source, message)) {
+            None | Some(Rewrite::Keep) => {}
+            Some(Rewrite::Lose) => return,
+            Some(Rewrite::Replace(bytes)) => {
+                let (from, to, _) = carried.packet.udp_parts().unwrap();
+                let ports = (from.port(), to.port());
+                carried.packet =
+                    Ip::datagram(from.ip(), to.ip(), ports, &bytes).with_udp_checksum();
+            }
+        }
         let (packet, random) = (&carried.packet, &mut self.random);
         let impairment = carried.message().map_or_else(Impairment::default, |_| self.impairment);
         let is_cut =

@@ -1,5 +1,6 @@
 //! One router: a worker and the control thread, taking turns.
 
+use std::collections::HashSet;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
@@ -13,9 +14,10 @@ use locus_forward::notice::Notice;
 use locus_forward::punt::{self, Punt};
 use locus_forward::{
     BURST, Buffer, Burst, Counters, Departure, DropReason, Forwarder, HeapBuffer, Instructions,
-    InterfaceId, Link, Mismatch, Operation, Output, Scratch, Totals, Traffic,
+    InterfaceId, Link, Mismatch, Operation, Output, PortId, Scratch, Totals, Traffic,
 };
 use locus_tables::Guard;
+use locus_wire::control;
 use strum::VariantArray;
 
 use crate::neighbor::{self, ARP, Message};
@@ -28,6 +30,8 @@ pub(crate) type Sent = (String, Frame);
 pub struct Router {
     /// Whether every neighbour answers at once, so that a test need not see ARP. It starts set.
     pub neighbors_answer: bool,
+    /// The neighbours that do not answer even so.
+    pub silent: HashSet<IpAddr>,
     /// The instructions of the pipeline, which start as a worker's.
     pub instructions: Instructions,
     /// Whether the control thread takes the worker's punts only when it is told to
@@ -36,6 +40,7 @@ pub struct Router {
     /// The warnings that changes to the database have given.
     pub warnings: Vec<String>,
     config: Config,
+    down: HashSet<PortId>,
     control: Control,
     database: VersionedDatabase,
     /// The wall clock at the start.
@@ -68,6 +73,12 @@ impl Output<HeapBuffer> for WorkerOutput {
     }
 }
 
+fn is_smr(packet: &Ip) -> bool {
+    let message = packet.udp_parts().filter(|(_, to, _)| to.port() == control::PORT);
+    let message = message.and_then(|(.., data)| control::Message::parse(data).ok());
+    matches!(message, Some(control::Message::Request(request)) if request.is_smr)
+}
+
 /// A router's configuration, which must be valid.
 pub fn router_config(yaml: &str) -> Config {
     Config::parse(yaml, "test.yaml".as_ref()).unwrap_or_else(|error| panic!("{error}")).config
@@ -93,6 +104,8 @@ impl Router {
         let (sender, punts) = punt::channel(seeds.random[0].into());
         Self {
             neighbors_answer: true,
+            silent: HashSet::new(),
+            down: HashSet::new(),
             is_behind: false,
             instructions: Instructions::detect(),
             scratch: Box::default(),
@@ -125,13 +138,21 @@ impl Router {
     }
 
     pub(crate) fn first_rloc(&self) -> IpAddr {
-        self.cores().next().unwrap().addresses[0].addr()
+        let on_link = || self.cores().next().unwrap().addresses[0].addr();
+        self.config.loopbacks.first().copied().unwrap_or_else(on_link)
     }
 
-    /// The name of the interface that has this RLOC.
+    /// The name of the interface that packets for this RLOC arrive on.
     pub(crate) fn core_with(&self, rloc: IpAddr) -> Option<String> {
         let core = self.cores().find(|core| core.addresses.iter().any(|own| own.addr() == rloc));
+        let uplink = || self.cores().find(|core| self.is_up(&core.name)).or(self.cores().next());
+        let core = core.or_else(|| uplink().filter(|_| self.config.loopbacks.contains(&rloc)));
         core.map(|core| core.name.clone())
+    }
+
+    /// Whether the link of an interface is up.
+    pub fn is_up(&self, interface: &str) -> bool {
+        !self.down.contains(&self.link(interface).port)
     }
 
     pub(crate) fn next_deadline(&self) -> Option<Instant> {
@@ -248,7 +269,7 @@ impl Router {
         }
     }
 
-    /// Delivers a packet that must be dropped without a word, and returns why.
+    /// Delivers a packet that must be dropped without a word but an SMR, and returns why.
     #[track_caller]
     pub fn refuse(&mut self, interface: &str, packet: &Ip) -> DropReason {
         self.refuse_frame(interface, self.frame(interface, packet).to_bytes())
@@ -258,7 +279,9 @@ impl Router {
     #[track_caller]
     pub fn refuse_frame(&mut self, interface: &str, frame: Vec<u8>) -> DropReason {
         self.take_drops();
-        assert_eq!(self.receive_frames(interface, [frame]), []);
+        let mut sent = self.receive_frames(interface, [frame]);
+        sent.retain(|(_, frame)| frame.ether_type == ARP || !is_smr(&frame.ip()));
+        assert_eq!(sent, []);
         match self.take_drops()[..] {
             [(reason, 1)] => reason,
             ref other => panic!("expected one drop, but got {other:?}"),
@@ -268,6 +291,11 @@ impl Router {
     /// Takes the link of an interface up or down, and returns what is sent.
     pub fn set_link(&mut self, interface: &str, is_up: bool) -> Vec<Sent> {
         let port = self.link(interface).port;
+        if is_up {
+            self.down.remove(&port)
+        } else {
+            self.down.insert(port)
+        };
         self.control.handle_link(self.now, port, is_up);
         self.change(Change::Link(self.control.inspect().rlocs_on(port), is_up)).unwrap()
     }
@@ -352,6 +380,7 @@ impl Router {
             let group = group.and_then(neighbor::mac_of_group);
             assert!(group.is_none_or(|mac| mac == frame.destination), "wrong group address");
             match self.neighbors_answer.then(|| Message::parse(&frame)).flatten() {
+                Some(message) if self.silent.contains(&message.target) => {}
                 Some(message) if message.is_question && message.sender != message.target => {
                     let answer = Frame {
                         vlan: frame.vlan,
@@ -360,6 +389,8 @@ impl Router {
                     sent.extend(self.receive_frames(&name, [answer.to_bytes()]));
                 }
                 Some(_) => {}
+                None if self.silent.iter().any(|&it| neighbor::mac_of(it) == frame.destination) => {
+                }
                 None => sent.push((name, frame)),
             }
         }

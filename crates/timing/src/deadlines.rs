@@ -32,6 +32,13 @@ impl<K: Copy + Ord + Hash> Deadlines<K> {
         self.by_time.insert((deadline, key));
     }
 
+    /// The same, unless the key has an earlier one.
+    pub fn advance(&mut self, key: K, deadline: Instant) {
+        if self.by_key.get(&key).is_none_or(|&old| deadline < old) {
+            self.set(key, deadline);
+        }
+    }
+
     /// Removes any deadline that the key has.
     pub fn cancel(&mut self, key: K) {
         if let Some(old) = self.by_key.remove(&key) {

@@ -19,7 +19,11 @@ pub struct RateLimit {
 impl RateLimit {
     /// Neither number may be zero.
     pub fn per_second(rate: u32, burst: u32) -> Self {
-        let interval = Duration::from_secs(1) / rate;
+        Self::every(Duration::from_secs(1) / rate, burst)
+    }
+
+    /// The same by the time between two events.
+    pub fn every(interval: Duration, burst: u32) -> Self {
         Self { interval, lead: interval * (burst - 1), caught_up: None }
     }
 

@@ -290,10 +290,14 @@ impl From<Target> for Locator {
 impl Locator {
     /// The priority of a locator that must not carry unicast traffic.
     pub const NEVER: u8 = 255;
+    /// The priority of one that is to carry it only if no other can.
+    pub const LAST_RESORT: u8 = 254;
 
-    /// Whether traffic may be sent to it (RFC 9300 section 9).
+    /// Whether traffic may be sent to it (RFC 9300 section 9). The priority is for unicast, and so says
+    /// nothing about a replication list.
     pub fn is_usable(&self) -> bool {
-        self.reachable && self.priority != Self::NEVER
+        let is_list = matches!(self.target, Target::Replication(_));
+        self.reachable && (self.priority != Self::NEVER || is_list)
     }
 
     /// How many addresses a list has, counting a locator without any as one. Its memory follows that.

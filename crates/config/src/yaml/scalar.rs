@@ -131,7 +131,12 @@ impl<'a> Node<'a> {
 
     /// An address that can be reached across a network.
     pub(crate) fn routable_address(self) -> Result<'a, IpAddr> {
-        self.locate_violation(mapping_rules::rloc(self.address()?, false)).map(|rloc| rloc.0)
+        self.routable(self.address()?)
+    }
+
+    /// The same for an address that has been read from here.
+    pub(crate) fn routable(self, address: IpAddr) -> Result<'a, IpAddr> {
+        self.locate_violation(mapping_rules::rloc(address, false)).map(|rloc| rloc.0)
     }
 
     pub(crate) fn prefix(self) -> Result<'a, IpNet> {

@@ -30,6 +30,12 @@ pub struct Summary {
     pub held: usize,
     /// SMRs sent so far.
     pub smrs_sent: u64,
+    /// Records of an unknown kind that have been stepped over so far.
+    pub unknown_records: u64,
+    /// Prefixes of the database that the routes lead to only in part, or not at all.
+    pub unreachable_prefixes: usize,
+    /// Gateways and locators that are watched by ARP or Neighbor Discovery, and do not answer.
+    pub silent_neighbors: usize,
     /// Probed RLOCs that are up.
     pub locators_up: usize,
     /// Those that are down.
@@ -74,6 +80,9 @@ impl<'a> Inspector<'a> {
             held: self.map_cache.held_count(),
             capacity: self.map_cache.caches().unicast().capacity(),
             smrs_sent: self.site.smrs_sent(),
+            unknown_records: self.ip.unknown_records(),
+            unreachable_prefixes: self.site.database().impaired_count(),
+            silent_neighbors: self.ip.silent_neighbors(),
             locators_up,
             locators_down,
             stale_itrs: self.site.stale_itr_count(),

@@ -144,6 +144,10 @@ impl IpStack {
                 ethernet::set_destination(frame.bytes_mut(), mac);
                 self.pipeline.transmit(frame, departure);
             }
+            Action::SetSilent(station, is_silent) => {
+                self.routing.set_silent(station, is_silent);
+                self.follow_routes();
+            }
             Action::Discard(Held { frame, departure, arrival }, reason) => {
                 match departure.operation {
                     Some(_) => self.count(frame.bytes(), Err(reason)),

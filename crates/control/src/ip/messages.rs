@@ -53,6 +53,15 @@ impl Datagram {
 }
 
 impl IpStack {
+    /// Counts records of a received message that were stepped over.
+    pub(crate) fn count_unknown_records(&mut self, count: usize) {
+        self.unknown_records += count as u64;
+    }
+
+    pub(crate) fn unknown_records(&self) -> u64 {
+        self.unknown_records
+    }
+
     /// Sends a message to port 4342, from the address that faces its destination.
     pub(crate) fn send_message(&mut self, destination: IpAddr, message: &[u8]) {
         match self.routing.source_toward(destination) {

@@ -10,7 +10,6 @@ mod messages;
 mod neighbors;
 mod pipeline;
 mod reassembly;
-mod republishing;
 mod routing;
 mod taps;
 mod tunnels;
@@ -37,13 +36,16 @@ use self::neighbors::{Held, Neighbors};
 pub(crate) use self::pipeline::Missed;
 use self::pipeline::Pipeline;
 use self::reassembly::Reassembly;
-pub(crate) use self::routing::Routing;
+pub(crate) use self::routing::{Reach, Routing};
 pub use self::routing::{RouteChange, RouteOrigin, RouteStatus, Station};
 use self::taps::Taps;
+pub(crate) use self::tunnels::Health;
 use self::tunnels::Tunnels;
 
 /// What has come that is not for the IP layer. Whoever takes a frame has it [counted](IpStack::count).
 pub(crate) enum Event {
+    /// Routes have come into use or gone out of it, and so the sites' [`Reach`] may have changed.
+    RoutesChanged,
     /// The control thread's own use of the pipeline has given a notice.
     Notice(Notice),
     /// A packet has missed the Map-Cache with this host.
@@ -66,6 +68,8 @@ pub(crate) struct IpStack {
     reassembly: Reassembly,
     errors: IcmpErrors,
     taps: Taps,
+    has_route_changes: bool,
+    unknown_records: u64,
     /// A time that has passed, and so the deadline of work that is due at once.
     started: Instant,
 }
@@ -89,6 +93,8 @@ impl IpStack {
             tunnels: Tunnels::default(),
             reassembly: Reassembly::default(),
             errors: IcmpErrors::default(),
+            has_route_changes: false,
+            unknown_records: 0,
             started: now,
         }
     }
@@ -110,11 +116,15 @@ impl IpStack {
         self.neighbors.statuses(last)
     }
 
+    pub(crate) fn silent_neighbors(&self) -> usize {
+        self.neighbors.silent_count()
+    }
+
     pub(crate) fn reconfigure(&mut self, now: Instant, old: &Config, new: &Config) {
         self.neighbors.configure(now, &new.neighbors, &mut self.routing);
         if new.routes != old.routes {
             self.routing.configure(&new.routes);
-            self.tunnels.reroute_all(&mut self.routing);
+            self.follow_routes();
         }
         self.taps.configure(new.kernel.rate);
         self.act_for_neighbors();
@@ -129,11 +139,16 @@ impl IpStack {
     pub(crate) fn handle_link(&mut self, port: PortId, is_up: bool) {
         self.routing.set_link(port, is_up);
         self.neighbors.flush_down_links(&mut self.routing);
-        self.tunnels.reroute_all(&mut self.routing);
+        self.follow_routes();
         if is_up {
             self.announce_addresses(port);
         }
         self.act_for_neighbors();
+    }
+
+    fn follow_routes(&mut self) {
+        self.tunnels.reroute_all(&mut self.routing);
+        self.has_route_changes = true;
     }
 
     /// Resolves these gateways and the next hops toward these RLOCs. Returns whether all are known.
@@ -151,6 +166,38 @@ impl IpStack {
         self.routing.set_eids(eids);
     }
 
+    /// Says of each prefix whether it is one that has left the database.
+    pub(crate) fn set_departed(&mut self, eids: &[(EidPrefix, bool)]) {
+        self.routing.set_departed(eids);
+    }
+
+    /// Says whether other ETRs could take the sites' traffic, if a gateway in a site fell silent.
+    pub(crate) fn set_other_etrs(&mut self, has_other_etrs: bool) {
+        self.routing.next_hops_mut().set_other_etrs(has_other_etrs);
+    }
+
+    /// Has an RLOC that nothing probes watched by ARP or Neighbor Discovery, if it is a neighbour.
+    pub(crate) fn watch_rloc(&mut self, rloc: Rloc) {
+        self.routing.next_hops_mut().add_rloc(rloc);
+    }
+
+    /// Takes back one [`watch_rloc`](Self::watch_rloc).
+    pub(crate) fn unwatch_rloc(&mut self, rloc: Rloc) {
+        self.routing.next_hops_mut().remove_rloc(rloc);
+    }
+
+    /// A gateway that is dead from the start is found out before it has lost any packets.
+    fn start_watching(&mut self, now: Instant) {
+        let (gateways, rlocs) = self.routing.next_hops_mut().take_news();
+        let ways = rlocs.into_iter().flat_map(|rloc| {
+            self.routing.ways_to(rloc).into_iter().filter(move |(_, it)| it.address == rloc)
+        });
+        for station in ways.map(|(_, it)| (it.link.interface, it.address)).chain(gateways.clone()) {
+            self.neighbors.hasten(now, station);
+        }
+        gateways.into_iter().for_each(|it| _ = self.neighbors.prepare(now, it, &mut self.routing));
+    }
+
     pub(crate) fn set_own_rloc(&mut self, rloc: Rloc, state: OwnRloc) {
         self.routing.set_rloc(rloc, state);
     }
@@ -165,13 +212,13 @@ impl IpStack {
         self.tunnels.source(rloc, &self.routing)
     }
 
-    pub(crate) fn is_tunnel_usable(&self, rloc: Rloc) -> bool {
-        self.tunnels.is_usable(rloc)
+    pub(crate) fn is_tunnel_up(&self, rloc: Rloc) -> bool {
+        self.tunnels.is_up(rloc)
     }
 
     /// Takes an RLOC out of all its mappings, or puts it back, with one write.
-    pub(crate) fn set_tunnel_down(&mut self, rloc: Rloc, is_down: bool) {
-        self.tunnels.set_down(rloc, is_down, &mut self.routing);
+    pub(crate) fn set_tunnel_health(&mut self, rloc: Rloc, health: Health) {
+        self.tunnels.set_health(rloc, health, &mut self.routing);
     }
 
     /// Sets what the packets to `rloc` carry for the echo-nonce algorithm.
@@ -237,10 +284,12 @@ impl IpStack {
             self.reassembly.next_deadline(),
             self.tunnels.next_deadline(),
             self.routing.is_republishing().then_some(self.started),
+            self.routing.next_hops().has_news().then_some(self.started),
         ])
     }
 
     pub(crate) fn handle_timeout(&mut self, now: Instant) {
+        self.start_watching(now);
         self.neighbors.handle_timeout(now, &mut self.routing);
         self.reassembly.handle_timeout(now, self.pipeline.counters());
         self.tunnels.handle_timeout(now, &mut self.routing);
@@ -256,6 +305,9 @@ impl IpStack {
     /// Deals with the frames that wait, as far as the next one that is for another part.
     pub(crate) fn poll(&mut self, now: Instant) -> Option<Event> {
         loop {
+            if std::mem::take(&mut self.has_route_changes) {
+                return Some(Event::RoutesChanged);
+            }
             if let Some(notice) = self.pipeline.poll_notice() {
                 return Some(Event::Notice(notice));
             }

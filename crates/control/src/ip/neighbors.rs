@@ -6,13 +6,16 @@
 //!     v 3 tries                               v                v
 //!  forgotten                              forgotten        forgotten
 //! ```
+//!
+//! A neighbour that traffic could do without is *watched*. While it is in use it is asked every second.
+//! After two questions without an answer it is *silent*, and is asked on until it answers.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound::{Excluded, Unbounded};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use locus_config::Neighbor;
 use locus_forward::punt::Arrival;
 use locus_forward::{Adjacency, Departure, DropReason, HeapBuffer, InterfaceId};
@@ -27,6 +30,8 @@ const TRIES: u8 = 3;
 const REACHABLE_TIME: Duration = Duration::from_secs(30);
 /// How often a stale entry is checked for use.
 const STALE_CHECK: Duration = Duration::from_secs(5);
+/// How many questions in a row a watched neighbour may leave unanswered.
+const SILENT_AFTER: u8 = 2;
 const IDLE_TIME: Duration = Duration::from_mins(5);
 
 const MAX_ENTRIES: usize = 65_536;
@@ -49,6 +54,7 @@ pub(super) enum Action {
     Solicit(Station, Option<MacAddr>),
     Send(Held, MacAddr),
     Discard(Held, DropReason),
+    SetSilent(Station, bool),
 }
 
 /// What a message says about its sender.
@@ -107,6 +113,7 @@ pub(super) struct Neighbors {
     /// Has a key for exactly the entries that are resolving.
     held: HashMap<Station, Vec<Held>>,
     held_total: usize,
+    silent: HashSet<Station>,
     deadlines: Deadlines<Station>,
     actions: VecDeque<Action>,
 }
@@ -139,13 +146,25 @@ impl Neighbors {
         !self.held.contains_key(&station)
     }
 
+    /// Has a neighbour that is known looked at soon, since it has come to be watched.
+    pub(super) fn hasten(&mut self, now: Instant, station: Station) {
+        let state = self.entries.get(&station).map(|entry| entry.state);
+        if matches!(state, Some(State::Reachable(_) | State::Stale { .. })) {
+            self.deadlines.advance(station, now + RETRANSMIT);
+        }
+    }
+
+    pub(super) fn silent_count(&self) -> usize {
+        self.silent.len()
+    }
+
     /// The neighbours after `last`, in order.
     pub(super) fn statuses(&self, last: Option<Station>) -> impl Iterator<Item = NeighborStatus> {
         let entries = self.entries.range((last.map_or(Unbounded, Excluded), Unbounded));
         entries.map(|(&station, Entry { state, .. })| NeighborStatus {
             station,
             mac: state.mac(),
-            state: state.into(),
+            state: if self.silent.contains(&station) { "silent" } else { state.into() },
         })
     }
 
@@ -224,7 +243,10 @@ impl Neighbors {
                 State::Probing { mac, tries } if tries < 2 * TRIES => {
                     Some(State::Probing { mac, tries: tries + 1 })
                 }
-                State::Reachable(mac) | State::Stale { mac, .. } if adjacency.take_used() => {
+                // A silent one gets no traffic.
+                State::Reachable(mac) | State::Stale { mac, .. }
+                    if adjacency.take_used() || self.silent.contains(&station) =>
+                {
                     Some(State::Probing { mac, tries: 1 })
                 }
                 State::Reachable(mac) => Some(State::Stale { mac, since: now }),
@@ -233,6 +255,10 @@ impl Neighbors {
             };
             match next {
                 Some(next) => self.enter(now, station, next, routing),
+                None if self.silent.contains(&station) && routing.is_watched(station) => {
+                    self.discard(station, routing);
+                    self.enter(now, station, State::Resolving { tries: 1 }, routing);
+                }
                 None => self.forget(station, routing),
             }
         }
@@ -260,8 +286,19 @@ impl Neighbors {
             routing.set_host(station, true);
             self.release(station, |frame| Action::Send(frame, mac));
         }
+        let is_watched = routing.is_watched(station);
+        match state {
+            State::Static(_) | State::Reachable(_) => self.set_silent(station, false),
+            State::Resolving { tries } | State::Probing { tries, .. }
+                if is_watched && tries > SILENT_AFTER =>
+            {
+                self.set_silent(station, true)
+            }
+            _ => {}
+        }
         let wait = match state {
             State::Static(_) => return self.deadlines.cancel(station),
+            State::Reachable(_) | State::Stale { .. } if is_watched => RETRANSMIT,
             State::Reachable(_) => REACHABLE_TIME,
             State::Stale { .. } => STALE_CHECK,
             State::Resolving { .. } => {
@@ -270,14 +307,29 @@ impl Neighbors {
                 RETRANSMIT
             }
             State::Probing { mac, tries } => {
-                self.actions.push_back(Action::Solicit(station, (tries <= TRIES).then_some(mac)));
+                // Another station may have taken over its address.
+                let direct = if is_watched { SILENT_AFTER - 1 } else { TRIES };
+                self.actions.push_back(Action::Solicit(station, (tries <= direct).then_some(mac)));
                 RETRANSMIT
             }
         };
         self.deadlines.set(station, now + wait);
     }
 
+    fn set_silent(&mut self, station: Station, is_silent: bool) {
+        let is_news =
+            if is_silent { self.silent.insert(station) } else { self.silent.remove(&station) };
+        if is_news {
+            self.actions.push_back(Action::SetSilent(station, is_silent));
+        }
+    }
+
     fn forget(&mut self, station: Station, routing: &mut Routing) {
+        self.discard(station, routing);
+        self.set_silent(station, false);
+    }
+
+    fn discard(&mut self, station: Station, routing: &mut Routing) {
         if let Some(entry) = self.entries.remove(&station) {
             entry.adjacency.set_mac(None);
         }

@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashMap;
 use ipnet::IpNet;
 use locus_forward::{Endpoints, OutgoingNonce, Tunnel, TunnelPath};
 use locus_tables::{Guard, RcuCell};
@@ -19,6 +20,15 @@ use crate::interner::Interner;
 /// How long a lowered path MTU holds before the link's is tried again (RFC 1191 section 6.3).
 const PATH_MTU_LIFETIME: Duration = Duration::from_mins(10);
 
+/// What tests have found out about an RLOC, worst first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Health {
+    Down,
+    /// It gets only the packets that have no other way.
+    LastResort,
+    Up,
+}
+
 #[derive(Default)]
 pub(super) struct Tunnels {
     tunnels: Interner<Rloc, Tunnel>,
@@ -26,7 +36,8 @@ pub(super) struct Tunnels {
     ends: BTreeSet<IpAddr>,
     /// How many of them make it worth removing those.
     most_ends: usize,
-    down: HashSet<Rloc>,
+    /// That of the RLOCs that are not up.
+    health: HashMap<Rloc, Health>,
     nonces: HashMap<Rloc, Arc<OutgoingNonce>>,
     path_mtus: HashMap<Rloc, usize>,
     path_mtu_expiries: Deadlines<Rloc>,
@@ -36,7 +47,8 @@ impl Tunnels {
     /// The one tunnel to `rloc`.
     pub(super) fn to(&mut self, rloc: Rloc, routing: &mut Routing) -> Arc<Tunnel> {
         self.tunnels.get(&rloc).unwrap_or_else(|| {
-            let tunnel = self.tunnels.insert(rloc, Tunnel { path: RcuCell::default(), rloc });
+            let tunnel = Tunnel { path: RcuCell::default(), is_last_resort: false.into(), rloc };
+            let tunnel = self.tunnels.insert(rloc, tunnel);
             self.add_end(rloc);
             self.reroute(rloc, routing);
             tunnel
@@ -67,17 +79,18 @@ impl Tunnels {
         self.tunnels.values().for_each(|tunnel| self.reroute(tunnel.rloc, routing));
     }
 
-    pub(super) fn set_down(&mut self, rloc: Rloc, is_down: bool, routing: &mut Routing) {
-        if is_down {
-            self.down.insert(rloc);
-        } else {
-            self.down.remove(&rloc);
-        }
+    pub(super) fn set_health(&mut self, rloc: Rloc, health: Health, routing: &mut Routing) {
+        match health {
+            Health::Up => self.health.remove(&rloc),
+            _ => self.health.insert(rloc, health),
+        };
         self.reroute(rloc, routing);
     }
 
-    pub(super) fn is_usable(&self, rloc: Rloc) -> bool {
-        self.tunnels.get(&rloc).is_some_and(|tunnel| tunnel.path.get(&Guard::pin()).is_some())
+    pub(super) fn is_up(&self, rloc: Rloc) -> bool {
+        self.tunnels.get(&rloc).is_some_and(|tunnel| {
+            !tunnel.is_last_resort.load(Relaxed) && tunnel.path.get(&Guard::pin()).is_some()
+        })
     }
 
     /// The near end of the tunnel to `rloc`, if there is one.
@@ -100,16 +113,18 @@ impl Tunnels {
 
     fn reroute(&self, rloc: Rloc, routing: &mut Routing) {
         if let Some(tunnel) = self.tunnels.get(&rloc) {
+            tunnel.is_last_resort.store(self.health.contains_key(&rloc), Relaxed);
             tunnel.path.set(self.path(rloc, routing));
         }
     }
 
     fn path(&self, rloc: Rloc, routing: &mut Routing) -> Option<TunnelPath> {
-        let ways = match rloc.0 {
-            _ if self.down.contains(&rloc) => return None,
+        let mut ways = match rloc.0 {
+            _ if self.health.get(&rloc) == Some(&Health::Down) => return None,
             group if group.is_multicast() => vec![routing.way_to_group(group)?],
             address => routing.ways_to(address),
         };
+        ways.retain(|(_, next_hop)| !routing.next_hops().is_silent(next_hop));
         let link_mtus = ways.iter().map(|(_, next_hop)| usize::from(next_hop.link.mtu));
         let mtu = link_mtus.chain(self.path_mtus.get(&rloc).copied()).min()?;
         let through = |(source, next_hop)| {

@@ -1,5 +1,6 @@
 //! Copies of packets that wait for a mapping.
 
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use locus_tables::PrefixMap;
@@ -44,6 +45,12 @@ impl HeldPackets {
     /// The destinations inside `eid` that have packets waiting.
     pub(super) fn hosts(&self, eid: EidPrefix) -> impl Iterator<Item = EidPrefix> {
         self.queues.inside(eid).map(|(host, _)| host)
+    }
+
+    /// The source of the packet that has waited longest for `host`, and when the last one is given up.
+    pub(super) fn waiting(&self, host: EidPrefix) -> Option<(IpAddr, Instant)> {
+        let queue = self.queues.get(&host)?;
+        Some((queue.first()?.1.source(), queue.last()?.0))
     }
 
     /// Takes the packets for `host` that can go on, oldest first.

@@ -20,11 +20,12 @@ use locus_wire::lisp::StatusBits;
 use locus_wire::{EidPrefix, MapVersion, Rloc};
 
 use self::cache::{Action, Caches, GLEANED_TTL};
-pub(crate) use self::cache::{Cache, Compiled, Needs};
+pub(crate) use self::cache::{Cache, Compiled, Interest, Needs};
 pub use self::cache::{CachedMapping, Origin, Selection};
 use self::held_packets::{HOLD_TIME, HeldPackets};
 use self::peer_search::PeerSearch;
 pub use self::provisioning::ProvisionError;
+use self::replies::Answered;
 use self::requests::{DueRequest, Reason, Requests};
 use self::subscriptions::Subscriber;
 use crate::context::Context;
@@ -39,6 +40,8 @@ pub(crate) enum Event {
     LocatorsReleased(Arc<Compiled>, EidPrefix),
     /// The ETR that has this RLOC has sent a Map-Reply, with or without the E bit.
     EtrAnswered { rloc: Rloc, echoes_nonces: bool },
+    /// An SMR has named a mapping of this prefix.
+    Solicited(EidPrefix),
     /// Some of the ETRs that were [looked for](MapCache::find_peers), each with a prefix of its own.
     PeersFound { peers: Vec<(Rloc, EidPrefix)>, changed: Arc<[EidPrefix]> },
 }
@@ -46,6 +49,7 @@ pub(crate) enum Event {
 pub(crate) struct MapCache {
     caches: Caches,
     requests: Requests,
+    answered: Answered,
     held: HeldPackets,
     subscriber: Subscriber,
     peer_search: PeerSearch,
@@ -59,6 +63,7 @@ impl MapCache {
         Self {
             caches: Caches::new(config, own_rlocs),
             requests: Requests::new(now, &config.mapping_system),
+            answered: Answered::default(),
             held: HeldPackets::default(),
             subscriber: Subscriber::new(config, own_rlocs),
             peer_search: PeerSearch::default(),
@@ -88,6 +93,9 @@ impl MapCache {
         // The mapping may have come while the packet was in the worker's queue.
         if cache.decides(packet.source(), host) {
             return cx.ip.retry(packet);
+        }
+        if self.requests.is_paused(host, now + HOLD_TIME) {
+            return cx.ip.give_up(&packet, DropReason::MapCacheMiss);
         }
         let from = match self.requests.is_wanted(host) {
             true => Some(now),
@@ -148,6 +156,10 @@ impl MapCache {
         let mut is_known = false;
         for changed in smr.source_eid.into_iter().chain(records) {
             is_known |= self.caches.of_mut(changed).solicit(now, changed);
+            // Nobody can be asked about a static mapping, but its locators can be probed.
+            let probed = self.caches.unicast().probed_cover(changed);
+            is_known |= probed.is_some();
+            self.events.extend(probed.map(Event::Solicited));
         }
         is_known.then_some(()).ok_or(DropReason::UnknownEid)
     }
@@ -166,9 +178,25 @@ impl MapCache {
         }
     }
 
-    /// When a probe may name `eid`. Probes and Map-Requests for one prefix share its pace.
-    pub(crate) fn reserve_turn(&mut self, now: Instant, eid: EidPrefix) -> Instant {
-        self.requests.reserve(now, eid)
+    /// Lets a probe name `eid` now, or says when to try again. Probes and Map-Requests for one prefix
+    /// share its pace.
+    pub(crate) fn take_turn(&mut self, now: Instant, eid: EidPrefix) -> Result<(), Instant> {
+        self.requests.take_for_probe(now, eid)
+    }
+
+    /// Collects whether a mapping has been used, so that it is not taken to be in use for ever.
+    pub(crate) fn note_use(&mut self, now: Instant, eid: EidPrefix) {
+        self.caches.unicast_mut().note_use(now, eid);
+    }
+
+    /// A probe has given reason to think that the mapping of `eid` has changed.
+    pub(crate) fn doubt(&mut self, now: Instant, eid: EidPrefix) {
+        self.caches.unicast_mut().doubt(now, eid);
+    }
+
+    /// Makes a router the last resort for the packets to `eid`, or takes that back.
+    pub(crate) fn set_refusal(&mut self, eid: EidPrefix, rloc: Rloc, refuses: bool) {
+        self.caches.unicast_mut().set_refusal(eid, rloc, refuses);
     }
 
     /// Starts to look for the ETRs of the sites that ours talks to, which should hear of `changed`.
@@ -207,8 +235,9 @@ impl MapCache {
                     self.release_held(eid, cx);
                 }
                 Action::Keep(locators, eid) => return Some(Event::LocatorsUsed(locators, eid)),
+                // This waits, so that what is known of a locator outlives the mapping that it came with.
                 Action::Release(locators, eid) => {
-                    return Some(Event::LocatorsReleased(locators, eid));
+                    self.events.push_back(Event::LocatorsReleased(locators, eid))
                 }
             }
         }

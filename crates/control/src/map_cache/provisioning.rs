@@ -40,8 +40,12 @@ impl MapCache {
         self.release_held(eid, cx);
     }
 
-    pub(crate) fn delete(&mut self, key: MappingKey) {
-        self.caches.of_mut(key.0).delete(key);
+    pub(crate) fn delete(&mut self, now: Instant, key: MappingKey) {
+        self.caches.of_mut(key.0).delete(now, key);
+    }
+
+    pub(crate) fn forget(&mut self, eid: EidPrefix) {
+        self.caches.of_mut(eid).forget(eid);
     }
 
     /// Takes the mappings that the last run had learned for one prefix.

@@ -1,23 +1,47 @@
 //! Learning from the answers to Map-Requests.
 
+use std::collections::VecDeque;
+use std::net::IpAddr;
 use std::time::Instant;
 
 use locus_forward::DropReason;
 use locus_wire::control::{MapReply, Record, UNREGISTERED_TTL};
 use locus_wire::{EidPrefix, NegativeAction};
 
+use super::requests::Reason;
 use super::{Event, MapCache};
 use crate::context::Context;
+
+/// The latest requests that have been answered, and by whom. A Map-Server may pass a request to two ETRs
+/// of a site, and the slower one's answer is then no fault.
+#[derive(Default)]
+pub(super) struct Answered(VecDeque<(u64, IpAddr)>);
+
+impl Answered {
+    const REMEMBERED: usize = 256;
+
+    fn note(&mut self, nonce: u64, sender: IpAddr) {
+        self.0.push_front((nonce, sender));
+        self.0.truncate(Self::REMEMBERED);
+    }
+
+    fn take_second(&mut self, nonce: u64, sender: IpAddr) -> Result<(), DropReason> {
+        let at = self.0.iter().position(|&(other, first)| other == nonce && first != sender);
+        at.and_then(|at| self.0.remove(at)).map(drop).ok_or(DropReason::UnsolicitedAnswer)
+    }
+}
 
 impl MapCache {
     pub(crate) fn receive_reply(
         &mut self,
         now: Instant,
         reply: MapReply,
+        sender: IpAddr,
         cx: &mut Context,
     ) -> Result<(), DropReason> {
-        let (asked, subscribed) =
-            self.requests.asked(reply.nonce).ok_or(DropReason::UnsolicitedAnswer)?;
+        let Some((asked, subscribed)) = self.requests.asked(reply.nonce) else {
+            return self.answered.take_second(reply.nonce, sender);
+        };
         let refuses = |record: &Record| {
             matches!(
                 record.mapping.action,
@@ -40,6 +64,7 @@ impl MapCache {
             .filter_map(|locator| locator.target.etr())
             .collect();
         self.accept_answer(now, asked, reply.records, cx)?;
+        self.answered.note(reply.nonce, sender);
         let echoes_nonces = reply.echoes_nonces;
         self.events
             .extend(senders.into_iter().map(|rloc| Event::EtrAnswered { rloc, echoes_nonces }));
@@ -60,6 +85,9 @@ impl MapCache {
         });
         wider.for_each(|record| record.mapping.eid = asked);
         Record::keep_relevant(&mut records, asked);
+        if let Some(bound) = self.caches.of(asked).resolved_cover(asked) {
+            narrow(&mut records, bound);
+        }
         let cover = records.first().ok_or(DropReason::IrrelevantAnswer)?.mapping.eid;
         // The Map-Server may just have restarted, and the mapping still has its TTL.
         let (answer, cache) = (&records[0].mapping, self.caches.of_mut(asked));
@@ -72,7 +100,7 @@ impl MapCache {
             }
             let is_unregistered =
                 answer.action == NegativeAction::Native && answer.ttl == UNREGISTERED_TTL;
-            if is_unregistered && cache.expire_by(asked, now + UNREGISTERED_TTL) {
+            if is_unregistered && cache.outlast_denial(now, asked) {
                 // The request stays open, and so is repeated.
                 self.requests.credit_resolver(now, asked);
                 return Ok(cover);
@@ -86,7 +114,23 @@ impl MapCache {
         self.requests
             .answered(now, asked, cover, |source, host| self.caches.of(host).decides(source, host));
         self.finish_learning(now, cover, cx);
+        self.ask_for_held(now, asked, cx);
         Ok(cover)
+    }
+
+    /// An answer may settle nothing, or nothing for some sources. Packets that still wait are asked for.
+    fn ask_for_held(&mut self, now: Instant, host: EidPrefix, cx: &mut Context) {
+        let Some((source, until)) = self.held.waiting(host) else { return };
+        match self.caches.of_mut(host).next_trigger(now, host, until - now) {
+            Some(from) => {
+                let reason = Reason::Miss(EidPrefix::host(host.instance, source));
+                self.requests.want(now, host, reason, from, until)
+            }
+            None => {
+                let packets = self.held.take(host, |_| true);
+                packets.iter().for_each(|it| cx.ip.give_up(it, DropReason::MapCacheMiss))
+            }
+        }
     }
 
     pub(super) fn learn(&mut self, now: Instant, records: Vec<Record>, cx: &mut Context) {
@@ -106,4 +150,15 @@ impl MapCache {
         // The packets that caused an entry have kept it from eviction, but earn it no refresh.
         cache.note_use(now, cover);
     }
+}
+
+/// Cuts an answer, widest record first, down to what it says about the addresses of `bound`.
+fn narrow(records: &mut Vec<Record>, bound: EidPrefix) {
+    records.retain(|record| record.mapping.eid.covers(bound) || bound.covers(record.mapping.eid));
+    // For each source, the longest of the records around it is the one that holds there.
+    records.reverse();
+    let around = records.iter_mut().filter(|record| record.mapping.eid.covers(bound));
+    around.for_each(|record| record.mapping.eid = bound);
+    records.sort_by_key(|record| record.mapping.key());
+    records.dedup_by_key(|record| record.mapping.key());
 }

@@ -33,6 +33,8 @@ pub(super) enum Reason {
     Refresh,
     /// Its subscription may have been lost, though its TTL is far from over.
     Renewal,
+    /// It may have changed without a word. The number says which resolver to start with.
+    Recheck(u8),
     Smr,
 }
 
@@ -59,8 +61,9 @@ struct Record {
     is_queued: bool,
     /// When the next request or probe may go.
     free_at: Option<Instant>,
-    /// A turn before `free_at` that probes have left for the request.
-    turn: Option<Instant>,
+    /// Whether the last turn was a request's, and whether a probe has been refused one since its last.
+    was_request: bool,
+    has_waiting_probe: bool,
     paused_until: Option<Instant>,
     unanswered: u32,
     /// Retries repeat it, so that a late answer counts.
@@ -71,6 +74,15 @@ struct Record {
     /// When the last request went, until the resolver has been blamed for it.
     sent_at: Option<Instant>,
     first_sent_at: Option<Instant>,
+}
+
+impl Record {
+    /// When the next request may go. While probes wait too, they get every other turn.
+    fn next_turn(&self) -> Option<Instant> {
+        let yields = self.was_request && self.has_waiting_probe;
+        let free_at = self.free_at.map(|at| at + RFC_REQUEST_INTERVAL * yields.into());
+        free_at.max(self.paused_until)
+    }
 }
 
 pub(crate) struct Requests {
@@ -134,6 +146,13 @@ impl Requests {
             .is_some_and(|demand| demand.reason == Reason::Renewal)
     }
 
+    /// Whether no request for `eid` may go before `time`, after too many without an answer. The last one
+    /// may still be answered for a second.
+    pub(super) fn is_paused(&self, eid: EidPrefix, time: Instant) -> bool {
+        let record = self.records.get(&eid);
+        record.is_some_and(|it| it.paused_until > Some(time) && it.sent_at.is_none())
+    }
+
     pub(super) fn is_wanted_inside(&self, eid: EidPrefix) -> bool {
         self.records.inside(eid).any(|(_, record)| record.demand.is_some())
     }
@@ -154,27 +173,25 @@ impl Requests {
     ) {
         let record = self.records.entry(eid).or_default();
         let demand = record.demand.get_or_insert(Demand { reason, from, until });
-        demand.until = demand.until.max(until);
+        (demand.from, demand.until) = (demand.from.min(from), demand.until.max(until));
         if reason == Reason::Smr {
             // An answer that is already on its way may be from before the change.
-            (demand.reason, demand.from) = (reason, demand.from.min(from));
+            demand.reason = reason;
             Self::void_nonces(record, &mut self.by_nonce);
         }
         self.review(now, eid);
     }
 
-    /// Takes the next turn of `eid` for a probe, and returns when that is.
-    pub(super) fn reserve(&mut self, now: Instant, eid: EidPrefix) -> Instant {
+    /// Takes a turn of `eid` for a probe, or says when to try again.
+    pub(super) fn take_for_probe(&mut self, now: Instant, eid: EidPrefix) -> Result<(), Instant> {
         let record = self.records.entry(eid).or_default();
-        let mut turn = record.free_at.map_or(now, |free_at| free_at.max(now));
-        let is_waiting = |demand: Demand| Some(turn) >= record.paused_until.max(Some(demand.from));
-        if record.turn.is_none() && record.demand.is_some_and(is_waiting) {
-            record.turn = Some(turn);
-            turn += RFC_REQUEST_INTERVAL;
+        let busy_until = record.free_at.filter(|&free_at| now < free_at);
+        record.has_waiting_probe = busy_until.is_some();
+        if busy_until.is_none() {
+            (record.free_at, record.was_request) = (Some(now + RFC_REQUEST_INTERVAL), false);
         }
-        record.free_at = Some(turn + RFC_REQUEST_INTERVAL);
         self.review(now, eid);
-        turn
+        busy_until.map_or(Ok(()), Err)
     }
 
     /// Queues the prefix, sets its timer or forgets it.
@@ -186,8 +203,7 @@ impl Requests {
             self.resolvers.missed(now, record.resolver.unwrap_or_default(), sent);
         }
         record.demand.take_if(|demand| now >= demand.until);
-        record.turn = record.demand.and(record.turn);
-        let free_at = record.turn.or(record.free_at).max(record.paused_until).unwrap_or(now);
+        let free_at = record.next_turn().unwrap_or(now);
         let next = match record.demand {
             Some(demand) if now >= free_at.max(demand.from) => {
                 record.is_queued = true;
@@ -248,11 +264,13 @@ impl Requests {
     ) -> Option<DueRequest> {
         let record = self.records.get_mut(&eid)?;
         record.is_queued = false;
-        let turn = record.turn.or(record.free_at);
+        let turn = record.next_turn();
         let demand = record
             .demand
             .filter(|demand| now < demand.until && Some(now) >= turn.max(Some(demand.from)))?;
-        let Some((index, resolver)) = self.resolvers.choose(now, record.resolver) else {
+        let first = if let Reason::Recheck(round) = demand.reason { round.into() } else { 0 };
+        let first = record.resolver.map_or(first, |previous| previous + 1);
+        let Some((index, resolver)) = self.resolvers.choose(now, first) else {
             return record.demand.take().and(None);
         };
 
@@ -272,7 +290,9 @@ impl Requests {
         record.paused_until =
             record.unanswered.is_multiple_of(TRIES_BEFORE_PAUSE).then(|| now + PAUSE);
         record.free_at = record.free_at.max(Some(now + RFC_REQUEST_INTERVAL));
-        (record.turn, record.sent_at, record.resolver) = (None, Some(now), Some(index));
+        // A probe that has let its turn pass is no longer waiting.
+        record.has_waiting_probe &= !std::mem::replace(&mut record.was_request, true);
+        (record.sent_at, record.resolver) = (Some(now), Some(index));
         self.limit.allow(now);
         self.sent += 1;
         Some(DueRequest { eid, reason: demand.reason, nonce, resolver, subscribes })
@@ -328,6 +348,8 @@ impl Requests {
                 *record = Record {
                     is_queued: record.is_queued,
                     free_at: record.free_at,
+                    was_request: record.was_request,
+                    has_waiting_probe: record.has_waiting_probe,
                     ..Record::default()
                 };
                 self.review(now, eid);

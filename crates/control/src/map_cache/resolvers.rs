@@ -25,11 +25,10 @@ impl Resolvers {
         )
     }
 
-    /// The first that is in favour, or for a retry the next after the `previous`.
-    pub(super) fn choose(&self, now: Instant, previous: Option<usize>) -> Option<(usize, IpAddr)> {
+    /// The next that is in favour, from the `first` on and round to the start.
+    pub(super) fn choose(&self, now: Instant, first: usize) -> Option<(usize, IpAddr)> {
         let count = self.0.len();
-        let mut order =
-            (0..count).map(|step| (previous.map_or(0, |previous| previous + 1) + step) % count);
+        let mut order = (0..count).map(|step| (first + step) % count);
         let in_favour = order
             .clone()
             .find(|&index| self.0[index].passed_over_until.is_none_or(|until| now >= until));

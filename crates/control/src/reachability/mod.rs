@@ -1,9 +1,10 @@
 //! Which locators and paths work: RLOC-probing, echo-nonce, the health of ELPs, and service checks.
 //!
 //! A locator that fails either test is down. Each test speaks for itself, since probes and data take
-//! different ports.
+//! different ports. One that answers probes still gets the packets that have no other way.
 
 mod echo_nonce;
+mod fault;
 mod paths;
 mod probe_replies;
 mod probing;
@@ -20,21 +21,28 @@ use locus_wire::control::{MapReply, MapRequest, Record};
 use locus_wire::{EidPrefix, Hop, InstanceId, Rloc};
 
 use self::echo_nonce::EchoNonce;
+pub use self::fault::Fault;
 pub use self::paths::PathStatus;
 use self::paths::Paths;
 use self::probe_replies::{Asker, Known, ProbeReplyLimits};
 pub use self::probing::LocatorStatus;
-use self::probing::Prober;
+use self::probing::{Prober, Verdict};
 use self::services::Services;
 use crate::context::Context;
-use crate::ip::{Datagram, Envelope, IpStack, Routing};
+use crate::ip::{Datagram, Envelope, Health, IpStack, Routing};
 use crate::map_cache::{MapCache, Needs};
 use crate::site::{Answer, Site};
 
 /// What probes mean for the Map-Cache.
 pub(crate) enum Event {
-    /// A probe of `rloc` that names `eid` waits to be [scheduled](Reachability::schedule_probe).
-    ProbeDue { rloc: Rloc, eid: EidPrefix },
+    /// A probe that names this prefix waits for [its turn](Reachability::take_turn).
+    ProbeDue(EidPrefix),
+    /// One has been sent.
+    ProbeSent(EidPrefix),
+    /// Its answer, or the lack of one, suggests that the prefix's mapping has changed.
+    Doubt(EidPrefix),
+    /// A router cannot deliver the packets of a prefix, or can again.
+    Refusal { eid: EidPrefix, rloc: Rloc, refuses: bool },
     /// A router has probed this one about a prefix that it would relay.
     Probed { eid: EidPrefix, prober: Rloc },
 }
@@ -78,26 +86,58 @@ impl Reachability {
                 prober.watch(now, rloc, subject.unwrap_or(eid), &mut cx.nonces);
             }
         }
+        self.unprobed(needs).for_each(|rloc| cx.ip.watch_rloc(rloc));
         needs.paths.iter().for_each(|(path, it)| self.paths.watch(path, it.unwrap_or(eid)));
     }
 
-    pub(crate) fn unwatch(&mut self, needs: &Needs, eid: EidPrefix) {
-        if let Some(prober) = &mut self.prober {
-            needs.probed.iter().for_each(|&(rloc, it)| prober.unwatch(rloc, it.unwrap_or(eid)));
-        }
-        needs.paths.iter().for_each(|(path, it)| self.paths.unwatch(path, it.unwrap_or(eid)));
-    }
-
-    /// Says when the probe of an [`Event::ProbeDue`] may go.
-    pub(crate) fn schedule_probe(
+    pub(crate) fn unwatch(
         &mut self,
         now: Instant,
-        rloc: Rloc,
-        at: Instant,
+        needs: &Needs,
+        eid: EidPrefix,
         cx: &mut Context,
     ) {
         if let Some(prober) = &mut self.prober {
-            prober.schedule(now, rloc, at, &mut cx.nonces);
+            needs
+                .probed
+                .iter()
+                .for_each(|&(rloc, it)| prober.unwatch(now, rloc, it.unwrap_or(eid)));
+        }
+        self.unprobed(needs).for_each(|rloc| cx.ip.unwatch_rloc(rloc));
+        needs.paths.iter().for_each(|(path, it)| self.paths.unwatch(path, it.unwrap_or(eid)));
+    }
+
+    /// The next hops that have alternatives, and that no probe would find dead.
+    fn unprobed(&self, needs: &Needs) -> impl Iterator<Item = Rloc> {
+        let alternatives = needs.alternatives.iter();
+        alternatives.filter(|&&(_, probe)| !probe || self.prober.is_none()).map(|&(rloc, _)| rloc)
+    }
+
+    /// Says whether the probe of an [`Event::ProbeDue`] may go, or else when to ask again.
+    pub(crate) fn take_turn(
+        &mut self,
+        now: Instant,
+        eid: EidPrefix,
+        turn: Result<(), Instant>,
+        cx: &mut Context,
+    ) {
+        if let Some(prober) = &mut self.prober {
+            prober.take_turn(now, eid, turn, &mut cx.nonces);
+        }
+    }
+
+    /// Probes the next hops of a mapping that an SMR has named, about its prefix.
+    pub(crate) fn check(
+        &mut self,
+        now: Instant,
+        eid: EidPrefix,
+        map_cache: &MapCache,
+        cx: &mut Context,
+    ) {
+        let probed =
+            map_cache.caches().unicast().compiled_for(eid).flat_map(|it| &it.needs().probed);
+        if let Some(prober) = &mut self.prober {
+            prober.check(now, eid, probed.map(|&(rloc, _)| rloc), &mut cx.nonces);
         }
     }
 
@@ -111,7 +151,7 @@ impl Reachability {
         cx: &mut Context,
     ) -> Result<(), DropReason> {
         let (roles, cache) = (cx.ip.forwarder().roles, map_cache.caches().unicast());
-        let known = Known { roles, database: site.database(), cache };
+        let known = Known { roles, site, cache, routing: cx.ip.routing() };
         let records_for = |eid, _| known.record(now, eid, Rloc(envelope.own)).map(|it| vec![it]);
         let answer = Answer::new(probe, envelope, &cx.ip, records_for)?;
         if probe.dont_reply {
@@ -138,25 +178,37 @@ impl Reachability {
         Ok(())
     }
 
-    /// An answer to a probe says only what is alive. Mappings come from the mapping system.
+    /// An answer to a probe says only what works. Mappings come from the mapping system.
     pub(crate) fn receive_probe_reply(
         &mut self,
         now: Instant,
         reply: &MapReply,
+        sender: Rloc,
+        map_cache: &MapCache,
         cx: &Context,
     ) -> Result<(), DropReason> {
         let prober = self.prober.as_mut().ok_or(DropReason::UnsolicitedAnswer)?;
-        let rloc = prober.outstanding(reply.nonce).ok_or(DropReason::UnsolicitedAnswer)?;
+        let Some((rloc, eid, is_regular)) = prober.outstanding(reply.nonce) else {
+            prober.note_fault(now, sender, Fault::WrongNonce);
+            return Err(DropReason::UnsolicitedAnswer);
+        };
         // An RTR has authority over no mapping, and some say so with an empty record.
         let is_proper =
             |record: &Record| record.authoritative || record.mapping.locators.is_empty();
         if prober.requires_authority() && !reply.records.iter().all(is_proper) {
+            prober.note_fault(now, rloc, Fault::NotAuthoritative);
             return Err(DropReason::IrrelevantAnswer);
         }
-        prober.answered(now, reply.nonce);
-        self.paths.take_reports(rloc, &reply.paths, &next_hops(&cx.ip, &self.prober));
+        let cached = map_cache.caches().unicast().announced(eid);
+        prober.answered(now, reply.nonce, Verdict::new(rloc, eid, &reply.records, cached.as_ref()));
+        self.paths.take_reports(rloc, &reply.paths, is_regular, &next_hops(&cx.ip, &self.prober));
         self.handle_echo_bit(now, rloc, reply.echoes_nonces, cx);
         Ok(())
+    }
+
+    /// What claims to be the answer to a probe cannot be read.
+    pub(crate) fn handle_unreadable_reply(&mut self, now: Instant, sender: Rloc) {
+        self.prober.iter_mut().for_each(|prober| prober.note_fault(now, sender, Fault::Unreadable));
     }
 
     /// Takes the E bit of a Map-Reply, for an RLOC of its sender.
@@ -210,7 +262,10 @@ impl Reachability {
             cx.ip.send_to_neighbor(now, station, &check);
         }
         if let Some(prober) = &mut self.prober {
-            prober.handle_timeout(now, &mut cx.nonces, |rtr| self.paths.next_subject(rtr));
+            let interests = |eid| map_cache.caches().unicast().interest(now, eid);
+            prober.handle_timeout(now, &mut cx.nonces, &interests, |rtr| {
+                self.paths.next_subject(rtr)
+            });
         }
     }
 
@@ -237,19 +292,23 @@ impl Reachability {
     ) -> Option<Event> {
         while let Some(action) = self.prober.as_mut().and_then(Prober::poll) {
             match action {
-                probing::Action::AskForTurn { rloc, eid } => {
-                    return Some(Event::ProbeDue { rloc, eid });
-                }
+                probing::Action::AskForTurn(eid) => return Some(Event::ProbeDue(eid)),
                 probing::Action::Probe { rloc, eid, nonce } => {
-                    send_probe(rloc, subject(map_cache, rloc, eid), nonce, &mut cx.ip)
+                    self.send_probe(now, rloc, subject(map_cache, rloc, eid), nonce, &mut cx.ip);
+                    return Some(Event::ProbeSent(eid));
                 }
-                probing::Action::SetAlive(rloc, is_alive) => {
-                    if cx.log.allows(now) {
-                        let state = if is_alive { "no longer down" } else { "down" };
-                        tracing::info!(%rloc, "locator is {state}");
-                    }
-                    cx.ip.set_tunnel_down(rloc, self.is_down(rloc));
+                probing::Action::Review { rloc, was_up } => {
+                    let status = self.probe_status(rloc).filter(|status| status.is_up != was_up);
+                    status.inspect(|status| log_change(now, rloc, status.fault, cx));
+                    cx.ip.set_tunnel_health(rloc, self.health(rloc));
                     self.paths.forget_reports(rloc, &next_hops(&cx.ip, &self.prober));
+                }
+                probing::Action::Doubt(eid) => return Some(Event::Doubt(eid)),
+                probing::Action::SetRefusal { eid, rloc, refuses } => {
+                    if refuses && cx.log.allows(now) {
+                        tracing::info!(%rloc, %eid, "a locator is alive, and does not deliver a prefix");
+                    }
+                    return Some(Event::Refusal { eid, rloc, refuses });
                 }
             }
         }
@@ -257,18 +316,38 @@ impl Reachability {
             match action {
                 echo_nonce::Action::Carry(rloc, nonce) => cx.ip.set_tunnel_nonce(rloc, nonce),
                 echo_nonce::Action::SetAlive(rloc, is_alive) => {
-                    if !is_alive && cx.log.allows(now) {
-                        tracing::info!(%rloc, "locator is down: it sends, but echoes no nonce");
+                    if !is_alive {
+                        log_change(now, rloc, Some(Fault::NoEcho), cx);
                     }
-                    cx.ip.set_tunnel_down(rloc, self.is_down(rloc));
+                    cx.ip.set_tunnel_health(rloc, self.health(rloc));
                 }
             }
         }
         self.events.pop_front()
     }
 
-    fn is_down(&self, rloc: Rloc) -> bool {
-        self.probe_status(rloc).is_some_and(|status| !status.is_up) || self.echo_nonce.is_down(rloc)
+    /// It names an ITR-RLOC of the probed family only, so that the answer proves the way that data takes.
+    fn send_probe(
+        &mut self,
+        now: Instant,
+        rloc: Rloc,
+        eid: EidPrefix,
+        nonce: u64,
+        ip: &mut IpStack,
+    ) {
+        let source = ip.routing().source_toward(rloc.0);
+        if source.is_none() {
+            self.prober.iter_mut().for_each(|prober| prober.note_fault(now, rloc, Fault::NoRoute));
+        }
+        let itr_rlocs = source.into_iter().map(Rloc).collect();
+        let probe = MapRequest { is_probe: true, ..MapRequest::new(nonce, eid, itr_rlocs) };
+        ip.send_message(rloc.0, &probe.to_bytes());
+    }
+
+    /// Only packets can show that a path which has echoed no nonce works again.
+    fn health(&self, rloc: Rloc) -> Health {
+        let by_echo = if self.echo_nonce.is_down(rloc) { Health::LastResort } else { Health::Up };
+        self.prober.as_ref().map_or(by_echo, |prober| prober.health(rloc).min(by_echo))
     }
 
     fn probe_status(&self, rloc: Rloc) -> Option<LocatorStatus> {
@@ -297,7 +376,10 @@ impl Reachability {
     /// The probed RLOCs after `last`, in order.
     pub(crate) fn locators(&self, last: Option<Rloc>) -> impl Iterator<Item = LocatorStatus> {
         let probed = self.prober.iter().flat_map(move |prober| prober.statuses(last));
-        probed.map(|status| LocatorStatus { is_up: !self.is_down(status.rloc), ..status })
+        probed.map(|status| match status.is_up && self.echo_nonce.is_down(status.rloc) {
+            true => LocatorStatus { is_up: false, fault: Some(Fault::NoEcho), ..status },
+            false => status,
+        })
     }
 
     /// The next `count` paths after `last`, in order.
@@ -321,7 +403,7 @@ fn next_hops(
     ip: &IpStack,
     prober: &Option<Prober>,
 ) -> impl Fn(Rloc) -> (bool, Option<LocatorStatus>) {
-    |rloc| (ip.is_tunnel_usable(rloc), prober.as_ref().and_then(|prober| prober.status(rloc)))
+    |rloc| (ip.is_tunnel_up(rloc), prober.as_ref().and_then(|prober| prober.status(rloc)))
 }
 
 /// An RTR fetches the mapping that a probe names. If one named a mapping that nobody uses, two RTRs
@@ -334,9 +416,13 @@ fn subject(map_cache: &MapCache, rloc: Rloc, eid: EidPrefix) -> EidPrefix {
     }
 }
 
-/// It names an ITR-RLOC of the probed family only, so that the answer proves the way that data takes.
-fn send_probe(rloc: Rloc, eid: EidPrefix, nonce: u64, ip: &mut IpStack) {
-    let itr_rlocs = ip.routing().itr_rlocs(rloc.0).into_iter().take(1).collect();
-    let probe = MapRequest { is_probe: true, ..MapRequest::new(nonce, eid, itr_rlocs) };
-    ip.send_message(rloc.0, &probe.to_bytes());
+fn log_change(now: Instant, rloc: Rloc, fault: Option<Fault>, cx: &mut Context) {
+    match fault {
+        _ if !cx.log.allows(now) => {}
+        None => tracing::info!(%rloc, "locator is no longer down"),
+        Some(fault) => {
+            let cause = <&str>::from(fault);
+            tracing::info!(%rloc, cause, "locator is down: {}; {}", fault.meaning(), fault.remedy())
+        }
+    }
 }

@@ -116,15 +116,16 @@ impl Paths {
         subject
     }
 
-    /// Takes what an RTR has said. Where it is silent about the path that it was asked about, nothing
-    /// is known any more.
+    /// Takes what an RTR has said. Where it is silent about the path whose turn it was, nothing is
+    /// known any more, if that `was_asked` about.
     pub(super) fn take_reports(
         &mut self,
         rtr: Rloc,
         reports: &[PathReport],
+        was_asked: bool,
         next_hops: NextHops<'_>,
     ) {
-        let asked = self.turns.get(&rtr).map(|names| (&names.0, None));
+        let asked = self.turns.get(&rtr).filter(|_| was_asked).map(|names| (&names.0, None));
         let told = reports.iter().filter(|report| report.hops.first() == Some(&rtr));
         for (name, report) in
             asked.into_iter().chain(told.map(|report| (&report.hops, Some(report))))

@@ -8,8 +8,9 @@ use locus_wire::{EidPrefix, Locator, Mapping, NegativeAction, Rloc, Target};
 use strum::EnumCount;
 
 use super::paths::{NextHops, Paths};
+use crate::ip::Routing;
 use crate::map_cache::Cache;
-use crate::site::{Answer, Database, ReplyLimit};
+use crate::site::{Answer, ReplyLimit, Site};
 
 /// Lets one peer probe ten of our RLOCs at the shortest interval.
 const REPLIES_PER_SECOND: u32 = 250;
@@ -47,39 +48,49 @@ impl ProbeReplyLimits {
 /// All that the answer to a probe is made from.
 pub(super) struct Known<'a> {
     pub(super) roles: Roles,
-    pub(super) database: &'a Database,
+    pub(super) site: &'a Site,
+    pub(super) routing: &'a Routing,
     pub(super) cache: &'a Cache,
 }
 
 impl Known<'_> {
-    /// The record for the prefix that a probe of `own` names. An RTR states the cached paths that it is
-    /// on, by which some peers know the probed locator, or else names just itself, as a proxy does.
+    /// The record for the prefix that a probe of `own` names.
     pub(super) fn record(&self, now: Instant, eid: EidPrefix, own: Rloc) -> Option<Record> {
-        let is_on = |locator: &Locator| locator.target.visits(own);
-        let of_rtr = || {
-            let cached = self.cache.mapping(now, eid).filter(|it| it.locators.iter().any(is_on));
-            let mapping = cached.unwrap_or_else(|| Mapping {
-                locators: vec![Locator { is_local: true, ..Target::Rloc(own).into() }],
-                ..Mapping::negative(eid, NegativeAction::NoAction, Duration::from_mins(1))
-            });
-            (self.serves_others() || self.is_own_rloc(eid))
-                .then_some(Record { mapping, authoritative: true })
+        let Some(mut record) =
+            self.site.database().record_for_probe(eid).filter(|_| self.roles.etr)
+        else {
+            let mapping = (self.serves_others() || self.is_own_rloc(eid))
+                .then(|| self.relayed(now, eid, own));
+            return mapping.map(|mapping| Record { mapping, authoritative: true });
         };
-        // A peer's static mapping may be wider than any of ours.
-        let of_etr = self.database.record(eid).or_else(|| self.database.first_inside(eid));
-        let mut record = of_etr.filter(|_| self.roles.etr).or_else(of_rtr)?;
-        if record.mapping.eid.covers(eid) {
+        // Some peers want the very prefix back. But one that has left must not look as if it were here.
+        if record.mapping.eid.covers(eid) && self.site.departure(eid) != Some(eid) {
             record.mapping.eid = eid;
         }
-        if let Some(probed) = record.mapping.locators.iter_mut().find(|locator| is_on(locator)) {
-            probed.is_probed = true;
-        }
+        mark_probed(&mut record.mapping.locators, own);
         Some(record)
+    }
+
+    /// An RTR or a proxy states the cached paths that it is on, or else names just itself.
+    fn relayed(&self, now: Instant, eid: EidPrefix, own: Rloc) -> Mapping {
+        let is_on = |mapping: &Mapping| mapping.locators.iter().any(|it| it.target.visits(own));
+        let itself = || {
+            let is_exit = self.roles.petr && !self.roles.rtr && !self.is_own_rloc(eid);
+            let reachable = !(is_exit && self.routing.has_lost_exit(eid));
+            Mapping {
+                locators: vec![Locator { is_local: true, reachable, ..Target::Rloc(own).into() }],
+                ..Mapping::negative(eid, NegativeAction::NoAction, Duration::from_mins(1))
+            }
+        };
+        let mut mapping =
+            Mapping { eid, ..self.cache.mapping(now, eid).filter(is_on).unwrap_or_else(itself) };
+        mark_probed(&mut mapping.locators, own);
+        mapping
     }
 
     /// Whether the router would send packets for `eid` on.
     pub(super) fn relays(&self, eid: EidPrefix) -> bool {
-        let is_own = self.database.record(eid).is_some() || self.is_own_rloc(eid);
+        let is_own = self.site.database().record(eid).is_some() || self.is_own_rloc(eid);
         self.serves_others() && !is_own && !eid.is_group()
     }
 
@@ -111,6 +122,24 @@ impl Known<'_> {
 
     /// The RTRs of a recursive tunnel know an ETR by its RLOC alone.
     fn is_own_rloc(&self, eid: EidPrefix) -> bool {
-        self.database.is_own(Rloc(eid.prefix.addr()))
+        self.site.database().is_own(Rloc(eid.prefix.addr()))
+    }
+}
+
+/// Gives the p bit to the first locator that visits `own`, which is what the Open Overlay Router looks
+/// for. lispers.net looks for the address itself, so that gets the bit too, and is added if only paths
+/// have it. Its priority keeps a peer from sending past those paths.
+fn mark_probed(locators: &mut Vec<Locator>, own: Rloc) {
+    let Some(first) = locators.iter().position(|locator| locator.target.visits(own)) else {
+        return;
+    };
+    let itself = locators.iter().position(|locator| locator.target == Target::Rloc(own));
+    if itself.is_none() {
+        let reachable = locators.iter().any(|it| it.reachable && it.target.visits(own));
+        let plain = Locator { is_local: true, reachable, ..Target::Rloc(own).into() };
+        locators.push(Locator { priority: Locator::NEVER, ..plain });
+    }
+    for at in [first, itself.unwrap_or(locators.len() - 1)] {
+        locators[at].is_probed = true;
     }
 }

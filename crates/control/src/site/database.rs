@@ -13,6 +13,7 @@ use locus_wire::{EidPrefix, InstanceId, Locator, Mapping, MappingKey, Rloc};
 
 use super::versions::VersionedMapping;
 use crate::hops::{self, Hops, TRANSITION};
+use crate::ip::Reach;
 
 struct Own {
     mapping: Mapping,
@@ -31,6 +32,9 @@ pub(crate) struct Database {
     by_source: PrefixMap<Vec<Mapping>>,
     /// The router's RLOCs, and whether the link of each is up.
     own: HashMap<Rloc, bool>,
+    /// The prefixes that it does not reach whole.
+    impaired: HashMap<EidPrefix, Reach>,
+    is_merged: bool,
     sends_status: bool,
     checks_last_hop: bool,
     deadlines: Deadlines<EidPrefix>,
@@ -44,6 +48,8 @@ impl Database {
             mappings: PrefixMap::default(),
             by_source: PrefixMap::default(),
             own: own_rlocs.iter().map(|&rloc| (rloc, true)).collect(),
+            impaired: HashMap::new(),
+            is_merged,
             sends_status: config.reachability.status_bits && !is_merged,
             checks_last_hop: config.traffic_engineering.previous_hop == PreviousHop::Strict,
             deadlines: Deadlines::default(),
@@ -88,6 +94,7 @@ impl Database {
         }
         changes.extend(self.prefixes().map(|gone| (gone, self.records(gone).collect())));
         (self.mappings, self.by_source) = (mappings, all_by_source);
+        self.impaired.retain(|eid, _| self.mappings.contains_key(eid));
         changes
     }
 
@@ -111,7 +118,7 @@ impl Database {
         // Status bits cannot say which source's list of locators they are about.
         let has_one_list = !version.is_null() && !self.by_source.contains_key(&eid);
         let status = (self.sends_status && has_one_list && now >= own.sends_status_from)
-            .then(|| Locator::status_bits(&self.state(&own.mapping).mapping.locators));
+            .then(|| Locator::status_bits(&self.advice(&own.mapping).mapping.locators));
         let former = own.former_senders.as_ref().filter(|&&(_, until)| now < until);
         let senders =
             [self.senders(eid)].into_iter().chain(former.map(|(senders, _)| senders.clone()));
@@ -191,6 +198,12 @@ impl Database {
         self.mappings.cover(eid).map(|(_, own)| self.state(&own.mapping))
     }
 
+    /// The same for the answer to a probe. A peer's static mapping may be wider than any of ours.
+    pub(crate) fn record_for_probe(&self, eid: EidPrefix) -> Option<Record> {
+        let found = self.mappings.cover(eid).or_else(|| self.mappings.inside(eid).next());
+        found.map(|(_, own)| self.advice(&own.mapping))
+    }
+
     pub(crate) fn first_inside(&self, eid: EidPrefix) -> Option<Record> {
         self.mappings.inside(eid).next().map(|(_, own)| self.state(&own.mapping))
     }
@@ -210,18 +223,78 @@ impl Database {
         )
     }
 
+    /// A mapping as it is registered and cached. There a locator without the R bit gets no packets at
+    /// all. So one that reaches part of the prefix keeps the bit, and gives way by its priority.
     fn state(&self, mapping: &Mapping) -> Record {
-        let mut mapping = mapping.clone();
+        let (reach, mut mapping) = (self.reach(mapping.eid), mapping.clone());
+        let gives_way = self.gives_way(mapping.eid);
         for locator in &mut mapping.locators {
             let own = locator.target.etr().and_then(|rloc| self.own.get(&rloc));
             locator.is_local = own.is_some();
-            locator.reachable &= own != Some(&false);
+            locator.reachable &= own.is_none_or(|&is_up| is_up && reach != Reach::Nothing);
+            if locator.is_local && gives_way {
+                locator.priority = locator.priority.max(Locator::LAST_RESORT);
+            }
         }
         Record { mapping, authoritative: true }
     }
 
+    /// A mapping as probes and status bits tell it. They carry no priority to a static mapping, and a
+    /// clear bit in them only makes a locator the last resort.
+    fn advice(&self, mapping: &Mapping) -> Record {
+        let (mut record, gives_way) = (self.state(mapping), self.gives_way(mapping.eid));
+        record
+            .mapping
+            .locators
+            .iter_mut()
+            .for_each(|it| it.reachable &= !(it.is_local && gives_way));
+        record
+    }
+
+    fn gives_way(&self, eid: EidPrefix) -> bool {
+        self.reach(eid) == Reach::Part && (self.is_merged || self.lists_other_etr(eid))
+    }
+
     pub(crate) fn is_own(&self, rloc: Rloc) -> bool {
         self.own.contains_key(&rloc)
+    }
+
+    /// Whether a prefix has a locator in use that ends at another router.
+    pub(super) fn lists_other_etr(&self, eid: EidPrefix) -> bool {
+        let usable = self.mappings(eid).flat_map(|it| &it.locators).filter(|it| it.is_usable());
+        usable.filter_map(|locator| locator.target.etr()).any(|etr| !self.is_own(etr))
+    }
+
+    /// Whether any prefix has, or may have, another ETR.
+    pub(super) fn has_other_etrs(&self) -> bool {
+        self.is_merged || self.prefixes().any(|eid| self.lists_other_etr(eid))
+    }
+
+    /// The longest prefix that covers `eid`.
+    pub(super) fn cover(&self, eid: EidPrefix) -> Option<EidPrefix> {
+        self.mappings.cover(eid).map(|(cover, _)| cover)
+    }
+
+    pub(super) fn reach(&self, eid: EidPrefix) -> Reach {
+        self.impaired.get(&eid).copied().unwrap_or(Reach::Whole)
+    }
+
+    pub(crate) fn impaired_count(&self) -> usize {
+        self.impaired.len()
+    }
+
+    pub(super) fn set_reach(&mut self, now: Instant, eid: EidPrefix, reach: Reach) {
+        match reach {
+            Reach::Whole => self.impaired.remove(&eid),
+            _ => self.impaired.insert(eid, reach),
+        };
+        self.publish(now, eid);
+    }
+
+    /// Whether a locator of a prefix ends at an RLOC of ours whose link is down.
+    pub(super) fn has_lost_link(&self, eid: EidPrefix) -> bool {
+        let locators = self.mappings(eid).flat_map(|mapping| &mapping.locators);
+        locators.filter_map(|it| it.target.etr()).any(|etr| self.own.get(&etr) == Some(&false))
     }
 
     /// Notes the state of the link that has an RLOC, and returns the prefixes that change by it.

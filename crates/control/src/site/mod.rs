@@ -1,7 +1,10 @@
 //! The ETR: the site's own mappings, their registration, replies about them, SMRs and drains.
 
 mod database;
+mod departures;
 mod drains;
+mod misdirected;
+mod reach;
 mod registration;
 mod replies;
 mod smrs;
@@ -12,23 +15,26 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use locus_config::{Config, Role};
-use locus_forward::notice::Stale;
+use locus_forward::notice::{Misdirected, Stale};
 use locus_forward::{DropReason, PortId};
 use locus_wire::control::{MapNotify, MapRequest};
 use locus_wire::{Age, EidPrefix, Mapping, Rloc};
 
 pub(crate) use self::database::Database;
+use self::departures::Departures;
 pub use self::drains::DrainStatus;
 use self::drains::{Drains, QUIET};
+use self::misdirected::MisdirectedSenders;
+use self::reach::Damping;
 use self::registration::Registration;
 pub use self::registration::RegistrationStatus;
 pub(crate) use self::registration::{map_servers, xtr_id};
 pub(crate) use self::replies::{Answer, ReplyLimit};
-use self::smrs::{Smr, Smrs};
+use self::smrs::{MAX_QUEUED, Smr, Smrs, Urgency};
 use self::stale_itrs::{Action, StaleItrs};
 use self::versions::DatabaseSnapshot;
 use crate::context::Context;
-use crate::ip::Envelope;
+use crate::ip::{Envelope, Reach};
 
 /// A new registration gets this long to reach the Map-Server before ITRs are sent to ask it.
 const SMR_DELAY: Duration = Duration::from_millis(100);
@@ -54,11 +60,16 @@ pub struct OwnMapping {
 
 pub(crate) struct Site {
     is_etr: bool,
+    /// Whether any data packet may cause an SMR, and not only one for the site's present or past prefixes.
+    trusts_underlay: bool,
     database: Database,
     registration: Registration,
     reply_limit: ReplyLimit,
     smrs: Smrs,
     stale_itrs: StaleItrs,
+    misdirected: MisdirectedSenders,
+    departures: Departures,
+    damping: Damping,
     drains: Drains,
     events: VecDeque<Event>,
 }
@@ -68,11 +79,15 @@ impl Site {
     pub(crate) fn new(config: &Config, own_rlocs: &[Rloc]) -> Self {
         Self {
             is_etr: config.is(Role::Etr),
+            trusts_underlay: config.trusted_underlay,
             database: Database::new(config, own_rlocs),
             registration: Registration::new(config),
             reply_limit: ReplyLimit::new(config.mapping_system.reply_rate),
             smrs: Smrs::default(),
             stale_itrs: StaleItrs::default(),
+            misdirected: MisdirectedSenders::default(),
+            departures: Departures::default(),
+            damping: Damping::default(),
             drains: Drains::default(),
             events: VecDeque::new(),
         }
@@ -100,22 +115,101 @@ impl Site {
             if age != Some(Age::Newer) {
                 rtrs.extend(before.iter().flat_map(|record| rtrs_of(&record.mapping)));
             }
+            match (before.first(), version) {
+                (Some(last), None) => {
+                    self.departures.add(now, eid, last.mapping.ttl);
+                    self.damping.forget(eid);
+                }
+                (None, _) => {
+                    self.departures.remove(eid);
+                    self.recall_senders(now, eid);
+                }
+                _ => {}
+            }
             changed.push(eid);
         }
         // Before the new versions are out, or an ITR that was once behind would be dropped at once.
         self.act_for_stale_itrs(now, cx);
         self.database.publish_all(now);
         cx.ip.set_eids(changed.iter().map(|&eid| (eid, self.database.entry(eid))).collect());
+        let has_departed = |&eid: &EidPrefix| (eid, self.database.mapping(eid).is_none());
+        cx.ip.set_departed(&Vec::from_iter(changed.iter().map(has_departed)));
+        cx.ip.set_other_etrs(self.is_etr && self.database.has_other_etrs());
         self.drains.replace(now, &new.drained, |rloc| self.database.is_own(rloc), &mut cx.ip);
         self.announce_change(now, changed, rtrs);
+        self.review_reach(now, cx);
+    }
+
+    /// Takes the R bit and the status bit from the router's own locators in each prefix that its routes
+    /// no longer lead to. The version stays, since the site's other ETRs would not know the new one.
+    pub(crate) fn review_reach(&mut self, now: Instant, cx: &mut Context) {
+        let mut losses = Vec::new();
+        for eid in self.database.prefixes().filter(|_| self.is_etr) {
+            let (reach, is_alone) =
+                (cx.ip.routing().reach(eid), || !self.database.lists_other_etr(eid));
+            losses.extend(self.damping.observe(now, eid, reach, is_alone).then_some((eid, reach)));
+        }
+        self.state_reach(now, losses, cx);
+    }
+
+    fn state_reach(&mut self, now: Instant, changes: Vec<(EidPrefix, Reach)>, cx: &mut Context) {
+        for &(eid, reach) in &changes {
+            if reach > self.database.reach(eid) {
+                self.recall_senders(now, eid);
+            }
+            self.database.set_reach(now, eid, reach);
+            if cx.log.allows(now) {
+                match reach {
+                    Reach::Nothing => tracing::warn!(%eid, "no route leads to the prefix any more"),
+                    Reach::Part => tracing::warn!(%eid, "routes lead to only part of the prefix"),
+                    Reach::Whole => tracing::info!(%eid, "routes lead to the prefix again"),
+                }
+            }
+        }
+        self.announce_locators(now, changes.into_iter().map(|(eid, _)| eid).collect());
+    }
+
+    /// Tells those that were sent away from a prefix that it is back.
+    fn recall_senders(&mut self, now: Instant, eid: EidPrefix) {
+        for smr in self.misdirected.take(eid) {
+            self.smrs.add(now + SMR_DELAY, smr, Urgency::Ordinary);
+        }
+    }
+
+    /// A router has sent a packet that should have gone elsewhere.
+    pub(crate) fn handle_misdirected(
+        &mut self,
+        now: Instant,
+        packet: Misdirected,
+        cx: &mut Context,
+    ) {
+        let own = self.database.cover(packet.destination).filter(|_| self.is_etr);
+        let smr = match (self.departure(packet.destination), own) {
+            (Some(eid), _) => self.misdirected.observe(now, eid, packet),
+            (None, Some(eid)) if self.database.reach(eid) != Reach::Whole => {
+                self.misdirected.observe(now, eid, packet)
+            }
+            (None, None) if self.trusts_underlay => self.misdirected.observe_unknown(now, packet),
+            (None, _) => None,
+        };
+        smr.into_iter().for_each(|smr| self.smrs.send(smr, cx));
+    }
+
+    /// The prefix with which `eid` has left the database, if it has.
+    pub(crate) fn departure(&self, eid: EidPrefix) -> Option<EidPrefix> {
+        let own = self.database.cover(eid);
+        self.departures.cover(eid).filter(|&gone| own.is_none_or(|own| own.covers(gone)))
     }
 
     /// An RLOC whose link is down loses its R bit and its status bit. No traffic comes to it that
     /// could carry the news back, so the RTRs are told in any case.
     pub(crate) fn handle_link(&mut self, now: Instant, port: PortId, is_up: bool, cx: &Context) {
         let rlocs = cx.ip.routing().rlocs_on(port).into_iter();
-        let changed: BTreeSet<_> =
-            rlocs.flat_map(|rloc| self.database.set_link(now, rloc, is_up)).collect();
+        let changed = rlocs.flat_map(|rloc| self.database.set_link(now, rloc, is_up)).collect();
+        self.announce_locators(now, changed);
+    }
+
+    fn announce_locators(&mut self, now: Instant, changed: BTreeSet<EidPrefix>) {
         let mappings = changed.iter().flat_map(|&eid| self.database.mappings(eid));
         let rtrs = mappings.flat_map(rtrs_of).collect();
         self.announce_change(now, changed.into_iter().collect(), rtrs);
@@ -142,8 +236,14 @@ impl Site {
         peers: Vec<(Rloc, EidPrefix)>,
         changed: &[EidPrefix],
     ) {
-        for (peer, theirs) in BTreeMap::from_iter(peers) {
-            self.smrs.add(now + SMR_DELAY, peer, theirs, changed);
+        let mut by_peer = BTreeMap::<_, Vec<_>>::new();
+        peers.into_iter().for_each(|(peer, theirs)| by_peer.entry(peer).or_default().push(theirs));
+        for &eid in changed.iter().take(MAX_QUEUED) {
+            let urgency =
+                if self.database.has_lost_link(eid) { Urgency::Failure } else { Urgency::Ordinary };
+            for (&peer, theirs) in &by_peer {
+                self.smrs.add(now + SMR_DELAY, Smr::new(peer, theirs, eid), urgency);
+            }
         }
     }
 
@@ -203,6 +303,9 @@ impl Site {
         locus_timing::earliest([
             self.database.next_deadline(),
             self.stale_itrs.next_deadline(),
+            self.misdirected.next_deadline(),
+            self.departures.next_deadline(),
+            self.damping.next_deadline(),
             self.drains.next_deadline(),
             self.registration.next_deadline(),
             self.smrs.next_deadline(),
@@ -213,6 +316,11 @@ impl Site {
         self.database.handle_timeout(now);
         self.stale_itrs.handle_timeout(now);
         self.act_for_stale_itrs(now, cx);
+        self.misdirected.handle_timeout(now);
+        let expired = std::iter::from_fn(|| self.departures.pop_expired(now));
+        cx.ip.set_departed(&Vec::from_iter(expired.map(|eid| (eid, false))));
+        let returned = std::iter::from_fn(|| self.damping.pop_returned(now)).collect();
+        self.state_reach(now, returned, cx);
         self.drains.handle_timeout(now);
         while let Some((server, message)) =
             self.registration.poll(now, &self.database, &mut cx.nonces)

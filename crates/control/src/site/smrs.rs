@@ -1,6 +1,8 @@
 //! The Solicit-Map-Requests (SMRs) that the ETR sends, and their pace (RFC 9301 section 6.1).
 
 use std::collections::VecDeque;
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
@@ -15,7 +17,7 @@ pub(super) const INTERVAL: Duration = Duration::from_secs(3);
 /// Nothing acknowledges an SMR, so each is sent more than once.
 const COPIES: u8 = 2;
 /// At one SMR per interval, any more would come too late to matter.
-const MAX_QUEUED: usize = 64;
+pub(super) const MAX_QUEUED: usize = 64;
 const PER_SECOND: u32 = 1000;
 
 /// Tells `peer`, which has the prefix `theirs`, that ours has `changed`.
@@ -26,9 +28,44 @@ pub(super) struct Smr {
     pub(super) changed: EidPrefix,
 }
 
+impl Smr {
+    /// The SMR about `changed` for a peer that has these prefixes. Both of its EIDs are of one family and
+    /// instance, since a receiver looks them up as a pair, and some crash otherwise.
+    pub(super) fn new(peer: Rloc, theirs: &[EidPrefix], changed: EidPrefix) -> Self {
+        let alike = theirs.iter().copied().find(|it| it.widened(0) == changed.widened(0));
+        Self { peer, theirs: alike.unwrap_or(changed), changed }
+    }
+
+    /// Whether it names a prefix of the peer's, without which some peers ignore it.
+    fn is_addressed(&self) -> bool {
+        self.theirs != self.changed
+    }
+}
+
+/// How soon a peer has to know.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Urgency {
+    /// Its packets still arrive.
+    Ordinary,
+    /// They do not, so the first SMRs about several prefixes go together.
+    Failure,
+}
+
+/// The keys of a prefix with each RLOC.
+pub(super) fn any_rloc(eid: EidPrefix) -> RangeInclusive<(EidPrefix, Rloc)> {
+    let (first, last) = (Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::from_bits(u128::MAX).into());
+    (eid, Rloc(first))..=(eid, Rloc(last))
+}
+
+struct Queued {
+    smr: Smr,
+    copies: u8,
+    urgency: Urgency,
+}
+
 pub(super) struct Smrs {
     /// An empty queue stays until its peer's interval is over.
-    queues: HashMap<Rloc, VecDeque<(Smr, u8)>>,
+    queues: HashMap<Rloc, VecDeque<Queued>>,
     deadlines: Deadlines<Rloc>,
     limit: RateLimit,
     sent: u64,
@@ -46,22 +83,25 @@ impl Default for Smrs {
 }
 
 impl Smrs {
-    /// Queues SMRs to one peer for the prefixes that have `changed`, from a time on.
-    pub(super) fn add(
-        &mut self,
-        from: Instant,
-        peer: Rloc,
-        theirs: EidPrefix,
-        changed: &[EidPrefix],
-    ) {
-        let queue = self.queues.entry(peer).or_insert_with(|| {
-            self.deadlines.set(peer, from);
+    /// Queues an SMR, from a time on.
+    pub(super) fn add(&mut self, from: Instant, mut smr: Smr, urgency: Urgency) {
+        let queue = self.queues.entry(smr.peer).or_insert_with(|| {
+            self.deadlines.set(smr.peer, from);
             VecDeque::new()
         });
-        for &changed in changed.iter().take(MAX_QUEUED) {
-            queue.retain(|(smr, _)| smr.changed != changed);
-            queue.push_front((Smr { peer, theirs, changed }, COPIES));
+        let earlier = queue.iter().position(|it| it.smr.changed == smr.changed);
+        if let Some(earlier) =
+            earlier.and_then(|at| queue.remove(at)).filter(|_| !smr.is_addressed())
+        {
+            smr = earlier.smr;
         }
+        // A peer that we know in the same instance is the likeliest to have the mapping.
+        let comes_first = |it: &Queued| {
+            it.urgency == Urgency::Failure || it.smr.is_addressed() && it.copies == COPIES
+        };
+        let is_first = urgency == Urgency::Failure || smr.is_addressed();
+        let at = if is_first { 0 } else { queue.iter().take_while(|it| comes_first(it)).count() };
+        queue.insert(at, Queued { smr, copies: COPIES, urgency });
         queue.truncate(MAX_QUEUED);
     }
 
@@ -96,12 +136,14 @@ impl Smrs {
         while self.next_deadline()? <= now {
             let peer = self.deadlines.pop()?;
             let queue = self.queues.get_mut(&peer)?;
-            let Some((smr, copies)) = queue.pop_front() else {
+            let Some(Queued { smr, copies, .. }) = queue.pop_front() else {
                 self.queues.remove(&peer);
                 continue;
             };
-            queue.extend((copies > 1).then_some((smr, copies - 1)));
-            self.deadlines.set(peer, now + INTERVAL);
+            let again = Queued { smr, copies: copies - 1, urgency: Urgency::Ordinary };
+            queue.extend((again.copies > 0).then_some(again));
+            let has_urgent = queue.front().is_some_and(|next| next.urgency == Urgency::Failure);
+            self.deadlines.set(peer, if has_urgent { now } else { now + INTERVAL });
             self.limit.allow(now);
             return Some(smr);
         }

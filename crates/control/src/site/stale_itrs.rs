@@ -2,14 +2,13 @@
 //! section 7.1). Their own packets drive it, so one that has caught up or gone hears no more.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
 use locus_forward::notice::Stale;
 use locus_timing::{Deadlines, KeyedRateLimit, RateLimit};
 use locus_wire::{EidPrefix, MapVersion, Rloc};
 
-use super::smrs::INTERVAL;
+use super::smrs::{INTERVAL, any_rloc};
 
 const TRIES: u32 = 10;
 const SLOW_INTERVAL: Duration = Duration::from_secs(30);
@@ -106,8 +105,7 @@ impl StaleItrs {
     }
 
     fn of(&self, eid: EidPrefix) -> impl Iterator<Item = (&StaleItr, &Record)> {
-        let (first, last) = (Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::from_bits(u128::MAX).into());
-        self.records.range((eid, Rloc(first))..=(eid, Rloc(last)))
+        self.records.range(any_rloc(eid))
     }
 
     /// The routers that have used an old version of a mapping `lately`.

@@ -34,6 +34,20 @@ pub(super) enum Exception {
     NotIp,
 }
 
+impl Exception {
+    /// Whether the packet is dropped because this router has no way to its destination. Another may.
+    #[inline(always)]
+    pub(super) fn is_dead_end(self) -> bool {
+        use DropReason::{ForeignDestination, NegativeMapping, NoLocator, NoRoute};
+        match self {
+            Self::Drop(reason) | Self::Reject(reason) => {
+                matches!(reason, ForeignDestination | NegativeMapping | NoLocator | NoRoute)
+            }
+            other => other == Self::NoLocator,
+        }
+    }
+}
+
 /// The address whose mapping a packet waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Wanted {

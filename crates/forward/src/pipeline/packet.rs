@@ -10,6 +10,7 @@ use locus_wire::{InstanceId, Rloc, Stamp, lisp};
 
 use super::exception::Exception;
 use crate::flow::Flow;
+use crate::notice::{Misdirected, Notice};
 use crate::punt::Arrival;
 use crate::{BURST, DropReason, InterfaceId, Scope};
 
@@ -195,6 +196,13 @@ impl Packets {
         let (Packet { interface, at, .. }, scope) = (self[place], self.scope(place));
         let outer_at = self.via(place).map(|via| via.outer_at);
         Arrival { interface: InterfaceId(interface), scope, at, outer_at }
+    }
+
+    /// The notice that a packet should have been sent elsewhere, if it came in a tunnel.
+    pub(super) fn misdirected(&self, place: usize, is_dropped: bool) -> Option<Notice> {
+        let (source, destination) = (self[place].source.host(), self[place].destination.host());
+        let sender = self.via(place)?.rloc();
+        Some(Notice::Misdirected(Misdirected { sender, source, destination, is_dropped }))
     }
 
     /// Stops a packet that may not go on to another hop.

@@ -56,7 +56,7 @@ struct Entry {
     /// A locator that is a path: its hops, with commas between
     #[arg(long, value_name = "HOPS")]
     path: Vec<String>,
-    /// In place of locators: drop or native
+    /// In place of locators: drop, native, or resolve to ask the mapping system
     #[arg(long)]
     action: Option<String>,
     /// Its Map-Version

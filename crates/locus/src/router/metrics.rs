@@ -175,6 +175,21 @@ impl RouterStatus {
                 "Map-Requests that await their turn.",
                 summary.requests_paced as u64,
             ),
+            (
+                "unknown_records_total",
+                "Records of an unknown kind that were stepped over.",
+                summary.unknown_records,
+            ),
+            (
+                "unreachable_prefixes",
+                "Own prefixes that the routes no longer lead to whole.",
+                summary.unreachable_prefixes as u64,
+            ),
+            (
+                "silent_neighbors",
+                "Watched gateways and locators that do not answer.",
+                summary.silent_neighbors as u64,
+            ),
             ("smrs_total", "Solicit-Map-Requests sent.", summary.smrs_sent),
             (
                 "stale_itrs",

@@ -1,5 +1,6 @@
 //! The control plane, on a simulated network. Where a test needs a peer that misbehaves, it plays it.
 
+mod departures;
 mod drain;
 mod echo_nonce;
 mod etr;
@@ -15,11 +16,15 @@ mod operation;
 mod pacing;
 mod probing;
 mod proxies;
+mod rechecks;
+mod refusals;
 mod registration;
 mod replies;
+mod resolve;
 mod server_restart;
 mod several_etrs;
 mod several_records;
+mod site_links;
 mod solicitation;
 mod status_bits;
 mod subscriptions;

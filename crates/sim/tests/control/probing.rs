@@ -95,7 +95,7 @@ fn a_dead_rloc_leaves_every_mapping_at_once_and_other_flows_stay() {
     assert!(ETRS.iter().all(|rloc| before.iter().any(|hop| hop == rloc)));
 
     network.cut_off.insert(address(B));
-    assert!((20 * SECOND..35 * SECOND).contains(&until_b_is(&mut network, false)));
+    assert!((12 * SECOND..26 * SECOND).contains(&until_b_is(&mut network, false)));
     for (before, after) in before.iter().zip(spread(&mut network)) {
         assert!(after != B && (before == B || after == *before));
     }
@@ -164,4 +164,35 @@ fn each_router_of_a_path_probes_only_its_next_hop() {
         assert_eq!((status.rloc.0, status.is_up, status.lost), (address(next_hop), true, 0));
         assert!(status.probes >= 5);
     }
+}
+
+#[test]
+fn traffic_leaves_within_three_intervals_though_its_locators_share_the_pace_of_one_prefix() {
+    let mapping = "map_cache: {static: [{eid: 10.2.0.0/16, locators: [{rloc: 192.0.2.2}, {rloc: 192.0.2.3, priority: 2}]}]}";
+    let itr = xtr(1).replace("probing: false", "probe_interval: 1s") + mapping;
+    for phase in 0..20 {
+        let mut network = network("", &[&itr, &xtr(2), &xtr(3).replace("10.3.", "10.2.")]);
+        network.run(10 * SECOND + SECOND * phase / 10);
+        network.cut_off.insert(address(B));
+        network.run(3 * SECOND);
+        assert_eq!(network.next_hop(&to("10.2.0.2")).unwrap(), ETRS[1]);
+        assert!(shortest_gap(&probes(&network, "")) >= SECOND);
+    }
+}
+
+#[test]
+fn an_rloc_that_has_yet_to_return_serves_if_no_other_does() {
+    let mut network = multihomed("probe_interval: 5s");
+    for _ in 0..4 {
+        until_b_is(&mut network, true);
+        network.cut_off.insert(address(B));
+        until_b_is(&mut network, false);
+        network.cut_off.clear();
+    }
+    network.run(6 * SECOND);
+    assert!(!spread(&mut network).contains(&B.into()));
+    network.cut_off.extend(ETRS[1..].iter().copied().map(address));
+    network.run(15 * SECOND);
+    assert!(!network.router(A).locators()[0].is_up);
+    assert!(spread(&mut network).iter().all(|hop| hop == B));
 }

@@ -78,7 +78,7 @@ fn a_petr_ignores_the_destination_version_and_checks_the_sources() {
     assert!(!lets_out(&mut network, "10.1.0.2", versions(6, 1), A));
     assert_eq!(network.drops(PROXY), [(DropReason::SourceVersionOlder, 1)]);
 
-    network.run(SECOND);
+    network.run(3 * SECOND);
     network.reload(A, &site_a(8));
     assert!(lets_out(&mut network, "10.1.0.2", versions(8, 1), A));
     assert_eq!(network.cached_version(PROXY), 8);

@@ -1,9 +1,9 @@
 //! Which Map-Replies count, and what they do.
 
 use locus_forward::DropReason;
-use locus_sim::Ip;
+use locus_sim::{Ip, address};
 use locus_wire::control::{MapReply, Record};
-use locus_wire::{Mapping, NegativeAction};
+use locus_wire::{Locator, Mapping, NegativeAction, Replica, Rloc, Target};
 use proptest::prelude::*;
 
 use crate::fixtures::*;
@@ -133,4 +133,33 @@ proptest! {
         network.run(10 * SECOND);
         prop_assert_eq!(network.router(A).pending(), 0);
     }
+}
+
+#[test]
+fn a_replication_list_is_used_whatever_its_unicast_priority() {
+    let mut network = lone_itr("multicast: {}");
+    let list =
+        Target::Replication(vec![Replica { level: 128, target: Target::Rloc(Rloc(address(B))) }]);
+    let mut group = record("{eid: 232.1.1.1/32, source: 10.1.0.2/32, action: drop}");
+    group.mapping.locators.push(Locator {
+        priority: Locator::NEVER,
+        multicast_priority: 1,
+        ..list.into()
+    });
+    network.answer_miss("232.1.1.1", &[group]);
+    assert_eq!(network.next_hop(&to("232.1.1.1")).unwrap(), B);
+}
+
+#[test]
+fn a_record_of_an_unknown_kind_is_counted_and_the_others_are_taken() {
+    let mut network = lone_itr("");
+    network.send(A, &to("10.2.0.2"));
+    let nonce = network.requests(A)[0].1.nonce;
+    let mut reply = MapReply::new(nonce, vec![at("10.2.0.0/16", B, MINUTE)]).to_bytes();
+    let of_a_mac = [0, 0, 0, 1, 0, 48, 0, 0, 0, 0, 0, 6, 2, 0, 0, 0, 0, 1];
+    reply.splice(12..12, of_a_mac);
+    reply[3] += 1;
+    network.inject(PEER, A, &reply);
+    assert_eq!(network.next_hop(&to("10.2.0.2")).unwrap(), B);
+    assert_eq!(network.router(A).summary().unknown_records, 1);
 }

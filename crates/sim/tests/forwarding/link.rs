@@ -4,12 +4,11 @@ use locus_sim::{Frame, Ip, neighbor};
 use crate::fixtures::*;
 
 #[test]
-fn the_underlay_is_routed_by_longest_prefix_and_never_into_the_site() {
+fn the_underlay_is_routed_by_longest_prefix() {
     let mut router = xtr();
     for (destination, interface, next_hop) in [
         ("203.0.113.7", "spare", "203.0.113.7"),
         ("100.64.1.1", "spare", "203.0.113.254"),
-        ("10.1.0.2", "core", "192.0.2.254"),
         ("10.2.0.2", "core", "192.0.2.254"),
     ] {
         let packet = Ip::udp("192.0.2.9", destination);
@@ -20,7 +19,7 @@ fn the_underlay_is_routed_by_longest_prefix_and_never_into_the_site() {
         );
         assert_eq!(frame.ip(), packet.with_ttl(63));
     }
-    assert_eq!(router.forwarded(Operation::Native), 4);
+    assert_eq!(router.forwarded(Operation::Native), 3);
 }
 
 #[test]

@@ -3,14 +3,17 @@
 mod etr;
 mod explain;
 mod fixtures;
+mod gateways;
 mod icmp;
 mod instances;
 mod instructions;
 mod itr;
 mod link;
 mod locators;
+mod loopbacks;
 mod malformed;
 mod mtu;
+mod native;
 mod neighbors;
 mod order;
 mod reassembly;

@@ -9,9 +9,14 @@ use crate::fixtures::*;
 const SECOND: Duration = Duration::from_secs(1);
 const MOVED: Mac = [2, 9, 9, 9, 9, 9];
 
-/// An xTR whose neighbours are the test's to play.
+/// An xTR that has no choice of gateways, and so watches none.
+fn plain_xtr() -> String {
+    XTR.replace("  - {prefix: 100.64.0.0/10, via: 203.0.113.254}\n", "")
+}
+
+/// One whose neighbours are the test's to play.
 fn xtr_without_neighbors() -> Router {
-    let mut router = xtr();
+    let mut router = router(&plain_xtr(), &remote("{rloc: 198.51.100.2}"));
     router.neighbors_answer = false;
     router
 }
@@ -166,7 +171,8 @@ fn an_announcement_updates_a_known_neighbor_and_creates_none() {
 fn a_static_neighbor_is_never_asked_for_or_replaced() {
     let mut router = router(
         &format!(
-            "{XTR}neighbors: [{{interface: site, address: 10.1.0.2, mac: '02:09:09:09:09:09'}}]\n"
+            "{}neighbors: [{{interface: site, address: 10.1.0.2, mac: '02:09:09:09:09:09'}}]\n",
+            plain_xtr()
         ),
         "",
     );

@@ -57,6 +57,7 @@ fn the_kernel_gets_what_the_router_has_no_use_for_without_its_tag() {
 fn each_direction_is_limited_and_a_flood_to_groups_spares_unicast() {
     let mut router = with_tap();
     router.advance(Duration::from_secs(1));
+    for_kernel(&mut router);
     let [flood, session] = ["224.0.0.5", "192.0.2.1"].map(|to| Ip::udp("192.0.2.2", to));
     router.receive_all("core", [&flood; 50].into_iter().chain([&session]));
     assert_eq!(

@@ -22,6 +22,8 @@ pub(super) struct Input {
     pub(super) looked_up: Vec<Rloc>,
     /// Where this router was until lately, if that was elsewhere.
     pub(super) former: Option<Position>,
+    /// The routers that cannot deliver its packets.
+    pub(super) refusing: Vec<Rloc>,
 }
 
 impl Input {
@@ -55,6 +57,8 @@ impl Compiled {
 pub(crate) struct Needs {
     /// The next hops to probe, each with the prefix to name if not the mapping's.
     pub(crate) probed: Vec<(Rloc, Option<EidPrefix>)>,
+    /// The next hops that traffic could do without, each with whether it is among those.
+    pub(crate) alternatives: Vec<(Rloc, bool)>,
     /// The paths to follow the health of, likewise.
     pub(crate) paths: Vec<(Arc<Onward>, Option<EidPrefix>)>,
     /// The delivery groups to be a member of.
@@ -154,7 +158,19 @@ impl Compiler {
             ..Locators::default()
         };
         let is_for_groups = self.is_for_groups;
-        let mut choice = |way: &Way<'_>| self.choice(way, &mut needs, ip);
+        let has_better =
+            input.locators().iter().any(|it| it.is_usable() && it.priority < Locator::LAST_RESORT);
+        // An RTR keeps to its own path whatever the priorities, unless its ETR has asked to be spared.
+        let is_refused = |&Way { locator, rest, ahead, .. }: &Way<'_>| {
+            ahead.iter().any(|hop| input.refusing.contains(&hop.rloc))
+                || has_better
+                    && rest.len() > ahead.len()
+                    && locator.priority == Locator::LAST_RESORT
+        };
+        let mut choice = |way: &Way<'_>| Choice {
+            is_refused: is_refused(way),
+            ..self.choice(way, &mut needs, ip)
+        };
         set.ingress = view.ways().map(|(_, way)| choice(&way)).collect();
         let own = view.ways().filter(|(hops, _)| hops.is_ours());
         if is_for_groups {
@@ -173,6 +189,12 @@ impl Compiler {
         {
             set.branches.push((Some(sender), choice(&way)));
         }
+        // A locator that is of no use now may be again when the mapping is next asked for.
+        let has_one_hop =
+            needs.alternatives.iter().all(|&(rloc, _)| rloc == needs.alternatives[0].0);
+        if has_one_hop && input.locators().len() == 1 {
+            needs.alternatives = Vec::new();
+        }
         (set.into(), Needs { upstream: view.passed.clone(), ..needs })
     }
 
@@ -189,6 +211,7 @@ impl Compiler {
             let subject = if is_aside { Some(host(hop.rloc)) } else { subject };
             needs.probed.push((hop.rloc, subject.filter(|_| hop.rloc != etr)));
         }
+        needs.alternatives.extend(hops::candidates(ahead).iter().map(|hop| (hop.rloc, hop.probe)));
         let onward = matches!(locator.target, Target::Path(_)).then(|| {
             let (hops, next) = (Arc::<[_]>::from(rest), rest.len() - ahead.len());
             let new = Onward { hops: Arc::clone(&hops), next, is_broken: false.into() };
@@ -200,6 +223,7 @@ impl Compiler {
             onward,
             priority,
             weight: locator.weight,
+            is_refused: false,
             is_slow: false.into(),
         }
     }

@@ -25,13 +25,17 @@ pub struct CachedMapping {
     /// Whether it was learned around a provisioned entry, and so is not true without that.
     pub is_partial: bool,
     status: Option<StatusBits>,
+    refusing: Vec<Rloc>,
 }
 
 impl CachedMapping {
-    /// The mapping without the R bit where status bits say so.
+    /// The mapping without the R bit where status bits or the answers to probes say so.
     pub fn as_reported(&self) -> Mapping {
         let mut mapping = self.mapping.clone();
         reported_down(&mut mapping.locators, self.status).for_each(|down| down.reachable = false);
+        for locator in &mut mapping.locators {
+            locator.reachable &= !self.refusing.iter().any(|&rloc| locator.target.visits(rloc));
+        }
         mapping
     }
 }
@@ -110,6 +114,7 @@ fn entries(
             mapping: stored.to_mapping((eid, source), ttl),
             origin,
             status: stored.status(),
+            refusing: stored.refusing().into(),
             is_partial: false,
         }
     })
@@ -134,6 +139,7 @@ impl Cache {
                 origin: stored.origin,
                 is_partial: false,
                 status: stored.status(),
+                refusing: stored.refusing().into(),
             }
             .as_reported(),
         )

@@ -110,7 +110,7 @@ impl Cache {
             let rank = ranks.partition_point(|&rank| *rank < path.priorities);
             let weight = (path.weight / heaviest * 255.0).ceil() as u8;
             Some(Locator {
-                priority: rank.min(usize::from(Locator::NEVER - 1)) as u8,
+                priority: rank.min(Locator::LAST_RESORT.into()) as u8,
                 weight,
                 ..target.into()
             })

@@ -10,7 +10,9 @@ mod listing;
 mod lookups;
 mod notices;
 mod provisioned;
+mod rechecks;
 mod refresh;
+mod refusals;
 mod restored;
 mod stored;
 mod transitions;
@@ -21,6 +23,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use hashbrown::HashMap;
 use ipnet::IpNet;
 use locus_config::{Config, RFC_REQUEST_INTERVAL};
 use locus_forward::{CacheEntry, Handling};
@@ -35,6 +38,8 @@ pub(crate) use self::compile::{Compiled, Needs};
 pub use self::listing::{CachedMapping, Origin, Selection};
 use self::lookups::Lookups;
 pub(super) use self::notices::GLEANED_TTL;
+use self::rechecks::Rechecks;
+pub(crate) use self::refusals::Interest;
 use self::restored::Revalidation;
 use self::stored::Stored;
 use self::transitions::Transitions;
@@ -112,6 +117,8 @@ struct Learned {
     /// The earliest times at which an SMR, and a packet that meets Send-Map-Request, may ask.
     next_smr: Instant,
     next_trigger: Instant,
+    /// Whether a Map-Server has since said that its site is not registered.
+    is_denied: bool,
     /// The last nonce of the subscription to it.
     subscription: Option<u64>,
     /// `Learned`, unless it rests on a data packet or on the last run alone.
@@ -149,8 +156,12 @@ pub(crate) struct Cache {
     /// The hops and sources of what is learned. Whoever answers chooses how many an entry has.
     bulk: usize,
     revalidation: Revalidation,
+    rechecks: Rechecks,
+    /// The routers that cannot deliver the packets of a prefix, for the few prefixes that have any.
+    refusals: HashMap<EidPrefix, Vec<Rloc>>,
     uses_versions: bool,
     resolves: bool,
+    probes: bool,
     /// Where packets go that the mapping system says to forward natively.
     petrs: Vec<Locator>,
     /// Where the search for an idle entry goes on.
@@ -183,6 +194,7 @@ impl Caches {
                 (config.map_cache_capacity, longest_wait(config));
             cache.trim(now);
         }
+        self.unicast.configure_rechecks(now, config);
     }
 
     pub(crate) fn unicast(&self) -> &Cache {
@@ -238,8 +250,11 @@ impl Cache {
             capacity: config.map_cache_capacity,
             bulk: 0,
             revalidation: Revalidation::new(config),
+            rechecks: Rechecks::new(config, is_for_groups),
+            refusals: HashMap::new(),
             uses_versions: config.trusted_underlay && !is_for_groups,
             resolves: !config.mapping_system.resolvers.is_empty(),
+            probes: config.probing.is_some(),
             petrs: if is_for_groups { Vec::new() } else { config.proxy.petrs.clone() },
             eviction_cursor: None,
             purged: Vec::new(),
@@ -272,13 +287,8 @@ impl Cache {
     fn stored_mut(&mut self, (eid, source): MappingKey) -> Option<&mut Stored> {
         let provisioned =
             self.provisioned.get_mut(&eid).and_then(|mappings| mappings.get_mut(source));
+        let provisioned = provisioned.filter(|stored| !stored.is_to_resolve());
         provisioned.or_else(|| self.learned.get_mut(&eid)?.mappings.get_mut(source))
-    }
-
-    fn provisioned_cover(&self, eid: EidPrefix) -> Option<(EidPrefix, &Stored)> {
-        self.provisioned
-            .covers(eid)
-            .find_map(|(cover, mappings)| Some((cover, mappings.general.as_ref()?)))
     }
 
     /// The longest mapping for all sources that covers `eid`.
@@ -288,7 +298,12 @@ impl Cache {
                 .covers(eid)
                 .find_map(|(cover, it)| Some((cover, it.mappings.general.as_ref()?)))
         };
-        self.provisioned_cover(eid).or_else(learned)
+        match self.provisioned_cover(eid) {
+            Some((bound, stored)) if stored.is_to_resolve() => {
+                learned().filter(|&(cover, _)| bound.covers(cover))
+            }
+            provisioned => provisioned.or_else(learned),
+        }
     }
 
     fn note_change(&mut self, eid: EidPrefix) {
@@ -351,10 +366,12 @@ impl Cache {
             last_used: old.as_ref().and_then(|old| old.last_used),
             next_smr: old.as_ref().map_or(now, |old| old.next_smr),
             next_trigger: old.as_ref().map_or(now, |old| old.next_trigger),
+            is_denied: false,
             subscription: old.as_ref().and_then(|old| old.subscription),
             origin,
         };
         self.deadlines.set(eid, entry.refresh_at(self.longest_wait));
+        self.rechecks.review(now, eid, &entry);
         self.learned.insert(eid, entry);
         self.note_change(eid);
         self.ask_if_unreachable(now, eid);
@@ -364,18 +381,16 @@ impl Cache {
     fn discard(&mut self, eid: EidPrefix, old: &Learned, new: &BySource) {
         for (source, stored) in old.mappings.iter() {
             self.release((eid, source), stored);
-            if new.get(source).is_none() && self.provisioned((eid, source)).is_none() {
-                self.entries.set(eid, source, None);
+            let provisioned = self.provisioned((eid, source));
+            if new.get(source).is_none() && provisioned.is_none_or(Stored::is_to_resolve) {
+                self.entries.set(eid, source, provisioned.map(|_| provisioned::unresolved()));
                 self.transitions.cancel((eid, source));
             }
         }
     }
 
-    /// Makes a learned entry and its covers expire no later than this. Returns whether there is one.
-    pub(crate) fn expire_by(&mut self, eid: EidPrefix, expires: Instant) -> bool {
-        if !self.learned.contains_key(&eid) {
-            return false;
-        }
+    /// Makes a learned entry and its covers expire no later than this.
+    fn expire_by(&mut self, eid: EidPrefix, expires: Instant) {
         let later: Vec<_> = self
             .learned
             .covers(eid)
@@ -388,7 +403,6 @@ impl Cache {
                 self.deadlines.set(eid, cover.refresh_at(self.longest_wait));
             }
         }
-        true
     }
 
     fn remove(&mut self, eid: EidPrefix) {
@@ -396,6 +410,7 @@ impl Cache {
             self.discard(eid, &old, &BySource::default());
             self.deadlines.cancel(eid);
             self.solicited.cancel(eid);
+            self.rechecks.remove(eid);
             self.note_change(eid);
         }
     }
@@ -447,7 +462,9 @@ impl Cache {
         host: EidPrefix,
         longest_wait: Duration,
     ) -> Option<Instant> {
+        let bound = self.resolved_cover(host);
         let cover = self.learned.cover(host).map(|(eid, _)| eid);
+        let cover = cover.filter(|&cover| bound.is_none_or(|bound| bound.covers(cover)));
         let Some(entry) = cover.and_then(|eid| self.learned.get_mut(&eid)) else {
             return Some(now);
         };

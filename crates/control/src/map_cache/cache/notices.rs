@@ -13,8 +13,8 @@ use crate::map_cache::requests::Reason;
 
 /// How long a gleaned entry lasts without being verified (RFC 9300 section 9).
 pub(crate) const GLEANED_TTL: Duration = Duration::from_secs(3);
-/// How long one packet with a newer version keeps the router asking.
-const ASKING_TIME: Duration = Duration::from_secs(3);
+/// How long one sign of a change keeps the router asking.
+pub(super) const ASKING_TIME: Duration = Duration::from_secs(3);
 
 impl Cache {
     /// A packet has shown that a mapping at version `held`, or one of its hops, may have changed.

@@ -1,14 +1,34 @@
 //! Entries that the operator has made, in the configuration or while the router runs.
+//!
+//! Nothing is learned inside one, unless its action is `resolve`. That stands in for the answers until
+//! they come, and gives way to one for the very same prefix.
 
 use std::time::Instant;
 
-use locus_wire::{EidPrefix, Mapping, MappingKey};
+use locus_forward::{CacheEntry, Handling, Provenance};
+use locus_wire::{EidPrefix, Mapping, MappingKey, NegativeAction};
 
 use super::stored::Stored;
 use super::{Cache, Origin};
 use crate::ip::IpStack;
 
+/// What the workers have for a prefix that is to be resolved.
+pub(super) fn unresolved() -> CacheEntry {
+    CacheEntry::new(Handling::Negative(NegativeAction::SendRequest), Provenance::Provisioned, 0)
+}
+
 impl Cache {
+    pub(super) fn provisioned_cover(&self, eid: EidPrefix) -> Option<(EidPrefix, &Stored)> {
+        self.provisioned
+            .covers(eid)
+            .find_map(|(cover, mappings)| Some((cover, mappings.general.as_ref()?)))
+    }
+
+    /// The provisioned prefix that has `eid` resolved, if one does.
+    pub(crate) fn resolved_cover(&self, eid: EidPrefix) -> Option<EidPrefix> {
+        self.provisioned_cover(eid).filter(|(_, it)| it.is_to_resolve()).map(|(cover, _)| cover)
+    }
+
     pub(super) fn provisioned(&self, (eid, source): MappingKey) -> Option<&Stored> {
         self.provisioned.get(&eid)?.get(source)
     }
@@ -32,7 +52,8 @@ impl Cache {
 
     /// Nothing is learned inside a provisioned entry for all sources, nor in the place of one for some.
     pub(super) fn may_learn(&self, key: MappingKey) -> bool {
-        self.provisioned_cover(key.0).is_none() && self.provisioned(key).is_none()
+        let cover = self.provisioned_cover(key.0).map(|(_, stored)| stored);
+        cover.into_iter().chain(self.provisioned(key)).all(Stored::is_to_resolve)
     }
 
     /// Adds or replaces an entry, and then drops what it rules out, so that no packet meets a gap.
@@ -53,24 +74,33 @@ impl Cache {
         let replaced = mappings.take(source);
         mappings.add(source, stored);
         replaced.inspect(|replaced| self.release(key, replaced));
-        if source.is_none() && self.learned.inside(eid).next().is_some() {
-            self.remove(eid);
-            self.purged.push(eid);
-            self.purge(now);
+        if source.is_none() {
+            self.remove_learned_inside(now, eid);
         } else if was_learned {
             self.forget(eid);
         }
         self.note_change(eid);
     }
 
+    fn remove_learned_inside(&mut self, now: Instant, eid: EidPrefix) {
+        if self.learned.inside(eid).next().is_some() {
+            self.remove(eid);
+            self.purged.push(eid);
+            self.purge(now);
+        }
+    }
+
     /// Removes an entry of any origin.
-    pub(crate) fn delete(&mut self, key @ (eid, source): MappingKey) {
+    pub(crate) fn delete(&mut self, now: Instant, key @ (eid, source): MappingKey) {
         let Some(old) = self.provisioned.get_mut(&eid).and_then(|mappings| mappings.take(source))
         else {
             return self.forget(eid);
         };
         // These were learned without what is inside it.
         self.learned.cover(eid).map(|(cover, _)| cover).inspect(|&cover| self.forget(cover));
+        if old.is_to_resolve() {
+            self.remove_learned_inside(now, eid);
+        }
         self.entries.set(eid, source, None);
         self.release(key, &old);
         self.transitions.cancel(key);

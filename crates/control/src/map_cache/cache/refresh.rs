@@ -6,7 +6,9 @@ use locus_config::RFC_REQUEST_INTERVAL;
 use locus_tables::Guard;
 use locus_timing::Deadlines;
 use locus_wire::EidPrefix;
+use locus_wire::control::UNREGISTERED_TTL;
 
+use super::notices::ASKING_TIME;
 use super::{ACTIVE_TIME, Action, Cache, MOST_AT_ONCE, Origin, REFRESH_LEAD};
 use crate::map_cache::requests::Reason;
 
@@ -45,6 +47,7 @@ impl Cache {
             .into_iter()
             .filter_map(Deadlines::next)
             .chain(self.transitions.next_deadline())
+            .chain(self.rechecks.next_deadline())
             .chain(self.cleanup_due)
             .min()
     }
@@ -55,6 +58,7 @@ impl Cache {
             self.trim(now);
         }
         self.ask_for_solicited(now);
+        self.recheck(now);
         while let Some(key) = self.transitions.pop_ended(now) {
             self.actions.push_back(Action::Republish(key));
         }
@@ -98,10 +102,34 @@ impl Cache {
     /// Rather than wait out the TTL of an entry that cannot be used, ask for as long as it is wanted.
     pub(super) fn ask_if_unreachable(&mut self, now: Instant, eid: EidPrefix) {
         let entry = &self.learned[&eid];
-        if entry.is_active(now) && entry.mappings.iter().any(|(_, stored)| stored.is_unreachable())
-        {
+        if entry.is_active(now) && self.is_unreachable(eid) {
             let from = entry.learned_at + RFC_REQUEST_INTERVAL;
             self.actions.push_back(Action::Ask(eid, Reason::Refresh, from, now + ACTIVE_TIME));
+        }
+    }
+
+    /// Whether a learned mapping of `eid` has locators, and none of them works.
+    fn is_unreachable(&self, eid: EidPrefix) -> bool {
+        let mut mappings = self.learned.get(&eid).into_iter().flat_map(|it| it.mappings.iter());
+        mappings.any(|(_, stored)| stored.is_unreachable())
+    }
+
+    /// A Map-Server says that the site of a learned entry is not registered, which it would also say
+    /// after losing its state. Returns whether the entry serves for a while yet, as it does if it works.
+    pub(crate) fn outlast_denial(&mut self, now: Instant, eid: EidPrefix) -> bool {
+        let works = !self.is_unreachable(eid);
+        let Some(entry) = self.learned.get_mut(&eid).filter(|_| works) else { return false };
+        entry.is_denied = true;
+        self.expire_by(eid, now + UNREGISTERED_TTL);
+        true
+    }
+
+    /// Asks for a learned entry that is in use and may have changed.
+    pub(crate) fn doubt(&mut self, now: Instant, eid: EidPrefix) {
+        self.note_use(now, eid);
+        if let Some(entry) = self.learned.get(&eid).filter(|entry| entry.is_active(now)) {
+            let from = now.max(entry.learned_at + RFC_REQUEST_INTERVAL);
+            self.actions.push_back(Action::Ask(eid, Reason::Refresh, from, from + ASKING_TIME));
         }
     }
 
@@ -119,6 +147,11 @@ impl Cache {
     fn ask_for_solicited(&mut self, now: Instant) {
         while let Some(eid) = self.solicited.pop_due(now) {
             let Some(entry) = self.learned.get_mut(&eid) else { continue };
+            // Its ETR goes on objecting, so the Map-Server was right.
+            if entry.is_denied {
+                self.forget(eid);
+                continue;
+            }
             entry.next_smr = now + SMR_INTERVAL;
             let until = entry.expires.min(now + ACTIVE_TIME);
             self.actions.push_back(Action::Ask(eid, Reason::Smr, now, until));

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use locus_forward::{CacheEntry, Handling};
+use locus_forward::{CacheEntry, Handling, Provenance};
 use locus_tables::Guard;
 use locus_wire::lisp::{self, StatusBits};
-use locus_wire::{Locator, MapVersion, Mapping, MappingKey, NegativeAction};
+use locus_wire::{Locator, MapVersion, Mapping, MappingKey, NegativeAction, Rloc};
 
 use super::compile::{Compiled, Input};
 use super::{Action, Cache, Origin};
@@ -28,6 +28,21 @@ impl Stored {
     /// The locators as they were announced.
     pub(super) fn locators(&self) -> &[Locator] {
         self.compiled.as_ref().map_or(&[], |compiled| &compiled.input.announced)
+    }
+
+    /// Whether it is the operator's, and has the action `resolve`.
+    pub(super) fn is_to_resolve(&self) -> bool {
+        self.origin.is_provisioned() && self.action == NegativeAction::SendRequest
+    }
+
+    /// What it does with packets, if it has no locators.
+    pub(super) fn negative_action(&self) -> Option<NegativeAction> {
+        self.locators().is_empty().then_some(self.action)
+    }
+
+    /// The routers that cannot deliver its packets.
+    pub(super) fn refusing(&self) -> &[Rloc] {
+        self.compiled.as_ref().map_or(&[], |compiled| &compiled.input.refusing)
     }
 
     pub(super) fn status(&self) -> Option<StatusBits> {
@@ -109,10 +124,15 @@ impl Cache {
                 mapping.eid.instance,
                 Locator::status_bits(&mapping.locators),
             );
+            let provenance = match is_learned {
+                false => Provenance::Provisioned,
+                true if self.resolved_cover(key.0).is_some() => Provenance::Resolved,
+                true => Provenance::Learned,
+            };
             self.entries.set(
                 key.0,
                 key.1,
-                Some(CacheEntry::new(handling, is_learned, status.unwrap_or(usual).up)),
+                Some(CacheEntry::new(handling, provenance, status.unwrap_or(usual).up)),
             );
         }
         if let Some(compiled) = &compiled {
@@ -176,7 +196,7 @@ impl Cache {
         // A locator that is reported down stays as a last resort, since it may return when its site has
         // nothing to send and so no way to say so.
         for down in reported_down(&mut list, status).filter(|down| down.is_usable()) {
-            (down.priority, down.weight) = (Locator::NEVER - 1, 0);
+            (down.priority, down.weight) = (Locator::LAST_RESORT, 0);
         }
         let (list, looked_up, is_complete) = match mapping.eid.is_group() {
             true => (list, Vec::new(), true),
@@ -188,6 +208,8 @@ impl Cache {
         let former =
             self.transitions.note(now, mapping.key(), was.filter(|was| Some(was) != is.as_ref()));
         let effective = (list != mapping.locators).then_some(list);
-        (Input { announced: mapping.locators.clone(), effective, looked_up, former }, is_complete)
+        let refusing = self.refusals.get(&mapping.eid).cloned().unwrap_or_default();
+        let announced = mapping.locators.clone();
+        (Input { announced, effective, looked_up, former, refusing }, is_complete)
     }
 }

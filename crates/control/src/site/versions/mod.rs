@@ -44,7 +44,8 @@ impl VersionedDatabase {
     /// The database of a router that starts. Nothing is refused then, since no router at all is worse.
     pub fn start(now: Millis, config: &Config, mut history: History) -> Outcome {
         let subnets = config.interfaces.iter().flat_map(|interface| &interface.addresses);
-        let own: Arc<[_]> = subnets.map(IpNet::addr).collect();
+        let own: Arc<[_]> =
+            subnets.map(IpNet::addr).chain(config.loopbacks.iter().copied()).collect();
         history.down.retain(|down| own.contains(down));
         let old = Self {
             configured: Arc::default(),

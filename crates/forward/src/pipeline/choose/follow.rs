@@ -6,6 +6,7 @@ use locus_tables::{Match, Places};
 use locus_wire::lisp::{Header, Source};
 use locus_wire::{InstanceId, NegativeAction};
 
+use super::steer::take;
 use super::{Chooser, Outcome};
 use crate::pipeline::exception::{Exception, Wanted};
 use crate::{CacheEntry, DropReason, Handling, LocatorSet, Route, RouteEntry, Scope, TunnelPath};
@@ -126,11 +127,32 @@ impl<'g> Chooser<'_, 'g> {
                     lane,
                     inlined!(|it, place| {
                         let found = routes.found(place, &it.packets[place].destination);
-                        it.route(place, found.map(|found| found.value))
+                        match found.map(|found| found.value) {
+                            entry @ Some(RouteEntry { eid: Some(_), .. }) => {
+                                it.route_to_eid(place, entry)
+                            }
+                            entry => it.route(place, entry),
+                        }
                     }),
                 );
             }),
         );
+    }
+
+    /// The underlay has sent this router a packet for its own site, and would only send it here again.
+    #[cold]
+    #[inline(never)]
+    fn route_to_eid(&mut self, place: usize, in_underlay: Option<&'g RouteEntry>) -> Outcome {
+        if !self.packets.lanes.underlay.contains(place) {
+            return self.route(place, in_underlay);
+        }
+        if !self.router.delivers_native {
+            return Err(DropReason::NativeInbound.into());
+        }
+        let found = self.router.sites.find(&self.packets[place].destination, self.guard);
+        let entry = found.map(|found| found.value);
+        take(entry)?;
+        self.route(place, entry)
     }
 
     /// Sends the packet on, without a tunnel.
@@ -157,10 +179,31 @@ impl<'g> Chooser<'_, 'g> {
                 self.ways.set_link(place, interface);
                 Err(Exception::UnknownHost)
             }
+            Some(Route::Misdirected(route)) => self.route_misdirected(place, route),
             Some(Route::Broadcast) => Err(DropReason::MartianDestination.into()),
             Some(Route::Local | Route::Unreachable) | None => {
                 Err(Exception::Reject(DropReason::NoRoute))
             }
         }
+    }
+
+    /// The packet goes on as any other would.
+    fn route_misdirected(&mut self, place: usize, route: &'g Route) -> Outcome {
+        if let Some(notice) = self.packets.misdirected(place, false) {
+            (self.notify)(notice);
+            let is_outside = matches!(route, Route::Unreachable)
+                && self.packets.instance(place) == InstanceId::DEFAULT
+                && self
+                    .router
+                    .database
+                    .find(&self.packets[place].destination, self.guard)
+                    .is_none();
+            // Only a PETR routes what comes out of a tunnel and is not the site's.
+            if is_outside {
+                self.to_underlay |= Places::only(place);
+                return Ok(());
+            }
+        }
+        self.route_otherwise(place, Some(route))
     }
 }

@@ -7,7 +7,7 @@ use super::transit::Leaving;
 use super::{Chooser, Outcome};
 use crate::notice::Notice;
 use crate::pipeline::exception::{Exception, Wanted};
-use crate::{CacheEntry, DropReason, Handling, Route, RouteEntry};
+use crate::{CacheEntry, DropReason, Handling, Provenance, Route, RouteEntry};
 
 impl<'g> Chooser<'_, 'g> {
     /// The length of the prefix by which the PITR would take a packet that has this mapping. It does so
@@ -22,7 +22,9 @@ impl<'g> Chooser<'_, 'g> {
             Some(listed) => {
                 listed.view(self.guard).find(&self.packets[place].destination).map(|it| it.len)
             }
-            None => mapping.filter(|found| !found.value.is_learned).map(|found| found.len),
+            None => mapping
+                .filter(|found| found.value.provenance != Provenance::Learned)
+                .map(|found| found.len),
         }
     }
 
@@ -80,7 +82,7 @@ impl<'g> Chooser<'_, 'g> {
             }
             _ => {
                 // The site may have moved to this RLOC.
-                if let Some(Match { len, value }) = back.filter(|found| found.value.is_learned) {
+                if let Some(Match { len, value }) = back.filter(|found| found.value.is_learned()) {
                     let eid = self.packets[place].source.host().widened(len);
                     (self.notify)(Notice::Outdated(eid, value.version));
                 }

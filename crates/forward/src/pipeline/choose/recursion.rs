@@ -8,7 +8,7 @@ use super::steer::is_local;
 use super::{Chooser, Frames, Outcome};
 use crate::pipeline::exception::{Exception, Wanted};
 use crate::pipeline::ways::Shape;
-use crate::{DropReason, Endpoints, Handling, Scope, TunnelPath};
+use crate::{DropReason, Endpoints, Handling, TunnelPath};
 
 impl<'g> Chooser<'_, 'g> {
     /// Has LISP data that came out of a tunnel opened too, if it is for one of the router's RLOCs.
@@ -116,7 +116,7 @@ impl<'g> Chooser<'_, 'g> {
     }
 
     /// The source is the first of the ETR's family among that of the packet's class, that of the path and
-    /// the router's other addresses.
+    /// the router's other RLOCs.
     #[inline(never)]
     fn middle_ends(
         &self,
@@ -125,8 +125,8 @@ impl<'g> Chooser<'_, 'g> {
         etr: Option<Rloc>,
     ) -> Option<Endpoints> {
         let etr = etr.map_or_else(|| path.endpoints.destination(), |etr| etr.0);
-        let cores = self.router.interfaces.all().iter().filter(|it| it.scope == Scope::Underlay);
-        let any = cores.flat_map(|core| &core.addresses).map(|own| own.addr());
+        let rlocs = self.router.rloc_list.get(self.guard).into_iter().flatten();
+        let any = rlocs.map(|(own, _)| own.address());
         let preferred =
             by_class.map(|source| source.0).into_iter().chain([path.endpoints.source()]);
         preferred.chain(any).find_map(|source| Endpoints::new(source, etr))

@@ -117,10 +117,22 @@ impl<'g> Chooser<'_, 'g> {
     #[inline(always)]
     fn select_onward(&mut self, place: usize, may_restart: bool) -> Outcome {
         let (flow, guard) = (self.packets[place].flow, self.guard);
-        match self.select(place, inlined!(|set| set.onward().pick(flow, guard))) {
-            Some(((_, path), header)) => self.enter(place, path, header),
-            None if may_restart && self.restart(place) => {}
-            None => return Err(self.no_locator(place)),
+        match self.select(place, inlined!(|set| set.onward().preferred(flow, guard))) {
+            Some(((choice, path), header)) if !choice.is_refused => self.enter(place, path, header),
+            _ => return self.select_detour(place, may_restart),
+        }
+        Ok(())
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn select_detour(&mut self, place: usize, may_restart: bool) -> Outcome {
+        let (flow, guard) = (self.packets[place].flow, self.guard);
+        let picked = self.select(place, |set| set.onward().pick(flow, guard));
+        let is_stuck = picked.is_none_or(|((choice, _), _)| choice.is_last_resort(guard));
+        if !(is_stuck && may_restart && self.restart(place)) {
+            let ((_, path), header) = picked.ok_or_else(|| self.no_locator(place))?;
+            self.enter(place, path, header);
         }
         Ok(())
     }
@@ -164,8 +176,7 @@ impl<'g> Chooser<'_, 'g> {
     #[cold]
     fn no_locator(&self, place: usize) -> Exception {
         let entry = self.selection.as_ref().and_then(|selection| selection.entries[place]);
-        match entry.is_some_and(|entry| entry.is_learned) && self.packets.own_fragment_id.is_none()
-        {
+        match entry.is_some_and(CacheEntry::is_learned) && self.packets.own_fragment_id.is_none() {
             true => Exception::NoLocator,
             false => NO_LOCATOR,
         }

@@ -110,6 +110,8 @@ impl Chooser<'_, '_> {
                 (self.notify)(Notice::Outdated(eid, entry.version));
             }
             Some(Age::Older) if self.router.trust.drops_older_source => {
+                // The prefix may have moved to a site that counts from a lower number.
+                (self.notify)(Notice::Outdated(eid, entry.version));
                 let held = (eid, entry.version);
                 return Err(self.refuse(place, DropReason::SourceVersionOlder, versions, held));
             }

@@ -2,7 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use locus_wire::{Family, arp, control, ethernet, ip, ndp, udp};
+use locus_tables::Key;
+use locus_wire::{Family, InstanceId, arp, control, ethernet, ip, ndp, udp};
 
 use super::{Disposition, Finisher};
 use crate::punt::Cause;
@@ -21,9 +22,12 @@ impl<'a, B: Buffer> Finisher<'a, B> {
     /// ARP matters if it asks for us, answers us, or announces a new link-layer address.
     pub(super) fn arp(&self, frame: &[u8], is_unicast: bool) -> Disposition {
         let interface = self.interface();
+        // The kernel asks in the name of a loopback when it is about to send from that.
+        let is_rloc = |own| self.router.rlocs.find(&Key::new(InstanceId::DEFAULT, own), self.guard);
+        let is_ours = |own| interface.owns(own) || interface.has_tap && is_rloc(own).is_some();
         match arp::Packet::parse(&frame[self.packet().at.into()..]) {
             None => DropReason::BadNeighborMessage.into(),
-            Some(arp) if arp.sender == arp.target || interface.owns(arp.target.into()) => {
+            Some(arp) if arp.sender == arp.target || is_ours(arp.target.into()) => {
                 let cause = Cause::Discovery { interface: interface.link.interface, is_unicast };
                 Disposition::Punt(cause, arp.sender.into())
             }

@@ -74,6 +74,11 @@ impl<'a, B: Buffer> Finisher<'a, B> {
     fn handle(&mut self, frame: &mut B, exception: Exception, ways: &Ways<'_>) -> Disposition {
         let (source, destination) = (&self.packet().source, &self.packet().destination);
         let instance = destination.instance();
+        if exception.is_dead_end()
+            && let Some(notice) = self.packets.misdirected(self.place, true)
+        {
+            self.output.notify(notice);
+        }
         match exception {
             Exception::Drop(reason) => reason.into(),
             Exception::Reject(reason) => self.reject(self.leaving(), reason, error_for(reason)),

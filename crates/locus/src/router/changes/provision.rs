@@ -62,6 +62,8 @@ impl ChangeThread {
             "{} has a version, and `trusted_underlay` is false\n  fix: leave the version out",
             mapping.eid
         );
+        let has_resolvers = !self.running.mapping_system.resolvers.is_empty();
+        locus_config::check_resolvable(&mapping, has_resolvers)?;
         Ok(mapping)
     }
 
@@ -84,11 +86,14 @@ impl ChangeThread {
                 && prefix.is_none_or(|prefix| prefix.contains(&eid.prefix));
             keys.extend(
                 (is_meant && (!origin.is_provisioned() || all && origin == Origin::Added))
-                    .then_some(key),
+                    .then_some((key, origin)),
             );
         }
         let count = keys.len();
-        self.control.call_each(keys, |control, now, key| _ = control.unprovision(now, key))?;
+        self.control.call_each(keys, |control, now, (key, origin)| match origin {
+            Origin::Added => _ = control.unprovision(now, key),
+            _ => control.forget(now, key.0),
+        })?;
         Ok(count)
     }
 }

@@ -6,6 +6,7 @@ mod routes;
 
 use std::collections::HashMap;
 use std::io::ErrorKind;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -39,7 +40,7 @@ impl Taps {
             status.config.interfaces.iter().zip(status.forwarder.interfaces.all())
         {
             let Some(name) = &config.tap else { continue };
-            let (tap, index) = create(name, interface).map_err(|error| {
+            let (tap, index) = create(name, interface, &status.config.loopbacks).map_err(|error| {
                 anyhow!("cannot make the TAP {name}: {error}\n  fix: use a name that `ip link` does not list")
             })?;
             open.insert(interface.link.interface, tap);
@@ -75,13 +76,15 @@ impl Taps {
     }
 }
 
-/// A TAP that looks like the interface, and its index.
-fn create(name: &str, interface: &Interface) -> Result<(Tap, u32)> {
+/// A TAP that looks like the interface, and its index. Every TAP has the loopbacks too, so that Linux has
+/// them for as long as any uplink works, and announces them no longer once the router has gone.
+fn create(name: &str, interface: &Interface, loopbacks: &[IpAddr]) -> Result<(Tap, u32)> {
     let mut tap = Tap::new_named(tappers::Interface::new(name)?)?;
     tap.set_nonblocking(true)?;
     let (index, mut kernel) = (nix::net::if_::if_nametoindex(name)?, Netlink::open()?);
     kernel.set_up(index, &interface.link)?;
-    for &address in &interface.addresses {
+    for address in interface.addresses.iter().copied().chain(loopbacks.iter().map(|&it| it.into()))
+    {
         match kernel.add_address(index, address) {
             // The kernel may have made the same link-local address, or have IPv6 turned off.
             Err(error)

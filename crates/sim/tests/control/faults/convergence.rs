@@ -1,4 +1,4 @@
-//! Seeded runs of random faults. Site A sends to 10.2.0.0/16 in two instances, which are sites B and C.
+//! Many faults at once, after which everything has to settle. Site A sends to 10.2.0.0/16 in two instances, which are sites B and C.
 
 use std::collections::HashMap;
 use std::net::IpAddr;

@@ -1,27 +1,32 @@
 //! The routing tables: own addresses, connected and static routes, neighbours and the database,
 //! merged so that one lookup tells a worker all it needs.
 
+mod eids;
+mod next_hops;
+mod reach;
+mod republishing;
+mod rlocs;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::ops::Bound::{Excluded, Unbounded};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashSet;
 use ipnet::IpNet;
 use locus_config::Config;
 use locus_forward::{
-    Adjacency, DatabaseEntry, Interface, InterfaceId, Interfaces, OwnRloc, PortId, Route,
-    RouteEntry, Scope,
+    Adjacency, DatabaseEntry, InterfaceId, Interfaces, OwnRloc, PortId, Route, RouteEntry, Scope,
 };
-use locus_tables::{Guard, Key, PrefixMap, RcuCell, Table, TableReader};
-use locus_wire::{EidPrefix, MacAddr, Rloc, ip};
+use locus_tables::{Guard, Key, RcuCell, Table, TableReader};
+use locus_wire::{EidPrefix, Rloc, ip};
 use strum::IntoStaticStr;
 
-use super::interfaces::{
-    self, PortFacts, address_toward, addresses_in, routable_addresses, scope_of,
-};
-use super::republishing::Republishing;
+use self::next_hops::NextHops;
+pub(crate) use self::reach::Reach;
+use self::republishing::Republishing;
+use super::interfaces::{self, PortFacts, scope_of};
 use crate::interner::Interner;
 
 /// How many of the kernel's routes are published again in one round of the control thread.
@@ -71,7 +76,13 @@ pub(crate) struct Routing {
     /// cover. Only these and the hosts are affected when a cover changes.
     inheriting: BTreeSet<(Scope, IpNet)>,
     republishing: Republishing,
-    database: HashMap<(Scope, IpNet), Arc<DatabaseEntry>>,
+    /// The prefixes of the database. The underlay has those of instance 0 too.
+    eids: HashSet<(Scope, IpNet)>,
+    /// The prefixes that have lately left it.
+    departed: HashSet<(Scope, IpNet)>,
+    delivers_native: bool,
+    loopbacks: Vec<IpAddr>,
+    next_hops: NextHops,
     adjacencies: Interner<Station, Adjacency>,
     /// Resolved neighbours, which get a host route.
     hosts: BTreeMap<(Scope, IpNet), Vec<Arc<Adjacency>>>,
@@ -94,7 +105,11 @@ impl Routing {
             configured: BTreeSet::new(),
             inheriting: BTreeSet::new(),
             republishing: Republishing::default(),
-            database: HashMap::new(),
+            eids: HashSet::new(),
+            departed: HashSet::new(),
+            delivers_native: config.native_inbound,
+            loopbacks: config.loopbacks.clone(),
+            next_hops: NextHops::default(),
             adjacencies: Interner::default(),
             hosts: BTreeMap::new(),
             down: HashSet::new(),
@@ -105,6 +120,9 @@ impl Routing {
             rloc_table: Table::default(),
             rloc_list: Arc::default(),
         };
+        for &loopback in &config.loopbacks {
+            routing.add_local(Scope::Underlay, loopback);
+        }
         for interface in interfaces.all() {
             for own in &interface.addresses {
                 routing.add_connected(interface.link.interface, *own);
@@ -135,7 +153,10 @@ impl Routing {
                 Route::through(gateways.iter().map(|&gateway| self.adjacency(gateway)).collect())
             });
             let routes = self.routes.entry(*key).or_insert_with(|| Vec::with_capacity(1));
-            routes.retain(|&(other, _)| other != origin);
+            route.iter().for_each(|new| self.next_hops.add_route(*key, new));
+            for (_, old) in routes.extract_if(.., |(other, _)| *other == origin) {
+                self.next_hops.remove_route(*key, &old);
+            }
             routes.extend(route.map(|route| (origin, route)));
             routes.sort_by_key(|&(origin, _)| origin);
             if routes.first().is_some_and(|&(origin, _)| origin != RouteOrigin::Kernel) {
@@ -149,15 +170,19 @@ impl Routing {
         }
         let (kept, gone): (Vec<_>, Vec<_>) =
             changes.iter().map(|&(key, _)| key).partition(|key| self.routes.contains_key(key));
-        let mut affected = BTreeSet::new();
+        let (mut affected, mut is_staged) = (BTreeSet::new(), false);
         for &key in kept.iter().chain(&gone) {
             affected.extend(self.hosts.range(inside(key)).map(|(&host, _)| host));
             let inheriting = self.inheriting.range(inside(key));
             if key.0 == Scope::Underlay && inheriting.clone().nth(STAGE).is_some() {
-                self.republishing.request();
+                is_staged = true;
             } else {
                 affected.extend(inheriting);
             }
+        }
+        if is_staged {
+            self.republishing.request();
+            affected.extend(self.eids.iter().filter(|(scope, _)| *scope == Scope::Underlay));
         }
         for (scope, prefix) in kept.into_iter().chain(affected).chain(gone) {
             self.publish(scope, prefix);
@@ -171,7 +196,11 @@ impl Routing {
     ) -> impl Iterator<Item = RouteStatus> {
         let prefixes = self.routes.range((last.map_or(Unbounded, Excluded), Unbounded));
         prefixes.flat_map(move |(&(scope, prefix), routes)| {
-            let active = routes.iter().position(|(_, route)| self.working(route).is_some());
+            let working = Vec::from_iter(routes.iter().map(|(_, route)| self.working(route)));
+            let answers = |it: &Option<Route>| it.as_ref().is_some_and(|it| !self.is_silent(it));
+            let has_other = || !self.is_silent(&self.route(scope, prefix));
+            let silent = || working.iter().position(Option::is_some).filter(|_| !has_other());
+            let active = working.iter().position(answers).or_else(silent);
             routes.iter().cloned().enumerate().map(move |(at, (origin, route))| RouteStatus {
                 scope,
                 prefix,
@@ -186,54 +215,32 @@ impl Routing {
         if !ip::is_routable(own.addr()) {
             return;
         }
-        if self.interfaces[interface].scope == Scope::Underlay {
-            self.set_rloc(Rloc(own.addr()), OwnRloc::Active);
-        }
-        self.routes_to(interface, own.addr().into())
-            .insert(0, (RouteOrigin::Connected, Route::Local));
-        self.routes_to(interface, own.trunc())
+        let scope = self.interfaces[interface].scope;
+        self.add_local(scope, own.addr());
+        self.routes_to(scope, own.trunc())
             .push((RouteOrigin::Connected, Route::Connected(interface)));
         // A /31 has two hosts and no broadcast address (RFC 3021).
         if own.addr().is_ipv4() && own.prefix_len() < 31 {
-            self.routes_to(interface, own.broadcast().into())
+            self.routes_to(scope, own.broadcast().into())
                 .push((RouteOrigin::Connected, Route::Broadcast));
         }
     }
 
-    fn routes_to(
-        &mut self,
-        interface: InterfaceId,
-        prefix: IpNet,
-    ) -> &mut Vec<(RouteOrigin, Route)> {
-        let key = (self.interfaces[interface].scope, prefix);
+    fn add_local(&mut self, scope: Scope, own: IpAddr) {
+        if scope == Scope::Underlay {
+            self.set_rloc(Rloc(own), OwnRloc::Active);
+        }
+        self.routes_to(scope, own.into()).insert(0, (RouteOrigin::Connected, Route::Local));
+    }
+
+    fn routes_to(&mut self, scope: Scope, prefix: IpNet) -> &mut Vec<(RouteOrigin, Route)> {
+        let key = (scope, prefix);
         self.configured.insert(key);
         self.routes.entry(key).or_default()
     }
 
     pub(crate) fn interfaces(&self) -> &Arc<Interfaces> {
         &self.interfaces
-    }
-
-    pub(crate) fn own_rlocs(&self) -> Vec<Rloc> {
-        addresses_in(&self.interfaces, Scope::Underlay).map(Rloc).collect()
-    }
-
-    /// Those of them on one port.
-    pub(crate) fn rlocs_on(&self, port: PortId) -> Vec<Rloc> {
-        let cores = self.cores().filter(|core| core.link.port == port);
-        cores.flat_map(routable_addresses).map(Rloc).collect()
-    }
-
-    /// Where the answer to a request via `peer` may go: the address that faces it first, since some
-    /// routers use only that, and then one of the other family.
-    pub(crate) fn itr_rlocs(&self, peer: IpAddr) -> Vec<Rloc> {
-        let cores = self.cores().filter(|core| self.is_up(core.link.interface));
-        let other = cores.flat_map(routable_addresses).find(|own| own.is_ipv4() != peer.is_ipv4());
-        self.source_toward(peer).into_iter().chain(other).map(Rloc).collect()
-    }
-
-    fn cores(&self) -> impl Iterator<Item = &Interface> {
-        self.interfaces.all().iter().filter(|interface| interface.scope == Scope::Underlay)
     }
 
     pub(crate) fn underlay(&self) -> &TableReader<RouteEntry> {
@@ -256,41 +263,6 @@ impl Routing {
         &self.rloc_list
     }
 
-    pub(super) fn set_rloc(&mut self, rloc: Rloc, state: OwnRloc) {
-        let key = Key::new(Scope::Underlay.instance(), rloc.0);
-        let mut list = self.rloc_list.get(&Guard::pin()).cloned().unwrap_or_default();
-        list.retain(|(other, _)| *other != key);
-        list.push((key, state.clone()));
-        self.rloc_list.set(Some(list));
-        self.rloc_table.set(EidPrefix::host(Scope::Underlay.instance(), rloc.0), Some(state));
-    }
-
-    /// Adds and removes prefixes of the database.
-    pub(super) fn set_eids(&mut self, eids: Vec<(EidPrefix, Option<Arc<DatabaseEntry>>)>) {
-        let key = |eid: EidPrefix| (Scope::Site(eid.instance), eid.prefix);
-        let is_news = |(eid, entry): &(_, Option<_>)| {
-            entry.is_some() != self.database.contains_key(&key(*eid))
-        };
-        let (added, removed): (Vec<_>, Vec<_>) =
-            eids.into_iter().filter(is_news).partition(|(_, entry)| entry.is_some());
-        if added.is_empty() && removed.is_empty() {
-            return;
-        }
-        let changed: PrefixMap<()> =
-            added.iter().chain(&removed).map(|&(eid, _)| (eid, ())).collect();
-        // The new come before the old go, so that an address that moves between two is never without.
-        for (eid, entry) in added.into_iter().chain(removed.iter().cloned()) {
-            self.database.remove(&key(eid));
-            self.database.extend(entry.clone().map(|entry| (key(eid), entry)));
-            self.own_eids.set(eid, entry);
-        }
-        self.publish_where(|scope, prefix| {
-            scope != Scope::Underlay
-                && changed.cover(EidPrefix::new(scope.instance(), prefix)).is_some()
-        });
-        removed.iter().for_each(|&(eid, _)| self.publish(key(eid).0, eid.prefix));
-    }
-
     /// The one adjacency of a station.
     pub(crate) fn adjacency(&mut self, station @ (interface, address): Station) -> Arc<Adjacency> {
         self.adjacencies.get(&station).unwrap_or_else(|| {
@@ -302,52 +274,6 @@ impl Routing {
     /// Whether a route, a tunnel or a neighbour entry leads to a station.
     pub(super) fn refers_to(&self, station: Station) -> bool {
         self.adjacencies.get(&station).is_some()
-    }
-
-    /// Each neighbour that packets for an underlay address go to, after the address that they come from.
-    pub(super) fn ways_to(&mut self, address: IpAddr) -> Vec<(IpAddr, Arc<Adjacency>)> {
-        let neighbors = match self.route(Scope::Underlay, address.into()) {
-            Route::Connected(interface) => vec![self.adjacency((interface, address))],
-            route => route.gateways().into(),
-        };
-        let with_source =
-            |it: Arc<Adjacency>| Some((self.source((it.link.interface, it.address), address)?, it));
-        neighbors.into_iter().filter_map(with_source).collect()
-    }
-
-    /// The address that packets to an underlay address come from, if they have a route.
-    pub(crate) fn source_toward(&self, address: IpAddr) -> Option<IpAddr> {
-        let (host, guard) = (EidPrefix::host(Scope::Underlay.instance(), address), Guard::pin());
-        let route = match self.is_republishing() {
-            true => &self.route(Scope::Underlay, address.into()),
-            false => &self.underlay().find_cover(host, &guard, Some)?.value.route,
-        };
-        let next_hop = route.gateways().first().map_or(address, |gateway| gateway.address);
-        self.source((route.interface()?, next_hop), address)
-    }
-
-    fn source(&self, (interface, next_hop): Station, address: IpAddr) -> Option<IpAddr> {
-        let fits = |own: &IpAddr| ip::is_routable(*own) && own.is_ipv4() == address.is_ipv4();
-        let mut own = [next_hop, address]
-            .into_iter()
-            .filter_map(|peer| address_toward(&self.interfaces[interface], peer));
-        own.find(fits).filter(|_| ip::is_routable(address))
-    }
-
-    /// The interface for a delivery group: the named one, or else the first core of its family.
-    pub(crate) fn multicast_core(&self, group: IpAddr) -> Option<InterfaceId> {
-        let first = || self.cores().find(|core| address_toward(core, group).is_some());
-        self.multicast_core.or_else(|| first().map(|core| core.link.interface))
-    }
-
-    /// The source of packets to a delivery group, and the group as their next hop.
-    pub(super) fn way_to_group(&self, group: IpAddr) -> Option<(IpAddr, Arc<Adjacency>)> {
-        let core = self
-            .multicast_core(group)
-            .filter(|&core| self.is_up(core) && ip::is_routable_group(group))?;
-        let next_hop = Adjacency::new(self.interfaces[core].link, group);
-        next_hop.set_mac(Some(MacAddr::of_group(group)));
-        Some((address_toward(&self.interfaces[core], group)?, Arc::new(next_hop)))
     }
 
     /// Adds or removes the host route of a neighbour.
@@ -377,6 +303,33 @@ impl Routing {
         self.publish_all();
     }
 
+    pub(super) fn next_hops(&self) -> &NextHops {
+        &self.next_hops
+    }
+
+    pub(super) fn next_hops_mut(&mut self) -> &mut NextHops {
+        &mut self.next_hops
+    }
+
+    /// Whether a neighbour has to keep showing that it is alive.
+    pub(super) fn is_watched(&self, station: Station) -> bool {
+        self.next_hops.is_watched(self.interfaces[station.0].scope, station)
+    }
+
+    /// Takes the routes through a neighbour out of use, or back into it.
+    pub(super) fn set_silent(&mut self, station: Station, is_silent: bool) {
+        self.next_hops.set_silent(station, is_silent);
+        if self.next_hops.is_gateway(self.interfaces[station.0].scope, station) {
+            match is_silent {
+                true => {
+                    tracing::warn!(gateway = %station.1, "a gateway does not answer; using any other")
+                }
+                false => tracing::info!(gateway = %station.1, "a gateway is no longer silent"),
+            }
+            self.publish_all();
+        }
+    }
+
     fn publish_all(&mut self) {
         self.publish_where(|_, _| true);
         self.republishing.request();
@@ -399,7 +352,7 @@ impl Routing {
 
     /// Leaves out the prefixes that only the kernel has a route to.
     fn publish_where(&mut self, is_affected: impl Fn(Scope, IpNet) -> bool) {
-        let unrouted = self.database.keys().chain(self.hosts.keys());
+        let unrouted = self.eids.iter().chain(&self.departed).chain(self.hosts.keys());
         let prefixes: Vec<_> = self.configured.iter().chain(unrouted).copied().collect();
         for (scope, prefix) in
             prefixes.into_iter().filter(|&(scope, prefix)| is_affected(scope, prefix))
@@ -412,7 +365,9 @@ impl Routing {
         let key = (scope, prefix);
         let routes = self.routes.get(&key);
         let own = routes.into_iter().flatten().find_map(|(_, route)| self.working(route));
-        let is_listed = routes.is_some() || self.database.contains_key(&key);
+        let own = own.filter(|route| !self.is_silent(route));
+        let is_listed =
+            routes.is_some() || self.eids.contains(&key) || self.departed.contains(&key);
         if is_listed && own.is_none() {
             self.inheriting.insert(key);
         } else {
@@ -428,7 +383,7 @@ impl Routing {
     fn entry(&self, key: (Scope, IpNet), route: Route, is_listed: bool) -> Option<RouteEntry> {
         let (scope, prefix) = key;
         // An ETR lists its own RLOC to give it a path, for tunnels inside tunnels.
-        let is_own_rloc = self.database.contains_key(&key)
+        let is_own_rloc = self.eids.contains(&key)
             && self.rlocs().get(EidPrefix::new(scope.instance(), prefix), &Guard::pin()).is_some();
         let route = if is_own_rloc { Route::Local } else { route };
         let host = match route {
@@ -440,36 +395,50 @@ impl Routing {
         if host.is_none() && !is_listed {
             return None;
         }
-        let owned = match scope {
-            Scope::Underlay => None,
-            Scope::Site(_) => longest(|key| self.database.get(key), scope, prefix).next(),
-        };
         // A default route says where the site's EIDs are, not which addresses are the site's.
-        let routed =
-            longest(|key| self.routes.get(key), scope, prefix).next().filter(|&(len, _)| len != 0);
-        Some(RouteEntry {
-            route: host.cloned().map_or(route, Route::Via),
-            eid: owned.map(|(_, entry)| Arc::clone(entry)),
-            claim: owned.map(|(len, _)| len).max(routed.map(|(len, _)| len)),
-        })
+        let routed = longest(|key| self.routes.get(key), scope, prefix).next();
+        let routed = routed.map(|(len, _)| len).filter(|&len| len != 0);
+        let entry =
+            RouteEntry { route: host.cloned().map_or(route, Route::Via), eid: None, claim: routed };
+        Some(self.with_eid(key, entry))
     }
 
-    /// The best route that covers `prefix` and works.
+    /// The best route that covers `prefix` and works. A route whose gateways are all silent gives way
+    /// to one through another gateway, and is kept if there is none.
     fn route(&self, scope: Scope, prefix: IpNet) -> Route {
-        let mut routes = longest(|key| self.routes.get(key), scope, prefix).flat_map(|(_, it)| it);
-        routes.find_map(|(_, route)| self.working(route)).unwrap_or(Route::Unreachable)
+        let routes = longest(|key| self.routes.get(key), scope, prefix).flat_map(|(_, it)| it);
+        let mut routes = routes.filter_map(|(_, route)| self.working(route));
+        let best = routes.next().unwrap_or(Route::Unreachable);
+        if !self.is_silent(&best) {
+            return best;
+        }
+        routes
+            .take_while(|it| !it.gateways().is_empty())
+            .find(|it| !self.is_silent(it))
+            .unwrap_or(best)
     }
 
-    /// As much of a route as has its links up.
+    /// As much of a route as has its links up, and of that as much as answers, if any does.
     fn working(&self, route: &Route) -> Option<Route> {
         let Route::Spread(all) = route else {
             return route.interface().is_none_or(|it| self.is_up(it)).then(|| route.clone());
         };
-        if self.down.is_empty() {
+        if !self.has_failures() {
             return Some(route.clone());
         }
-        let up: Vec<_> = all.iter().filter(|it| self.is_up(it.link.interface)).cloned().collect();
-        (!up.is_empty()).then(|| Route::through(up))
+        let up = all.iter().filter(|it| self.is_up(it.link.interface)).cloned();
+        let (silent, answering): (Vec<_>, Vec<_>) = up.partition(|it| self.next_hops.is_silent(it));
+        [answering, silent].into_iter().find(|it| !it.is_empty()).map(Route::through)
+    }
+
+    /// Whether a route has gateways, and none of them answers.
+    fn is_silent(&self, route: &Route) -> bool {
+        let gateways = route.gateways();
+        !gateways.is_empty() && gateways.iter().all(|it| self.next_hops.is_silent(it))
+    }
+
+    fn has_failures(&self) -> bool {
+        !self.down.is_empty() || self.next_hops.has_silent()
     }
 }
 

@@ -1,0 +1,5 @@
+//! Seeded runs of random faults.
+
+mod convergence;
+mod recovery;
+mod topology;
