@@ -114,6 +114,23 @@ tests:
             exp_annotations: {summary: "a cannot reach some locators; see `locus show locators`"}
   - interval: 1m
     input_series:
+      - {series: 'locus_unreachable_prefixes{instance="a"}', values: 2x30}
+      - {series: 'locus_unreachable_prefixes{instance="b"}', values: 0x19 1 0x10}
+      - {series: 'locus_silent_neighbors{instance="a"}', values: 0x17 1x12}
+      - {series: 'locus_silent_neighbors{instance="b"}', values: 1x30}
+    alert_rule_test:
+      - alertname: LocusSiteUnreachable
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: "a", severity: "warning"}
+            exp_annotations: {summary: "a has lost the way to some of its own prefixes; see `locus show database`"}
+      - alertname: LocusNextHopSilent
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: "b", severity: "warning"}
+            exp_annotations: {summary: "A next hop of b does not answer; see `locus show neighbors`"}
+  - interval: 1m
+    input_series:
       - {series: 'locus_map_requests_total{instance="a"}', values: 0+60x30}
       - {series: 'locus_map_requests_total{instance="b"}', values: 0+60x30}
       - {series: 'locus_map_resolution_seconds_count{instance="a"}', values: 0+6x30}

@@ -65,6 +65,18 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} cannot reach some locators; see `locus show locators`"
+      - alert: LocusSiteUnreachable
+        expr: locus_unreachable_prefixes > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has lost the way to some of its own prefixes; see `locus show database`"
+      - alert: LocusNextHopSilent
+        expr: locus_silent_neighbors > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A next hop of {{ $labels.instance }} does not answer; see `locus show neighbors`"
       - alert: LocusResolutionFailing
         expr: >
           rate(locus_map_resolution_seconds_count[5m]) < 0.5 * rate(locus_map_requests_total[5m])

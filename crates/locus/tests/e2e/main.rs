@@ -17,6 +17,7 @@ mod monitoring;
 mod observing;
 mod operating;
 mod path;
+mod recovery;
 mod support;
 mod traffic_engineering;
 mod tutorial;
