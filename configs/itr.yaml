@@ -2,7 +2,7 @@
 roles: [itr]
 
 interfaces:
-  - {name: site, side: site, device: "net_af_packet0,iface=eth1", addresses: [10.1.0.1/24]}
+  - {name: site, side: site, device: "net_af_packet0,iface=eth1", tcp_mss: auto, addresses: [10.1.0.1/24]}
   - {name: core, side: core, device: "net_af_packet1,iface=eth2", addresses: [192.0.2.1/24]}
 
 routes:

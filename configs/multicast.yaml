@@ -2,7 +2,7 @@
 roles: [itr, etr]
 
 interfaces:
-  - {name: site, side: site, device: "0000:3b:00.0", addresses: [10.2.0.1/24, "fd00:2::1/64"]}
+  - {name: site, side: site, device: "0000:3b:00.0", tcp_mss: auto, addresses: [10.2.0.1/24, "fd00:2::1/64"]}
   - {name: core, side: core, device: "0000:3b:00.1", addresses: [192.0.2.2/24]}
 
 database:

@@ -2,7 +2,7 @@
 roles: [pitr, petr]
 
 interfaces:
-  - {name: core, side: core, device: "net_af_packet0,iface=eth1", addresses: [192.0.2.20/24]}
+  - {name: core, side: core, device: "net_af_packet0,iface=eth1", tcp_mss: auto, addresses: [192.0.2.20/24]}
 
 routes:
   - {prefix: 0.0.0.0/0, via: 192.0.2.254}

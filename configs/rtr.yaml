@@ -10,6 +10,7 @@ interfaces:
     side: core
     device: "0000:3b:00.0"
     mtu: 1600
+    tcp_mss: auto                 # TCP fits the next tunnel, which may have longer headers
     addresses: [198.51.100.10/24, "2001:db8:1::10/64"]
 
 routes:

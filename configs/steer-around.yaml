@@ -2,7 +2,7 @@
 roles: [itr, etr]
 
 interfaces:
-  - {name: site, side: site, device: "0000:3b:00.0", addresses: [10.2.0.1/24]}
+  - {name: site, side: site, device: "0000:3b:00.0", tcp_mss: auto, addresses: [10.2.0.1/24]}
   - {name: core, side: core, device: "0000:3b:00.1", addresses: [192.0.2.2/24]}
 
 # The destination chooses the path. To move it, change it here, raise `version` and run `locus reload`.

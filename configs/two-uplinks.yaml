@@ -4,7 +4,7 @@ roles: [itr, etr]
 loopbacks: [198.51.100.1]
 
 interfaces:
-  - {name: site, side: site, device: "0000:3b:00.0", addresses: [10.1.0.1/24]}
+  - {name: site, side: site, device: "0000:3b:00.0", tcp_mss: auto, addresses: [10.1.0.1/24]}
   - {name: left, side: core, device: "0000:3b:00.1", tap: locus0, addresses: [203.0.113.1/30]}
   - {name: right, side: core, device: "0000:3b:00.2", tap: locus1, addresses: [203.0.113.5/30]}
 

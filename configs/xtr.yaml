@@ -9,6 +9,7 @@ interfaces:
   - name: site
     side: site
     device: "0000:3b:00.0"
+    tcp_mss: auto                 # TCP fits the tunnels even where ICMP is filtered
     addresses: [10.1.0.1/24, "fd00:1::1/64"]
   - name: core
     side: core

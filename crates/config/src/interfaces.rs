@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use hashbrown::{HashMap, HashSet};
 use ipnet::IpNet;
 use locus_wire::ethernet::VlanId;
-use locus_wire::{Family, InstanceId, MacAddr};
+use locus_wire::{Family, InstanceId, MacAddr, TcpMss};
 
 use crate::devices::{Device, Devices};
 use crate::yaml::{Node, Problem, Result, Section};
@@ -43,6 +43,8 @@ pub struct Interface {
     pub addresses: Vec<IpNet>,
     /// The name of the Linux interface that stands for it in the kernel, if it has one.
     pub tap: Option<String>,
+    /// The highest MSS of the TCP connections that cross it.
+    pub tcp_mss: TcpMss,
 }
 
 impl Interface {
@@ -133,6 +135,7 @@ impl Seen {
             "instance",
             "addresses",
             "tap",
+            "tcp_mss",
         ])?;
         let name = section.required("name", "core")?.unique_name(&mut self.names)?;
         let side = side(section)?;
@@ -158,6 +161,7 @@ impl Seen {
             mac: section.optional("mac", Node::mac)?,
             mtu,
             addresses,
+            tcp_mss: section.or("tcp_mss", TcpMss::Off, tcp_mss)?,
             tap: section.optional("tap", |node| self.tap(node, side))?,
         })
     }
@@ -193,6 +197,15 @@ impl Seen {
         }
         Ok(own)
     }
+}
+
+fn tcp_mss(node: Node<'_>) -> Result<'_, TcpMss> {
+    // From the least that Linux takes to what the longest IPv4 packet holds.
+    let number = node.number(88..=65_495).map(TcpMss::Fixed);
+    number.or_else(|_| node.word(&[("auto", TcpMss::Auto), ("off", TcpMss::Off)])).or_else(|_| {
+        let cause = format!("{:?} is not an MSS", node.text()?);
+        node.fail(cause, "use auto, off or a number of bytes from 88 to 65495")
+    })
 }
 
 fn is_plain(byte: u8) -> bool {

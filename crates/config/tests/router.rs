@@ -41,6 +41,23 @@ fn parse(text: &str) -> Config {
 }
 
 #[test]
+fn tcp_mss_is_auto_off_or_a_number() {
+    let read = |value: &str| {
+        let text = FILE.replace("mtu: 1500", &format!("tcp_mss: {value}"));
+        let loaded = Config::parse(&text, "a.yaml".as_ref()).map_err(|error| error.to_string())?;
+        Ok::<_, String>(loaded.config.interfaces[1].tcp_mss.to_string())
+    };
+    for (value, expected) in [("Auto", "auto"), ("off", "off"), ("1300", "1300"), ("'536'", "536")]
+    {
+        assert_eq!(read(value).as_deref(), Ok(expected));
+    }
+    for wrong in ["on", "0", "87", "65496", "1300.5"] {
+        assert!(read(wrong).unwrap_err().contains("use auto, off or a number"), "{wrong}");
+    }
+    assert_eq!(parse(FILE).interfaces[0].tcp_mss.to_string(), "off");
+}
+
+#[test]
 fn what_is_left_out_has_its_default() {
     let config = parse(FILE);
     assert_eq!(

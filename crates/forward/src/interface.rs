@@ -6,7 +6,7 @@ use bytemuck::{Pod, Zeroable};
 use ipnet::IpNet;
 use locus_tables::Key;
 use locus_wire::ethernet::{self, VlanId};
-use locus_wire::{Family, InstanceId, MacAddr, ndp};
+use locus_wire::{Family, InstanceId, MacAddr, TcpMss, ndp};
 
 use strum::EnumCount;
 
@@ -124,6 +124,8 @@ pub struct Interface {
     pub has_tap: bool,
     /// Whether its packets come back from a service.
     pub is_service_exit: bool,
+    /// The highest MSS of the TCP connections that cross it.
+    pub tcp_mss: TcpMss,
 }
 
 impl Interface {
@@ -150,6 +152,8 @@ pub struct Interfaces {
     all: Vec<Interface>,
     /// By port and VLAN, of which 0 stands for none.
     ports: Vec<[Ingress; VLANS]>,
+    /// Whether any has a `tcp_mss`.
+    pub(crate) clamps_mss: bool,
 }
 
 /// One more than the highest VLAN.
@@ -200,7 +204,8 @@ impl Interfaces {
             own().for_each(|it| vlans[number(it.link.vlan)] = Ingress::of(it));
             vlans
         };
-        Self { ports: (0..count).map(port).collect(), all }
+        let clamps_mss = all.iter().any(|it| it.tcp_mss != TcpMss::Off);
+        Self { ports: (0..count).map(port).collect(), clamps_mss, all }
     }
 
     /// All interfaces, in order of their IDs.

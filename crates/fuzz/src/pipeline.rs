@@ -176,7 +176,9 @@ pub fn seeds() -> Vec<Vec<u8>> {
         ["fd00:2::2", "fd00:1::2"],
     ];
     let mut frames = Vec::new();
-    for plain in pairs.map(|[source, destination]| Ip::udp(source, destination)) {
+    for [source, destination] in pairs {
+        let plain = Ip::udp(source, destination);
+        let syn = Ip::tcp(source, destination, 2, &[1, 2, 4, 5, 180, 3, 3, 7]);
         let extended = match plain.source.is_ipv4() {
             true => Ip { options: vec![1; 4], ..plain.clone() },
             false => Ip {
@@ -186,7 +188,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
             },
         };
         let large = Ip { dont_fragment: false, ..plain.clone().sized(1390) };
-        for packet in [plain.split(1, 8).remove(0), plain, extended, large] {
+        for packet in [plain.split(1, 8).remove(0), plain, extended, large, syn] {
             let frame = |packet: &Ip| Frame::new([2; 6], MAC, packet);
             let once =
                 packet.tunnel_with([0x10, 0, 0x70, 69, 0, 0, 0, 0], "198.51.100.2", RLOCS[0]);

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use etherparse::checksum::Sum16BitWords;
 use etherparse::{IpFragOffset, Ipv4Header, Ipv6FlowLabel, Ipv6Header, UdpHeader};
 
+const TCP: u8 = 6;
 const UDP: u8 = 17;
 const IPV6_FRAGMENT: u8 = 44;
 
@@ -80,6 +81,28 @@ impl Ip {
     /// A short UDP datagram.
     pub fn udp(source: &str, destination: &str) -> Self {
         Self::datagram(address(source), address(destination), (1000, 2000), b"hello")
+    }
+
+    /// A TCP segment with these flags and options, and a right checksum.
+    pub fn tcp(source: &str, destination: &str, flags: u8, options: &[u8]) -> Self {
+        let words = 5 + options.len() as u8 / 4;
+        let header = [3, 232, 7, 208, 0, 0, 0, 1, 0, 0, 0, 0, words << 4, flags, 9, 9, 0, 0, 0, 0];
+        Self::new(address(source), address(destination), TCP, [&header, options].concat())
+            .with_tcp_checksum()
+    }
+
+    /// A SYN that announces this MSS.
+    pub fn syn(source: &str, destination: &str, mss: u16) -> Self {
+        Self::tcp(source, destination, 2, &[[2, 4], mss.to_be_bytes()].concat())
+    }
+
+    /// The same segment with a right TCP checksum.
+    #[must_use]
+    pub fn with_tcp_checksum(mut self) -> Self {
+        self.payload[16..18].fill(0);
+        let checksum = self.transport_checksum();
+        self.payload[16..18].copy_from_slice(&checksum);
+        self
     }
 
     /// The same datagram from another port, and so of another flow.

@@ -65,7 +65,7 @@ impl Family for Ipv6Addr {
             return Err(Malformed::Header);
         }
         let len = LEN + usize::from(be16(bytes, PAYLOAD_LEN));
-        let mut chain = Chain { next: bytes[NEXT_HEADER], at: LEN, fragment: None };
+        let mut chain = Chain::start(bytes);
         if is_extension(chain.next) {
             cold_path();
             chain = chain.walk(&packet[..len.min(packet.len())]).ok_or(Malformed::Extensions)?;
@@ -131,14 +131,26 @@ fn is_extension(next_header: u8) -> bool {
     EXTENSIONS.contains(&next_header)
 }
 
+/// Whether a sound packet has an Authentication Header, which covers its payload (RFC 4302).
+pub(crate) fn is_authenticated(packet: &[u8]) -> bool {
+    let start = packet.first_chunk().map(Chain::start).filter(|chain| is_extension(chain.next));
+    start.and_then(|chain| chain.walk(packet)).is_some_and(|chain| chain.is_authenticated)
+}
+
 /// A position in the chain of headers.
 struct Chain {
     next: u8,
     at: usize,
     fragment: Option<Fragment>,
+    is_authenticated: bool,
 }
 
 impl Chain {
+    #[inline(always)]
+    fn start(header: &[u8; LEN]) -> Self {
+        Self { next: header[NEXT_HEADER], at: LEN, fragment: None, is_authenticated: false }
+    }
+
     /// Advances to the upper layer, or to the data of a fragment.
     fn walk(mut self, packet: &[u8]) -> Option<Self> {
         for _ in 0..MAX_EXTENSIONS {
@@ -157,6 +169,7 @@ impl Chain {
                 AUTHENTICATION => (usize::from(bytes[1]) + 2) * 4,
                 _ => (usize::from(bytes[1]) + 1) * 8,
             };
+            self.is_authenticated |= self.next == AUTHENTICATION;
             self.next = bytes[0];
             if self.fragment.is_some() || !is_extension(self.next) {
                 return (self.at <= packet.len()).then_some(self);

@@ -18,6 +18,7 @@ pub mod lisp;
 mod mapping;
 pub mod membership;
 pub mod ndp;
+pub mod tcp;
 pub mod udp;
 mod version;
 mod word;
@@ -29,6 +30,7 @@ pub use mapping::{
     EidPrefix, Elp, ElpError, Hop, InstanceId, Locator, Mapping, MappingKey, NegativeAction,
     Replica, Rloc, Target,
 };
+pub use tcp::TcpMss;
 pub use version::{Age, MapVersion};
 pub use word::Word;
 

@@ -85,6 +85,8 @@ pub(crate) const PAIRS: &[Pair] = &[
     ("Unused service and group: decapsulate", Unused, || unused(decapsulate(V4, SMALLEST))),
     ("Unused service and group: re-encapsulate", Unused, || unused(reencapsulate())),
     ("Unused service and group: all roles", Unused, || unused(mixed::everything(TENANTS))),
+    ("Unused MSS clamping: encapsulate", Unused, || clamping(encapsulate(V4, SMALLEST))),
+    ("Unused MSS clamping: decapsulate", Unused, || clamping(decapsulate(V4, SMALLEST))),
     ("Shuffles: encapsulate by interface", Shuffle, || orders(mixed::interfaces(Encapsulate))),
     ("Shuffles: decapsulate by interface", Shuffle, || orders(mixed::interfaces(Decapsulate))),
     ("Shuffles: encapsulate by family", Shuffle, || orders(mixed::families(Encapsulate))),
@@ -109,6 +111,14 @@ fn unused(scenario: Scenario) -> [Scenario; 2] {
     without.router.allow_services();
     let mut with = without.clone();
     with.router.add_service_and_group();
+    [with, without]
+}
+
+/// The same packets, none of which is a SYN, with and without `tcp_mss: auto`.
+fn clamping(scenario: Scenario) -> [Scenario; 2] {
+    let without = scenario.shuffled();
+    let mut with = without.clone();
+    with.router.clamps_mss = true;
     [with, without]
 }
 

@@ -24,6 +24,8 @@ pub(crate) struct Router {
     pub(crate) neighbors: Vec<Neighbor>,
     pub(crate) database: Vec<Mapping>,
     pub(crate) mappings: Vec<Mapping>,
+    /// Whether Locus has `tcp_mss: auto` on every interface.
+    pub(crate) clamps_mss: bool,
     /// Further sections of Locus's configuration.
     pub(crate) settings: Map<String, Value>,
 }

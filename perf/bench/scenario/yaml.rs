@@ -13,7 +13,10 @@ impl Router {
     /// Its configuration with these two devices. That has no `dpdk` section.
     pub(crate) fn to_yaml(&self, devices: [&str; 2]) -> String {
         let lists = [
-            ("interfaces:", list(self.interfaces.iter().map(|it| interface(it, devices)))),
+            (
+                "interfaces:",
+                list(self.interfaces.iter().map(|it| interface(it, devices, self.clamps_mss))),
+            ),
             ("routes:", list(&self.routes)),
             ("neighbors:", list(self.neighbors.iter().map(neighbor))),
             ("database:", list(&self.database)),
@@ -42,7 +45,7 @@ fn list(entries: impl IntoIterator<Item: Serialize>) -> String {
     entries.into_iter().map(|entry| format!("    - {}\n", json!(entry))).collect()
 }
 
-fn interface(interface: &Interface, devices: [&str; 2]) -> Value {
+fn interface(interface: &Interface, devices: [&str; 2], clamps_mss: bool) -> Value {
     let Interface { port, vlan, side, instance, addresses } = interface;
     let (name, device) = (interface.name(), devices[*port as usize]);
     let mut entry = json!({"name": name, "side": side, "device": device, "addresses": addresses});
@@ -53,6 +56,9 @@ fn interface(interface: &Interface, devices: [&str; 2]) -> Value {
     }
     if let Some(vlan) = vlan {
         entry["vlan"] = json!(vlan);
+    }
+    if clamps_mss {
+        entry["tcp_mss"] = json!("auto");
     }
     if *port == Port::In {
         entry["mac"] = json!(mac_text(ROUTER_MAC));

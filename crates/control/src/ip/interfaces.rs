@@ -35,6 +35,7 @@ pub(super) fn build(config: &Config, ports: &[PortFacts]) -> Interfaces {
             scope: scope_of(interface.side),
             addresses,
             has_tap: interface.tap.is_some(),
+            tcp_mss: interface.tcp_mss,
             is_service_exit: config.services.iter().any(|service| service.from == id.into()),
         }
     };

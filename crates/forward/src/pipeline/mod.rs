@@ -133,6 +133,9 @@ impl Scratch {
         let mut decisions = Decisions::new(details);
         Chooser::new(context, packets, exceptions, &mut decisions, &mut notify, is_watched)
             .run(&frames);
+        for (place, limit) in decisions.ways.mss_limits() {
+            rewrite::clamp_mss(&mut burst[place], &packets[place], limit);
+        }
         let ready = match is_watched {
             true => Places::NONE,
             false => rewrite::burst(context.router, packets, &decisions.ways, burst, departures),

@@ -132,6 +132,8 @@ pub(super) struct Lanes {
     /// It looks like LISP data itself, which a later fragment may do by chance.
     pub(super) lisp: Places,
     pub(super) fragment: Places,
+    /// It looks like a TCP SYN. Vector code does not look unless an interface has a `tcp_mss`.
+    pub(super) syn: Places,
     /// It is LISP data for a group that the router has joined.
     pub(super) to_delivery_group: Places,
     /// Its TTL has run out, or its source may not leave its link.

@@ -1,14 +1,25 @@
 //! Stage 3: write the headers of the packets that leave. This is the only code that changes a frame.
 
 use std::hint::{cold_path, select_unpredictable};
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use locus_tables::Places;
 use locus_wire::ethernet::{self, MIN_FRAME_LEN, Template};
-use locus_wire::{Envelope, Family, MacAddr, Stamp, lisp};
+use locus_wire::{Envelope, Family, MacAddr, Stamp, lisp, tcp};
 
 use super::packet::{Packet, Packets};
 use super::ways::{Middle, Shape, Tunnels, Way, Ways};
 use crate::{Buffer, Departures, Endpoints, Forwarder};
+
+/// Lowers the MSS of a SYN. That comes before its headers are written, here or in the last stage.
+#[inline(never)]
+pub(super) fn clamp_mss(frame: &mut impl Buffer, packet: &Packet, limit: u16) {
+    let bytes = &mut frame.bytes_mut()[packet.extent()];
+    match packet.is_ipv6() {
+        false => tcp::clamp_mss::<Ipv4Addr>(bytes, limit),
+        true => tcp::clamp_mss::<Ipv6Addr>(bytes, limit),
+    }
+}
 
 /// Rewrites the frames that fit their ways and whose next hops are known and in use, and returns their
 /// places. It leaves the others as they are.

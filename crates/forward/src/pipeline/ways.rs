@@ -94,13 +94,14 @@ impl Shape {
 pub(super) struct Details {
     middles: [Middle; BURST],
     links: [InterfaceId; BURST],
+    mss_limits: [u16; BURST],
 }
 
 impl Default for Details {
     fn default() -> Self {
         let ends = Endpoints::V4(Envelope::new(Ipv4Addr::UNSPECIFIED, Ipv4Addr::UNSPECIFIED));
         let middles = [Middle { ends, header: lisp::Header::default() }; BURST];
-        Self { middles, links: [InterfaceId::default(); BURST] }
+        Self { middles, links: [InterfaceId::default(); BURST], mss_limits: [0; BURST] }
     }
 }
 
@@ -111,6 +112,8 @@ pub(super) struct Ways<'g> {
     neighbors: [Option<&'g Adjacency>; BURST],
     paths: [Option<&'g TunnelPath>; BURST],
     headers: [lisp::Header; BURST],
+    /// The SYNs that have a limit on their MSS.
+    clamped: Places,
     details: &'g mut Details,
 }
 
@@ -123,6 +126,7 @@ impl<'g> Ways<'g> {
             neighbors,
             paths,
             headers: [lisp::Header::default(); BURST],
+            clamped: Places::NONE,
             details,
         }
     }
@@ -145,6 +149,17 @@ impl<'g> Ways<'g> {
 
     pub(super) fn link(&self, place: usize) -> InterfaceId {
         self.details.links[place]
+    }
+
+    pub(super) fn set_mss_limit(&mut self, place: usize, limit: u16) {
+        self.clamped |= Places::only(place);
+        self.details.mss_limits[place] = limit;
+    }
+
+    /// The places that have such a limit, each with its own.
+    #[inline(always)]
+    pub(super) fn mss_limits(&self) -> impl Iterator<Item = (usize, u16)> {
+        self.clamped.map(|place| (place, self.details.mss_limits[place]))
     }
 
     /// The inner tunnel that a place has, or would have.

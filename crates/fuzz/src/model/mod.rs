@@ -13,7 +13,7 @@ use self::packet::{Packet, is_routable};
 /// All but the roles. The constants below say the same.
 pub(crate) const CONFIG: &str = "
 interfaces:
-  - {name: site, side: site, device: net_null0, mtu: 1280, addresses: [10.1.0.1/24, 'fd00:1::1/64']}
+  - {name: site, side: site, device: net_null0, mtu: 1280, tcp_mss: 1200, addresses: [10.1.0.1/24, 'fd00:1::1/64']}
   - {name: red, side: site, device: net_null0, mtu: 1280, vlan: 10, instance: 1, addresses: 10.1.0.1/24}
   - {name: core, side: core, device: net_null1, mtu: 1400, addresses: [192.0.2.1/24, '2001:db8::1/64']}
 routes: [{prefix: 0.0.0.0/0, via: 192.0.2.254}, {prefix: '::/0', via: '2001:db8::fe'}]
@@ -46,6 +46,8 @@ const LINKS: [(Option<u32>, usize, &[&str]); 3] = [
     (None, 1400, &RLOCS),
 ];
 const CORE: usize = 2;
+/// The link that has a `tcp_mss`, and that number.
+const CLAMPING: (usize, usize) = (0, 1200);
 
 /// An instance, an address of a /24 or /64, its version, and its routers in order.
 type Mapping = (u32, &'static str, u16, &'static [&'static str]);
@@ -165,7 +167,11 @@ impl Model<'_> {
             }
             (instance, ..) => self.enter(instance, forwarded(packet)?),
         };
-        sent.filter(|sent| sent.fits() || sent.packet.may_be_split)
+        let mut sent = sent.filter(|sent| sent.fits() || sent.packet.may_be_split)?;
+        if [link, sent.link].contains(&CLAMPING.0) {
+            sent.packet.clamp_mss(CLAMPING.1);
+        }
+        Some(sent)
     }
 
     /// A packet that is in no tunnel, from a site of an instance or from the underlay.
@@ -178,6 +184,8 @@ impl Model<'_> {
                 encapsulate(mapping, own.map_or(0, |own| own.2), packet.ttl, packet)
             }
             Some(_) if self.is(Pitr) => None,
+            // `native.inbound` is off.
+            _ if site.is_none() && find(&DATABASE, 0, packet.destination).is_some() => None,
             _ => route(site, packet),
         }
     }

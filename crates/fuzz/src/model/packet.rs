@@ -13,6 +13,7 @@ pub(crate) struct Packet {
     fragment: Option<usize>,
     pub(super) may_be_split: bool,
     payload_at: usize,
+    is_authenticated: bool,
     /// All of it, with zeros for the TTL, the traffic class and the header's checksum.
     pub(super) bytes: Vec<u8>,
 }
@@ -52,6 +53,7 @@ impl Packet {
             fragment,
             may_be_split,
             payload_at,
+            is_authenticated: false,
             bytes,
         })
     }
@@ -59,9 +61,11 @@ impl Packet {
     fn read_ipv6(bytes: &[u8]) -> Option<Self> {
         let mut bytes = bytes.get(..40 + number(bytes, 4)?)?.to_vec();
         let (mut protocol, mut payload_at, mut fragment, mut count) = (bytes[6], 40, None, 0);
+        let mut is_authenticated = false;
         while matches!(protocol, 0 | 43 | 44 | 51 | 60) && fragment.is_none() {
             let header = bytes.get(payload_at..payload_at + 8)?;
             count += 1;
+            is_authenticated |= protocol == 51;
             (count <= 8 && (protocol != 0 || count == 1)).then_some(())?;
             fragment = number(header, 2)
                 .filter(|place| protocol == 44 && place & !6 != 0)
@@ -87,8 +91,37 @@ impl Packet {
             fragment,
             may_be_split: false,
             payload_at,
+            is_authenticated,
             bytes,
         })
+    }
+
+    /// Lowers each MSS of a SYN with sound options (RFC 9293) that nothing authenticates.
+    pub(super) fn clamp_mss(&mut self, limit: usize) -> Option<()> {
+        let is_tcp = self.protocol == 6 && self.fragment.unwrap_or(0) == 0;
+        let segment = &mut self.bytes[self.payload_at..];
+        (is_tcp && !self.is_authenticated && segment.get(13)? & 2 != 0).then_some(())?;
+        let old = segment.get(..usize::from(segment[12] >> 4) * 4)?.to_vec();
+        let (mut new, mut at) = (old.clone(), 20);
+        while let Some(&kind @ 1..) = old.get(at) {
+            let len =
+                if kind == 1 { 1 } else { old.get(at + 1).copied().filter(|&len| len > 1)? };
+            let option = new.get_mut(at..at + usize::from(len))?;
+            (kind != 29 && (kind != 2 || len == 4)).then_some(())?;
+            if kind == 2 {
+                let mss = number(option, 2)?.min(limit) as u16;
+                option[2..].copy_from_slice(&mss.to_be_bytes());
+            }
+            at += usize::from(len);
+        }
+        (new != old).then_some(())?;
+        // The sum over the header stays what it was, be that right or wrong.
+        let sum = |bytes: &[u8]| -> usize { bytes.chunks(2).filter_map(|it| number(it, 0)).sum() };
+        new[16..18].fill(0);
+        let checksum = (sum(&old) + 0xffff - sum(&new) % 0xffff) % 0xffff;
+        new[16..18].copy_from_slice(&(checksum as u16).to_be_bytes());
+        segment[..new.len()].copy_from_slice(&new);
+        Some(())
     }
 
     /// The UDP datagram, if it goes to the port of LISP data and starts in this packet.

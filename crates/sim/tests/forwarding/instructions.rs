@@ -11,9 +11,9 @@ use crate::fixtures::*;
 const TRUNK: &str = r#"
 roles: ROLES
 interfaces:
-  - {name: site, side: site, device: net_null0, addresses: [10.1.0.1/24, "fd00:1::1/64"]}
+  - {name: site, side: site, tcp_mss: auto, device: net_null0, addresses: [10.1.0.1/24, "fd00:1::1/64"]}
   - {name: red, side: site, device: net_null0, vlan: 10, instance: 1, addresses: [10.1.0.1/24, "fd00:1::1/64"]}
-  - {name: core, side: core, device: net_null0, vlan: 30, addresses: [192.0.2.1/24, "2001:db8::1/64"]}
+  - {name: core, side: core, tcp_mss: 1450, device: net_null0, vlan: 30, addresses: [192.0.2.1/24, "2001:db8::1/64"]}
 database:
   - {eid: 10.1.0.0/16, version: 69, locators: [{rloc: 192.0.2.1}]}
   - {eid: "fd00:1::/48", locators: [{rloc: 192.0.2.1}]}
@@ -58,7 +58,7 @@ fn varied(packet: Ip) -> impl Strategy<Value = Ip> {
     (
         mostly(64, &[0, 1, 2, 255]),
         mostly(0, &[1, 2, 3, 0xb8, 0x2a]),
-        mostly(17, &[6, 47, 60]),
+        mostly(packet.protocol, &[6, 47, 60]),
         mostly(None, &[Some((1, 0, true)), Some((1, 8, false))]),
     )
         .prop_map(move |(ttl, traffic_class, protocol, fragment)| Ip {
@@ -73,9 +73,13 @@ fn varied(packet: Ip) -> impl Strategy<Value = Ip> {
 fn packet() -> impl Strategy<Value = Ip> {
     let addresses = prop_oneof![(select(V4), select(V4)), (select(V6), select(V6))];
     let len = mostly(60, &[48, 1444, 1445, 1464, 1465, 1501]);
-    (addresses, any::<u16>(), len, prop_oneof![6 => Just(0), 1 => 1..3]).prop_flat_map(
-        |((source, destination), port, len, headers)| {
-            let plain = Ip::udp(source, destination).flow(port).sized(len);
+    let tcp_flags = prop::option::weighted(0.3, select(&[2, 18, 16][..]));
+    (addresses, any::<u16>(), len, tcp_flags, prop_oneof![6 => Just(0), 1 => 1..3]).prop_flat_map(
+        |((source, destination), port, len, tcp_flags, headers)| {
+            let plain = match tcp_flags {
+                Some(flags) => Ip::tcp(source, destination, flags, &[2, 4, 5, 180]).flow(port),
+                None => Ip::udp(source, destination).flow(port).sized(len),
+            };
             varied((0..headers).fold(plain, |inner, _| inner.tunnel(source, destination)))
         },
     )

@@ -20,3 +20,4 @@ mod reassembly;
 mod routes;
 mod rtr;
 mod taps;
+mod tcp_mss;

@@ -14,6 +14,7 @@
 //! ```
 
 mod follow;
+mod mss;
 mod open;
 mod proxy;
 mod recursion;
@@ -120,6 +121,7 @@ impl<'a, 'g> Chooser<'a, 'g> {
         self.route_in_underlay();
         self.select_all();
         self.check_depths(frames);
+        self.limit_mss_of_syns(frames);
     }
 
     /// Runs some rules in a function of their own, unless their lane is empty.

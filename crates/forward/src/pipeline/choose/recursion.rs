@@ -6,6 +6,7 @@ use locus_wire::{InstanceId, MapVersion, NegativeAction, Rloc, lisp};
 use super::select::{NO_LOCATOR, Selection};
 use super::steer::is_local;
 use super::{Chooser, Frames, Outcome};
+use crate::flow::Flow;
 use crate::pipeline::exception::{Exception, Wanted};
 use crate::pipeline::ways::Shape;
 use crate::{DropReason, Endpoints, Handling, TunnelPath};
@@ -79,7 +80,7 @@ impl<'g> Chooser<'_, 'g> {
             self.ways.middle_mut(place).ends = ends.ok_or(NO_LOCATOR)?;
         }
         let outer = match is_direct {
-            true => self.way_to_etr(place)?,
+            true => self.way_to_etr(&self.ways.middle(place).ends, self.packets[place].flow)?,
             false => Some((path, lisp::Header::new(InstanceId::DEFAULT, MapVersion::NULL))),
         };
         match outer {
@@ -89,20 +90,20 @@ impl<'g> Chooser<'_, 'g> {
         Ok(())
     }
 
-    /// The outer tunnel that the Map-Cache has for the inner one of a place, if any.
+    /// The outer tunnel that the Map-Cache has for an inner one, if any.
     #[inline(always)]
-    fn way_to_etr(
+    pub(super) fn way_to_etr(
         &self,
-        place: usize,
+        ends: &Endpoints,
+        flow: Flow,
     ) -> Result<Option<(&'g TunnelPath, lisp::Header)>, Exception> {
-        let ends = &self.ways.middle(place).ends;
         let [source, etr] =
             [ends.source(), ends.destination()].map(|it| Key::new(InstanceId::DEFAULT, it));
         let mapping = self.router.map_cache.find(&source, &etr, self.guard);
         match mapping.map(|found| (found.len, found.value.use_for_packet())) {
             // A default mapping and PETRs are for hosts.
             Some((1.., Handling::Tunnelled { locators, header })) if !locators.stands_in => {
-                let flow = self.packets[place].flow.salted(0);
+                let flow = flow.salted(0);
                 let (_, path) = locators.ingress.pick(flow, self.guard).ok_or(NO_LOCATOR)?;
                 Ok(Some((path.for_flow(&flow), *header)))
             }
@@ -118,7 +119,7 @@ impl<'g> Chooser<'_, 'g> {
     /// The source is the first of the ETR's family among that of the packet's class, that of the path and
     /// the router's other RLOCs.
     #[inline(never)]
-    fn middle_ends(
+    pub(super) fn middle_ends(
         &self,
         by_class: Option<Rloc>,
         path: &TunnelPath,

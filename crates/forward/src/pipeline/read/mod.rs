@@ -9,7 +9,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use locus_tables::{Key, Places};
 use locus_wire::ip::{self, Header};
-use locus_wire::{Family, ethernet, lisp, membership};
+use locus_wire::{Family, ethernet, lisp, membership, tcp};
 
 use super::Context;
 use super::exception::{Exception, Exceptions};
@@ -254,6 +254,7 @@ impl Packets {
         self.stamps.set(place, self[place].stamp(0), |word, words| words[0] = word);
         self.lanes.ipv6.set(place, A::VERSION == 6);
         self.lanes.lisp.set(place, lisp::is_data(protocol, payload));
+        self.lanes.syn.set(place, tcp::is_syn(protocol, payload));
         self.lanes.fragment.set(place, header.is_fragment);
         self.lanes.unforwardable.set(place, has_expired || !header.source.is_routable());
     }

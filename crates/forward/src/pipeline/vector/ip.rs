@@ -88,6 +88,11 @@ impl<V: Vectors> Ip<V> {
     }
 
     #[inline(always)]
+    pub(super) fn is_tcp(&self) -> Truths<V> {
+        self.protocol.equals(u32::from(protocol::TCP))
+    }
+
+    #[inline(always)]
     pub(super) fn flow(&self, hasher: &FlowHasher) -> Words<V> {
         let has_ports = self.protocol.is_among(WITH_PORTS) & !self.is_fragment;
         hasher.hash(self.source, self.destination, has_ports.select(self.ports ^ self.protocol, 0))

@@ -2,7 +2,7 @@
 
 use bytemuck::cast_slice_mut;
 use locus_tables::{Key, Places};
-use locus_wire::{Stamp, Word, lisp};
+use locus_wire::{Stamp, Word, lisp, tcp};
 
 use super::ip::Ip;
 use super::link::Link;
@@ -38,6 +38,7 @@ pub(super) fn read<V: Vectors>(
     let rlocs = router.rloc_list.get(guard).map_or(&[][..], Vec::as_slice);
     let (vlans, ends_tunnels) = (router.interfaces.vlans(port), router.roles.ends_tunnels());
     let (relays, mut lanes) = (router.roles.relays(), Lanes::default());
+    let clamps_mss = router.interfaces.clamps_mss;
     for first in windows.groups::<V>() {
         let (group, lens) =
             (&windows.bytes[first..][..V::WIDTH], Words::load(vectors, &windows.lens[first..]));
@@ -73,6 +74,10 @@ pub(super) fn read<V: Vectors>(
         lanes.ipv6 |= ip.is_ipv6.places(first);
         lanes.lisp |= ip.is_lisp().places(first);
         lanes.fragment |= ip.is_fragment.places(first);
+        if clamps_mss && ip.is_tcp().any() {
+            let has_flag = has_syn_flag(vectors, group, at + ip.header_len());
+            lanes.syn |= (ip.is_tcp() & has_flag).places(first);
+        }
 
         let space = ip.is_ipv6.select(space | Key::IPV6, space);
         let ([d0, d1, d2, d3], [s0, s1, s2, s3]) = (ip.destination, ip.source);
@@ -99,6 +104,18 @@ pub(super) fn read<V: Vectors>(
     packets.lanes =
         Lanes { tunnelled: tunnelled & readable, may_echo: may_echo & readable, ..lanes };
     debug_assert_eq!(readable - Places::first(windows.count), Places::NONE);
+}
+
+/// Whether a TCP header that starts `at` these bytes would be that of a SYN.
+#[inline(always)]
+fn has_syn_flag<V: Vectors>(vectors: V, windows: &[&[u8; WINDOW]], at: Words<V>) -> Truths<V> {
+    let mut starts = [0; 16];
+    at.store(&mut starts);
+    let [flags, ..] = Words::read(
+        vectors,
+        inlined!(|index, _| row(windows[index], starts[index] as usize % 128 + tcp::FLAGS)),
+    )[0];
+    flags.has(tcp::SYN.into())
 }
 
 /// Whether each packet is for one of these RLOCs, and whether that is in service.
