@@ -131,6 +131,16 @@ tests:
             exp_annotations: {summary: "A next hop of b does not answer; see `locus show neighbors`"}
   - interval: 1m
     input_series:
+      - {series: 'locus_address_conflicts_total{interface="site",instance="a"}', values: 0+6x30}
+      - {series: 'locus_address_conflicts_total{interface="site",instance="b"}', values: 0x18 3x11}
+    alert_rule_test:
+      - alertname: LocusAddressConflict
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: "a", severity: "critical", interface: "site"}
+            exp_annotations: {summary: "Another station on site has an address of a; the log names it"}
+  - interval: 1m
+    input_series:
       - {series: 'locus_map_requests_total{instance="a"}', values: 0+60x30}
       - {series: 'locus_map_requests_total{instance="b"}', values: 0+60x30}
       - {series: 'locus_map_resolution_seconds_count{instance="a"}', values: 0+6x30}

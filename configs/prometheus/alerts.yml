@@ -77,6 +77,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A next hop of {{ $labels.instance }} does not answer; see `locus show neighbors`"
+      - alert: LocusAddressConflict
+        # The count rises every 30 seconds while a conflict lasts. A handover by VRRP is over sooner.
+        expr: increase(locus_address_conflicts_total[3m]) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Another station on {{ $labels.interface }} has an address of {{ $labels.instance }}; the log names it"
       - alert: LocusResolutionFailing
         expr: >
           rate(locus_map_resolution_seconds_count[5m]) < 0.5 * rate(locus_map_requests_total[5m])

@@ -50,6 +50,8 @@ pub struct Config {
     pub loopbacks: Vec<IpAddr>,
     /// Whether plain packets from the core are delivered to the sites' EIDs.
     pub native_inbound: bool,
+    /// Whether hosts are kept from hearing that a TTL has run out in the underlay.
+    pub hides_underlay: bool,
     /// Static routes.
     pub routes: Vec<Route>,
     /// Static neighbours.
@@ -106,13 +108,14 @@ impl Config {
     }
 }
 
-const KEYS: [&str; 18] = [
+const KEYS: [&str; 19] = [
     "roles",
     "trusted_underlay",
     "dpdk",
     "interfaces",
     "loopbacks",
     "native",
+    "hide_underlay",
     "routes",
     "neighbors",
     "database",
@@ -212,6 +215,7 @@ pub(crate) fn read<'a>(
             node.duration(Duration::from_secs(1)..=Duration::from_hours(24))
         })?,
         native_inbound: root.section("native", &["inbound"])?.or("inbound", false, Node::flag)?,
+        hides_underlay: root.or("hide_underlay", false, Node::flag)?,
         loopbacks,
         probing,
         traffic_engineering: traffic_engineering::read(root, &rlocs, probing.is_some())?,

@@ -36,6 +36,7 @@ impl Config {
             interfaces,
             loopbacks,
             native_inbound,
+            hides_underlay: _,
             routes: _,
             neighbors: _,
             database: _,
@@ -129,6 +130,7 @@ impl Config {
             self.probing.zip(new.probing).is_none_or(|(old, new)| is_alike(old, new))
         };
         let alike = [
+            ("hide_underlay", new.hides_underlay == self.hides_underlay),
             ("map_cache.capacity", new.map_cache_capacity == self.map_cache_capacity),
             ("map_cache.recheck_interval", new.recheck_interval == self.recheck_interval),
             ("mapping_system.resolvers", *resolvers == old.resolvers),

@@ -24,6 +24,7 @@ mod nonces;
 mod reachability;
 mod site;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -37,8 +38,11 @@ use locus_wire::{EidPrefix, Mapping, MappingKey, Rloc};
 
 use crate::context::{Context, Log};
 pub use crate::inspect::{ExamplePacket, Explanation, Fate, Inspector, SentFrame, Summary};
+pub use crate::ip::{
+    Echo, EchoId, EchoOutcome, NeighborStatus, PingError, PortFacts, RouteChange, RouteOrigin,
+    RouteStatus, Station,
+};
 use crate::ip::{IpStack, Routing};
-pub use crate::ip::{NeighborStatus, PortFacts, RouteChange, RouteOrigin, RouteStatus, Station};
 use crate::map_cache::MapCache;
 pub use crate::map_cache::{CachedMapping, Origin, ProvisionError, Selection};
 use crate::multicast::Multicast;
@@ -124,7 +128,7 @@ impl Control {
     /// Takes the state of a port's link: when it is first known, whenever it changes, and when a bond has
     /// moved to another cable.
     pub fn handle_link(&mut self, now: Instant, port: PortId, is_up: bool) {
-        self.cx.ip.handle_link(port, is_up);
+        self.cx.ip.handle_link(now, port, is_up);
         self.site.handle_link(now, port, is_up, &self.cx);
         self.multicast.handle_link(now, port, is_up, &mut self.cx);
         self.dispatch_events(now);
@@ -192,6 +196,18 @@ impl Control {
     /// will have to wait for them. Returns whether all are known.
     pub fn prepare(&mut self, now: Instant, gateways: &[Station], rlocs: &[Rloc]) -> bool {
         self.cx.ip.prepare(now, gateways, rlocs)
+    }
+
+    /// Sends one echo request. Returns what to ask for its outcome by, and its source.
+    pub fn ping(&mut self, now: Instant, echo: Echo) -> Result<(EchoId, IpAddr), PingError> {
+        let sent = self.cx.ip.ping(now, echo);
+        self.dispatch_events(now);
+        sent
+    }
+
+    /// What has become of an echo request, once that is known. It is then forgotten.
+    pub fn take_echo_outcome(&mut self, now: Instant, id: EchoId) -> Option<EchoOutcome> {
+        self.cx.ip.take_echo_outcome(now, id)
     }
 
     /// Takes changes to the kernel's routes.

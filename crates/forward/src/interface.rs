@@ -114,6 +114,8 @@ impl Link {
 /// A device, or one VLAN on it.
 #[derive(Clone, Debug)]
 pub struct Interface {
+    /// What the log calls it.
+    pub name: String,
     /// How to send on it.
     pub link: Link,
     /// The address space of its packets.

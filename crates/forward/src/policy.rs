@@ -26,7 +26,7 @@ pub struct Roles {
 impl Roles {
     /// Whether it sends on packets that come out of a tunnel and are not for its sites.
     #[inline(always)]
-    pub(crate) fn relays(self) -> bool {
+    pub fn relays(self) -> bool {
         self.rtr || self.pitr || self.petr
     }
 

@@ -57,6 +57,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         r#"{"explain":{"source":"10.1.0.2","destination":"10.2.0.2","protocol":6,"size":1500,"source_port":1}}"#,
         r#"{"explain":{"source":"fd00::2","destination":"ff3e::1","sender":"192.0.2.2","interface":"core","instance":1}}"#,
         r#"{"capture":{"drops":["no_route"],"count":1,"seconds":0.5,"snap_length":64}}"#,
+        r#"{"ping":{"address":"10.1.0.1","instance":0,"source":"10.1.0.1","sequence":1}}"#,
         r#"{"reload":{"dry_run":false}}"#,
         "{\"drain\":\"192.0.2.11\"}\n{\"undrain\":\"192.0.2.11\"}",
         r#"{"add_records":["000005a001180000004500010a0300000164ff0000010001c0000202"]}"#,

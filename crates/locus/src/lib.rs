@@ -21,16 +21,19 @@ pub use crate::router::OfflineRouter;
 /// Runs the command that the arguments name.
 pub fn main() -> ExitCode {
     abort_on_panic();
-    let Err(error) = commands::Cli::parse().run() else { return ExitCode::SUCCESS };
-    let is_closed_pipe = |cause: &(dyn std::error::Error + 'static)| {
-        cause.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe)
-    };
-    // Whoever reads our output, such as `head`, has seen enough.
-    if error.chain().any(is_closed_pipe) {
-        return ExitCode::SUCCESS;
-    }
-    logging::fatal(&error);
-    ExitCode::FAILURE
+    commands::Cli::parse().run().unwrap_or_else(|error| {
+        if is_closed_pipe(&error) {
+            return ExitCode::SUCCESS;
+        }
+        logging::fatal(&error);
+        ExitCode::FAILURE
+    })
+}
+
+/// Whether whoever reads our output, such as `head`, has seen enough.
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    let mut causes = error.chain().filter_map(|cause| cause.downcast_ref::<io::Error>());
+    causes.any(|cause| cause.kind() == io::ErrorKind::BrokenPipe)
 }
 
 /// A program that has lost a thread would look alive and do nothing.

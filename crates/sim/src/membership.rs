@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use crate::{Icmp, Ip, address};
+use crate::{Frame, Icmp, Ip, address};
 
 /// Record types of RFC 3376 section 4.2.12, which MLDv2 shares.
 const TO_INCLUDE: u8 = 3;
@@ -92,6 +92,23 @@ pub fn message(packet: &Ip) -> Option<&[u8]> {
         2 => Some(&packet.payload),
         0 => packet.payload.strip_prefix(&HOP_BY_HOP),
         _ => None,
+    }
+}
+
+/// An MLD query about one group, or about all with `::`, that allows `millis` for an answer.
+pub fn mld_query(group: &str, millis: u16, is_old: bool) -> Ip {
+    let body = [octets(address(group)), if is_old { vec![] } else { vec![2, 125, 0, 0] }].concat();
+    let to = address(if group == "::" { "ff02::1" } else { group });
+    packet(to, Icmp { kind: (130, 0), value: u32::from(millis) << 16, body })
+}
+
+/// Whether a frame with IP has an MLD report whose first group is a solicited-node group.
+pub(crate) fn is_solicited_node_report(frame: &Frame) -> bool {
+    let prefix = &octets(address("ff02::1:ff00:0"))[..13];
+    match message(&frame.ip()) {
+        Some(report @ [131, ..]) => report[8..].starts_with(prefix),
+        Some(report @ [143, ..]) => report[12..].starts_with(prefix),
+        _ => false,
     }
 }
 

@@ -21,14 +21,15 @@ use locus_wire::control;
 use strum::VariantArray;
 
 use crate::neighbor::{self, ARP, Message};
-use crate::{Frame, Ip, Mac};
+use crate::{Frame, Ip, Mac, membership};
 
 /// A frame that the router sent, with the name of its interface.
 pub(crate) type Sent = (String, Frame);
 
 /// A router whose links and clock are in the test's hands.
 pub struct Router {
-    /// Whether every neighbour answers at once, so that a test need not see ARP. It starts set.
+    /// Whether every neighbour answers at once, so that a test need not see ARP, or the MLD that
+    /// Neighbor Discovery takes. It starts set.
     pub neighbors_answer: bool,
     /// The neighbours that do not answer even so.
     pub silent: HashSet<IpAddr>,
@@ -380,6 +381,7 @@ impl Router {
             let group = group.and_then(neighbor::mac_of_group);
             assert!(group.is_none_or(|mac| mac == frame.destination), "wrong group address");
             match self.neighbors_answer.then(|| Message::parse(&frame)).flatten() {
+                Some(message) if message.sender.is_unspecified() => {}
                 Some(message) if self.silent.contains(&message.target) => {}
                 Some(message) if message.is_question && message.sender != message.target => {
                     let answer = Frame {
@@ -389,6 +391,7 @@ impl Router {
                     sent.extend(self.receive_frames(&name, [answer.to_bytes()]));
                 }
                 Some(_) => {}
+                None if self.neighbors_answer && membership::is_solicited_node_report(&frame) => {}
                 None if self.silent.iter().any(|&it| neighbor::mac_of(it) == frame.destination) => {
                 }
                 None => sent.push((name, frame)),

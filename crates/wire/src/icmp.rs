@@ -54,11 +54,31 @@ impl Error {
     }
 }
 
+/// Why another node says that a packet has not arrived.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    /// Destination Unreachable, with its code.
+    Unreachable(u8),
+    /// Its TTL ran out.
+    TimeExceeded,
+}
+
+impl Failure {
+    /// That of a packet whose next hop does not answer.
+    pub fn host_unreachable<A: Family>() -> Self {
+        Self::Unreachable(Error::HostUnreachable.kind::<A>()[1])
+    }
+}
+
 /// A received message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Message<'a> {
     /// A ping: identifier, sequence number and data.
     EchoRequest(&'a [u8]),
+    /// The answer to one, with the same three.
+    EchoReply(&'a [u8]),
+    /// Destination Unreachable or Time Exceeded, with the start of the packet that it is about.
+    Failure(Failure, &'a [u8]),
     /// Fragmentation Needed, or Packet Too Big.
     TooBig {
         /// What the next link can carry.
@@ -76,13 +96,37 @@ impl<'a> Message<'a> {
         let message = intact_message(header, packet)?;
         Some(if message[0] == by_family::<A, _>(8, 128) {
             Self::EchoRequest(&message[4..])
+        } else if message[0] == by_family::<A, _>(0, 129) {
+            Self::EchoReply(&message[4..])
         } else if message[..2] == Error::TooBig(0).kind::<A>() {
             let mtu = by_family::<A, _>(be16(message, 6).into(), be32(message, 4));
             Self::TooBig { mtu: mtu as usize, quoted: &message[HEADER_LEN..] }
+        } else if message[..2] == Error::TimeExceeded.kind::<A>() {
+            Self::Failure(Failure::TimeExceeded, quote::<A>(message))
+        } else if message[0] == Error::NetUnreachable.kind::<A>()[0] {
+            Self::Failure(Failure::Unreachable(message[1]), quote::<A>(message))
         } else {
             Self::Other
         })
     }
+}
+
+/// What an error quotes, without any extensions that follow, such as MPLS labels (RFC 4884).
+fn quote<A: Family>(message: &[u8]) -> &[u8] {
+    let len = by_family::<A, _>(4 * usize::from(message[5]), 8 * usize::from(message[4]));
+    let rest = &message[HEADER_LEN..];
+    rest.get(..len).filter(|_| len > 0).unwrap_or(rest)
+}
+
+/// The whole packet of a ping. `body` is its identifier, sequence number and data.
+pub fn echo_request<A: Family>(source: A, destination: A, body: &[u8]) -> Vec<u8> {
+    build(&NewHeader::new(source, destination, A::ICMP), [by_family::<A, _>(8, 128), 0], body)
+}
+
+/// As much of that body as there is, if `packet` is the start of a ping.
+pub fn echo_body<'a, A: Family>(header: &Header<A>, packet: &'a [u8]) -> Option<&'a [u8]> {
+    let (&[kind, ..], body) = header.payload(packet).split_first_chunk::<4>()?;
+    (header.protocol == A::ICMP && kind == by_family::<A, _>(8, 128)).then_some(body)
 }
 
 /// The whole packet that answers an echo request.

@@ -44,6 +44,7 @@ const IGMP: Variant = Variant {
 };
 const IGMP_V1_REPORT: u8 = 0x12;
 
+const ALL_MLDV2_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x16);
 const MLD: Variant = Variant {
     query: 130,
     old_report: 131,
@@ -52,19 +53,42 @@ const MLD: Variant = Variant {
     group_at: 8,
     all_hosts: IpAddr::V6(Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1)),
     all_routers: IpAddr::V6(Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 2)),
-    all_new_routers: IpAddr::V6(Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x16)),
+    all_new_routers: IpAddr::V6(ALL_MLDV2_ROUTERS),
 };
 
 /// A message that has been received.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
     /// A router asks who listens.
-    Query {
-        /// Whether it knows only IGMPv2 or MLDv1.
-        is_old: bool,
-    },
+    Query(Query),
     /// A host says what it listens to.
     Report(Vec<Interest>),
+}
+
+/// A router's question.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Query {
+    /// The one group that it is about, if not all.
+    pub group: Option<IpAddr>,
+    /// How long an answer may take.
+    pub max_response_time: Duration,
+    /// Whether its sender knows only IGMPv2 or MLDv1.
+    pub is_old: bool,
+}
+
+impl Query {
+    fn read(message: &[u8], group: IpAddr, is_old: bool) -> Self {
+        let (code, fraction_bits, unit) = match group {
+            IpAddr::V4(_) => (u32::from(message[1]), 4, Duration::from_millis(100)),
+            IpAddr::V6(_) => (be16(message, 4).into(), 12, Duration::from_millis(1)),
+        };
+        // With its first bit set, the code is a floating-point number (RFC 3810 section 5.1.3).
+        let (exponent, one) = (code >> fraction_bits, 1 << fraction_bits);
+        let units =
+            if is_old || exponent < 8 { code } else { (one | (code % one)) << (exponent - 5) };
+        let group = Some(group).filter(|group| !group.is_unspecified());
+        Self { group, max_response_time: unit * units, is_old }
+    }
 }
 
 /// One statement of a report. Sources that a host excludes are still sent to it (RFC 5790).
@@ -82,6 +106,11 @@ pub fn is_message<A: Family>(protocol: u8, payload: &[u8]) -> bool {
         4 => protocol == protocol::IGMP,
         _ => protocol == A::ICMP && matches!(payload, [130..=132 | 143, ..]),
     }
+}
+
+/// Whether it claims to be an MLD query, which concerns every IPv6 node.
+pub fn is_mld_query(protocol: u8, payload: &[u8]) -> bool {
+    protocol == protocol::ICMPV6 && payload.first() == Some(&MLD.query)
 }
 
 fn sum<A: Family>(source: A, destination: A, message: &[u8]) -> Sum {
@@ -107,7 +136,9 @@ impl Message {
         }
         let group = A::read(bytes.get(variant.group_at..old_len)?).into();
         match kind {
-            _ if kind == variant.query => Some(Self::Query { is_old: bytes.len() == old_len }),
+            _ if kind == variant.query => {
+                Some(Self::Query(Query::read(bytes, group, bytes.len() == old_len)))
+            }
             _ if kind == variant.old_leave => Some(Self::Report(vec![Interest::Less(group)])),
             _ if kind == variant.old_report || kind == IGMP_V1_REPORT => {
                 Some(Self::Report(vec![Interest::Wants(group, None)]))
@@ -202,6 +233,24 @@ impl Outgoing {
     }
 }
 
+/// The MLDv2 reports that name these groups, as few as the least MTU allows, each with the group that it
+/// goes to. They say that the sender has just joined, unless this `is_answer` to a query.
+pub fn mld_reports(
+    source: Ipv6Addr,
+    groups: &[Ipv6Addr],
+    is_answer: bool,
+) -> impl Iterator<Item = (IpAddr, Vec<u8>)> {
+    const RECORDS_EACH: usize = 61;
+    let kind = if is_answer { MODE_IS_EXCLUDE } else { CHANGE_TO_EXCLUDE };
+    groups.chunks(RECORDS_EACH).map(move |groups| {
+        let mut message = vec![MLD.report, 0, 0, 0, 0, 0, 0, groups.len() as u8];
+        for group in groups {
+            message.extend([kind, 0, 0, 0].into_iter().chain(group.octets()));
+        }
+        (MLD.all_new_routers, over_ipv6(source, ALL_MLDV2_ROUTERS, message))
+    })
+}
+
 fn on_link<A: Family>(
     source: A,
     destination: A,
@@ -252,9 +301,23 @@ mod tests {
                 let (_, packet) = Outgoing::Report { group, is_member, is_old }.packet(source);
                 assert_eq!(parse(&packet), Some(Message::Report(vec![expected])));
             }
-            let (_, query) = Outgoing::Query(None, Duration::from_secs(10)).packet(source);
-            assert_eq!(parse(&query), Some(Message::Query { is_old: false }));
+            let max_response_time = Duration::from_secs(10);
+            for group in [None, Some(group)] {
+                let (_, packet) = Outgoing::Query(group, max_response_time).packet(source);
+                let query = Query { group, max_response_time, is_old: false };
+                assert_eq!(parse(&packet), Some(Message::Query(query)));
+            }
         }
+    }
+
+    #[test]
+    fn a_long_response_time_is_a_floating_point_number_in_the_new_versions() {
+        let millis = |group: &str, is_old| {
+            let query = Query::read(&[0, 0x91, 0, 0, 0x90, 1], group.parse().unwrap(), is_old);
+            query.max_response_time.as_millis()
+        };
+        assert_eq!([millis("::", true), millis("::", false)], [0x9001, 0x1001 << 4]);
+        assert_eq!([millis("0.0.0.0", true), millis("0.0.0.0", false)], [14_500, 27_200]);
     }
 
     #[test]

@@ -2,10 +2,11 @@
 
 mod explain;
 
+use std::collections::BTreeMap;
 use std::time::Instant;
 
 use ipnet::IpNet;
-use locus_forward::{PortId, Scope};
+use locus_forward::{InterfaceId, PortId, Scope};
 use locus_wire::{EidPrefix, Hop, MappingKey, Rloc};
 
 pub use self::explain::{ExamplePacket, Explanation, Fate, SentFrame};
@@ -36,6 +37,8 @@ pub struct Summary {
     pub unreachable_prefixes: usize,
     /// Gateways and locators that are watched by ARP or Neighbor Discovery, and do not answer.
     pub silent_neighbors: usize,
+    /// How often another station has claimed one of the router's addresses, where that has happened.
+    pub address_conflicts: BTreeMap<InterfaceId, u64>,
     /// Probed RLOCs that are up.
     pub locators_up: usize,
     /// Those that are down.
@@ -83,6 +86,7 @@ impl<'a> Inspector<'a> {
             unknown_records: self.ip.unknown_records(),
             unreachable_prefixes: self.site.database().impaired_count(),
             silent_neighbors: self.ip.silent_neighbors(),
+            address_conflicts: self.ip.address_conflicts().clone(),
             locators_up,
             locators_down,
             stale_itrs: self.site.stale_itr_count(),

@@ -39,9 +39,14 @@ impl IpStack {
         interface: &Interface,
         bytes: &[u8],
     ) -> Result<bool, DropReason> {
-        let arp = arp::Packet::parse(bytes)
-            .filter(|arp| arp.sender_mac.is_unicast() && !interface.owns(arp.sender.into()));
+        let arp = arp::Packet::parse(bytes).filter(|arp| arp.sender_mac.is_unicast());
         let arp = arp.ok_or(DropReason::BadNeighborMessage)?;
+        if interface.owns(arp.sender.into()) {
+            return Err(self.receive_claim(now, interface, arp.sender.into(), arp.sender_mac));
+        }
+        if arp.sender.is_unspecified() && self.is_own_mac(arp.sender_mac) {
+            return Err(DropReason::OtherStation);
+        }
         let is_for_us = interface.owns(arp.target.into());
         let asks = is_for_us && arp.operation == arp::Operation::Request;
         let evidence = Evidence {
@@ -73,6 +78,13 @@ impl IpStack {
         let header = Ipv6Addr::parse(packet)?;
         let message = ndp::Message::parse(&header, packet).filter(|_| sender.is_unicast());
         let ndp::Message { kind, target, mac } = message.ok_or(DropReason::BadNeighborMessage)?;
+        let claimed = if kind == ndp::Kind::Solicitation { header.source } else { target };
+        if interface.owns(claimed.into()) {
+            return Err(self.receive_claim(now, interface, claimed.into(), mac.unwrap_or(sender)));
+        }
+        if header.source.is_unspecified() && self.is_own_mac(sender) {
+            return Err(DropReason::OtherStation);
+        }
         match (kind, interface.owns(target.into())) {
             (ndp::Kind::Solicitation, false) => return Err(DropReason::OtherStation),
             // Another node is checking whether our address is free (RFC 4862 section 5.4).
@@ -88,8 +100,7 @@ impl IpStack {
                     Some((header.source, mac.unwrap_or(sender))),
                 );
             }
-            (ndp::Kind::Advertisement { .. }, true) => return Err(DropReason::BadNeighborMessage),
-            (ndp::Kind::Advertisement { solicited, overrides }, false) => {
+            (ndp::Kind::Advertisement { solicited, overrides }, _) => {
                 let evidence = Evidence { mac, confirms: solicited, overrides, introduces: false };
                 self.observe(now, interface, target.into(), evidence);
             }
@@ -115,17 +126,43 @@ impl IpStack {
         }
     }
 
-    /// Tells the links of a port where our addresses are, in case they were elsewhere before.
-    pub(super) fn announce_addresses(&mut self, port: PortId) {
-        let interfaces = Arc::clone(&self.forwarder().interfaces);
-        for Interface { link, addresses, .. } in
-            interfaces.all().iter().filter(|interface| interface.link.port == port)
-        {
-            for own in addresses {
-                match own.addr() {
-                    IpAddr::V4(own) => self.send_arp(link, arp::Operation::Request, own, own, None),
-                    IpAddr::V6(own) => self.advertise(link, own, None),
-                }
+    /// [Claims](Self::claim_addresses) the addresses of all the links of a port.
+    pub(super) fn announce_addresses(&mut self, now: Instant, port: PortId) {
+        let links = self.forwarder().interfaces.all().iter().map(|interface| interface.link);
+        for link in Vec::from_iter(links.filter(|link| link.port == port)) {
+            self.claim_addresses(now, link.interface);
+        }
+    }
+
+    /// Tells a link where our addresses are, in case they were elsewhere before. It also reports their
+    /// solicited-node groups, and asks whether another station has them.
+    pub(super) fn claim_addresses(&mut self, now: Instant, id: InterfaceId) {
+        let interface = &self.forwarder().interfaces[id];
+        let (link, addresses) = (interface.link, interface.addresses.clone());
+        for own in addresses {
+            match own.addr() {
+                IpAddr::V4(own) => self.send_arp(&link, arp::Operation::Request, own, own, None),
+                IpAddr::V6(own) => self.advertise(&link, own, None),
+            }
+        }
+        self.solicited_nodes.join(now, id);
+        self.check_addresses(now, id);
+    }
+
+    /// Asks for one of our own addresses. The question has no source, so that nobody learns from it.
+    pub(super) fn probe(&mut self, link: &Link, own: IpAddr) {
+        match own {
+            IpAddr::V4(own) => {
+                self.send_arp(link, arp::Operation::Request, Ipv4Addr::UNSPECIFIED, own, None)
+            }
+            IpAddr::V6(target) => {
+                let message = ndp::Message { kind: ndp::Kind::Solicitation, target, mac: None };
+                let group = ndp::solicited_node(target);
+                self.send_to_group(
+                    link,
+                    group.into(),
+                    &message.packet(Ipv6Addr::UNSPECIFIED, group),
+                );
             }
         }
     }
@@ -152,6 +189,9 @@ impl IpStack {
                 match departure.operation {
                     Some(_) => self.count(frame.bytes(), Err(reason)),
                     None => self.counters().own_unsent(),
+                }
+                if departure.operation.is_none() && reason == DropReason::NeighborUnresolved {
+                    self.give_up_ping(departure.interface, frame.bytes());
                 }
                 if let Some(arrival) = arrival.filter(|_| reason == DropReason::NeighborUnresolved)
                 {

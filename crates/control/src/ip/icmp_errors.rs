@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Instant;
 
+use locus_config::Config;
 use locus_forward::punt::Arrival;
 use locus_forward::{Forwarder, Handling, Interfaces, Scope};
 use locus_tables::Guard;
@@ -22,15 +23,41 @@ const DUMMY_ADDRESS: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
 
 pub(super) struct IcmpErrors {
     limit: RateLimit,
-}
-
-impl Default for IcmpErrors {
-    fn default() -> Self {
-        Self { limit: RateLimit::per_second(PER_SECOND, BURST) }
-    }
+    /// For those of the underlay's routers, so that a flood of them holds back none of our own.
+    passing_limit: RateLimit,
+    hides_underlay: bool,
 }
 
 impl IcmpErrors {
+    pub(super) fn new(config: &Config) -> Self {
+        let limit = RateLimit::per_second(PER_SECOND, BURST);
+        Self { limit, passing_limit: limit, hides_underlay: config.hides_underlay }
+    }
+
+    pub(super) fn configure(&mut self, config: &Config) {
+        self.hides_underlay = config.hides_underlay;
+    }
+
+    /// Tells the sender of `packet` that its TTL has run out at a router of the underlay, in the name of
+    /// that `reporter`. Returns `None` if the sender is not to know.
+    pub(super) fn pass_on<A: Family>(
+        &mut self,
+        now: Instant,
+        scope: Scope,
+        reporter: IpAddr,
+        packet: &[u8],
+        pipeline: &mut Pipeline,
+    ) -> Option<()> {
+        let names = [reporter, stand_in(reporter), stand_in(stand_in(reporter))];
+        let source = names.into_iter().filter_map(A::of).find(|name| name.is_routable())?;
+        let report =
+            icmp::Error::TimeExceeded.report(source, packet).filter(|_| !self.hides_underlay)?;
+        if self.passing_limit.allow(now) {
+            pipeline.originate(scope, &report);
+        }
+        Some(())
+    }
+
     /// Tells the sender of a packet that could not be forwarded why.
     pub(super) fn report(
         &mut self,
@@ -98,10 +125,6 @@ fn has_way_back<A: Family>(forwarder: &Forwarder, scope: Scope, header: &Header<
 fn source<A: Family>(interfaces: &Interfaces, arrival: Arrival, peer: A) -> Option<A> {
     let interface = &interfaces[arrival.interface];
     let nearest = address_toward(interface, peer.into());
-    let stand_in = |rloc| match rloc {
-        IpAddr::V4(rloc) => IpAddr::V6(rloc.to_ipv6_mapped()),
-        IpAddr::V6(_) => IpAddr::V4(DUMMY_ADDRESS),
-    };
     let in_scope = nearest
         .filter(|_| interface.scope == arrival.scope)
         .into_iter()
@@ -111,4 +134,12 @@ fn source<A: Family>(interfaces: &Interfaces, arrival: Arrival, peer: A) -> Opti
         .chain(rlocs)
         .chain(addresses_in(interfaces, Scope::Underlay).map(stand_in))
         .find_map(A::of)
+}
+
+/// What stands for an address of the underlay in the other family.
+fn stand_in(address: IpAddr) -> IpAddr {
+    match address {
+        IpAddr::V4(address) => IpAddr::V6(address.to_ipv6_mapped()),
+        IpAddr::V6(_) => IpAddr::V4(DUMMY_ADDRESS),
+    }
 }

@@ -31,6 +31,7 @@ pub(super) fn build(config: &Config, ports: &[PortFacts]) -> Interfaces {
             addresses.push(IpNet::new_assert(link.mac.link_local().into(), 64));
         }
         Interface {
+            name: interface.name.clone(),
             link,
             scope: scope_of(interface.side),
             addresses,

@@ -115,6 +115,7 @@ impl IpStack {
         if header.protocol != A::ICMP {
             return Err(DropReason::NoService);
         }
+        let instance = arrival.scope.instance();
         match icmp::Message::parse(header, packet).ok_or(DropReason::BadIcmp)? {
             icmp::Message::EchoRequest(body) => {
                 self.reply(now, arrival, header, &icmp::echo_reply(header, body))
@@ -122,6 +123,21 @@ impl IpStack {
             icmp::Message::TooBig { mtu, quoted } if arrival.scope == Scope::Underlay => {
                 let is_plausible = self.tunnels.too_big::<A>(now, mtu, quoted, &mut self.routing);
                 is_plausible.then_some(()).ok_or(DropReason::ImplausibleTooBig)
+            }
+            icmp::Message::EchoReply(body) => {
+                self.pings.receive_reply(now, instance, header, body).ok_or(DropReason::NoService)
+            }
+            icmp::Message::Failure(failure, quoted) => {
+                let reporter = header.source.into();
+                let is_from_underlay = arrival.scope == Scope::Underlay;
+                let taken =
+                    match self.pings.receive_failure::<A>(instance, reporter, failure, quoted) {
+                        None if is_from_underlay && failure == icmp::Failure::TimeExceeded => {
+                            self.pass_on_time_exceeded::<A>(now, reporter, quoted)
+                        }
+                        taken => taken,
+                    };
+                taken.ok_or(DropReason::NoService)
             }
             _ => Err(DropReason::NoService),
         }

@@ -2,16 +2,20 @@
 //!
 //! Every frame from a worker comes here first, and every packet of the router's own leaves from here.
 
+mod conflicts;
 mod discovery;
 mod icmp_errors;
 mod interfaces;
 mod local;
 mod messages;
 mod neighbors;
+mod ping;
 mod pipeline;
 mod reassembly;
 mod routing;
+mod solicited_nodes;
 mod taps;
+mod time_exceeded;
 mod tunnels;
 
 use std::net::IpAddr;
@@ -27,17 +31,21 @@ use locus_forward::{
 };
 use locus_wire::{EidPrefix, MacAddr, Rloc, ethernet, icmp};
 
+use self::conflicts::Conflicts;
 use self::icmp_errors::IcmpErrors;
 pub use self::interfaces::PortFacts;
 pub(crate) use self::interfaces::routable_addresses;
 pub(crate) use self::messages::{Datagram, Envelope};
 pub use self::neighbors::NeighborStatus;
 use self::neighbors::{Held, Neighbors};
+use self::ping::Pings;
+pub use self::ping::{Echo, EchoId, EchoOutcome, PingError};
 pub(crate) use self::pipeline::Missed;
 use self::pipeline::Pipeline;
 use self::reassembly::Reassembly;
 pub(crate) use self::routing::{Reach, Routing};
 pub use self::routing::{RouteChange, RouteOrigin, RouteStatus, Station};
+use self::solicited_nodes::SolicitedNodes;
 use self::taps::Taps;
 pub(crate) use self::tunnels::Health;
 use self::tunnels::Tunnels;
@@ -67,6 +75,9 @@ pub(crate) struct IpStack {
     tunnels: Tunnels,
     reassembly: Reassembly,
     errors: IcmpErrors,
+    conflicts: Conflicts,
+    solicited_nodes: SolicitedNodes,
+    pings: Pings,
     taps: Taps,
     has_route_changes: bool,
     unknown_records: u64,
@@ -75,7 +86,7 @@ pub(crate) struct IpStack {
 }
 
 impl IpStack {
-    /// The `seed` is for the identifications of the router's own packets.
+    /// The `seed` is for the identifications and delays of the router's own packets.
     pub(crate) fn new(
         now: Instant,
         config: &Config,
@@ -92,7 +103,10 @@ impl IpStack {
             neighbors,
             tunnels: Tunnels::default(),
             reassembly: Reassembly::default(),
-            errors: IcmpErrors::default(),
+            errors: IcmpErrors::new(config),
+            conflicts: Conflicts::default(),
+            solicited_nodes: SolicitedNodes::default(),
+            pings: Pings::default(),
             has_route_changes: false,
             unknown_records: 0,
             started: now,
@@ -126,6 +140,7 @@ impl IpStack {
             self.routing.configure(&new.routes);
             self.follow_routes();
         }
+        self.errors.configure(new);
         self.taps.configure(new.kernel.rate);
         self.act_for_neighbors();
     }
@@ -136,12 +151,12 @@ impl IpStack {
         self.tunnels.reroute_inside(prefixes, &mut self.routing);
     }
 
-    pub(crate) fn handle_link(&mut self, port: PortId, is_up: bool) {
+    pub(crate) fn handle_link(&mut self, now: Instant, port: PortId, is_up: bool) {
         self.routing.set_link(port, is_up);
         self.neighbors.flush_down_links(&mut self.routing);
         self.follow_routes();
         if is_up {
-            self.announce_addresses(port);
+            self.announce_addresses(now, port);
         }
         self.act_for_neighbors();
     }
@@ -283,6 +298,8 @@ impl IpStack {
             self.neighbors.next_deadline(),
             self.reassembly.next_deadline(),
             self.tunnels.next_deadline(),
+            self.conflicts.next_deadline(),
+            self.solicited_nodes.next_deadline(),
             self.routing.is_republishing().then_some(self.started),
             self.routing.next_hops().has_news().then_some(self.started),
         ])
@@ -293,6 +310,8 @@ impl IpStack {
         self.neighbors.handle_timeout(now, &mut self.routing);
         self.reassembly.handle_timeout(now, self.pipeline.counters());
         self.tunnels.handle_timeout(now, &mut self.routing);
+        self.send_due_reports(now);
+        self.send_due_probes(now);
         self.routing.republish_some();
         self.act_for_neighbors();
     }

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use locus_forward::notice::Notice;
 use locus_forward::punt::{Arrival, Punt};
@@ -71,7 +72,7 @@ pub(super) struct Pipeline {
     forwarder: Forwarder,
     counters: Arc<Counters>,
     queues: Queues,
-    identifications: StdRng,
+    random: StdRng,
 }
 
 impl Pipeline {
@@ -80,7 +81,7 @@ impl Pipeline {
             counters: Arc::new(Counters::new(forwarder.interfaces.all().len())),
             forwarder,
             queues: Queues::default(),
-            identifications: StdRng::seed_from_u64(seed),
+            random: StdRng::seed_from_u64(seed),
         }
     }
 
@@ -92,9 +93,19 @@ impl Pipeline {
         &self.counters
     }
 
+    /// An identifier for a packet, which nobody can guess.
+    pub(super) fn random_id(&mut self) -> u16 {
+        self.random.random()
+    }
+
+    /// Any time up to `longest`, so that the stations of a link do not all send at once.
+    pub(super) fn random_delay(&mut self, longest: Duration) -> Duration {
+        longest.mul_f64(self.random.random())
+    }
+
     /// Sends a packet of the router's own by the routes and mappings of `scope`.
     pub(super) fn originate(&mut self, scope: Scope, packet: &[u8]) {
-        let (id, mut frame) = (self.identifications.random(), HeapBuffer::new(packet));
+        let (id, mut frame) = (self.random.random(), HeapBuffer::new(packet));
         if let Ok(header) = Ipv4Addr::parse(packet) {
             // The router keeps no path MTUs for its own packets, so others must be free to fragment.
             let fragment = Fragment { id, ..header.fragment };

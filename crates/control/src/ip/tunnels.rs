@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use locus_forward::{Endpoints, OutgoingNonce, Tunnel, TunnelPath};
 use locus_tables::{Guard, RcuCell};
 use locus_timing::Deadlines;
-use locus_wire::ip::protocol;
+use locus_wire::ip::{Header, protocol};
 use locus_wire::{Family, Rloc, lisp, udp};
 
 use super::routing::Routing;
@@ -142,6 +142,18 @@ impl Tunnels {
         Some(TunnelPath { spread: (paths.len() > 1).then(|| paths.into()), ..first })
     }
 
+    /// Whether the start of a packet, as an ICMP error quotes it, fits one of the tunnels.
+    pub(super) fn may_have_sent<A: Family>(&self, outer: &Header<A>, quoted: &[u8]) -> bool {
+        let (tunnel, guard) = (self.tunnels.get(&Rloc(outer.destination.into())), Guard::pin());
+        let Some(path) = tunnel.as_ref().and_then(|it| it.path.get(&guard)) else { return false };
+        let mut paths = path.spread.iter().flat_map(|paths| paths.iter()).chain([path]);
+        has_our_udp_header(outer, quoted)
+            && paths.any(|it| {
+                it.endpoints.source() == outer.source.into()
+                    && outer.len <= it.next_hop.link.mtu.into()
+            })
+    }
+
     /// Acts on an ICMP Too Big from the underlay (RFC 9300 section 7.2), if it quotes a packet that
     /// this router could have sent and that really would not fit. Returns whether it does.
     pub(super) fn too_big<A: Family>(
@@ -153,24 +165,8 @@ impl Tunnels {
     ) -> bool {
         let Ok(outer) = A::parse_quoted(quoted) else { return false };
         let rloc = Rloc(outer.destination.into());
-        let (Some(tunnel), guard) = (self.tunnels.get(&rloc), Guard::pin()) else { return false };
-        let Some(path) = tunnel.path.get(&guard) else { return false };
-        let is_lisp = udp::Header::parse(outer.payload(quoted)).is_some_and(|udp| {
-            udp.destination_port == lisp::DATA_PORT
-                && lisp::SOURCE_PORTS.contains(&udp.source_port)
-                && usize::from(udp.len) + A::HEADER_LEN == outer.len
-        });
-        let is_ours = outer.protocol == protocol::UDP
-            && path
-                .spread
-                .iter()
-                .flat_map(|paths| paths.iter())
-                .chain([path])
-                .any(|it| it.endpoints.source() == outer.source.into());
-        let is_plausible = is_lisp
-            && is_ours
-            && (A::MIN_MTU..outer.len).contains(&mtu)
-            && outer.len <= path.next_hop.link.mtu.into();
+        let is_plausible =
+            self.may_have_sent(&outer, quoted) && (A::MIN_MTU..outer.len).contains(&mtu);
         if is_plausible && self.path_mtus.get(&rloc).is_none_or(|&current| mtu < current) {
             tracing::info!(%rloc, mtu, "path MTU lowered");
             self.path_mtus.insert(rloc, mtu);
@@ -190,4 +186,14 @@ impl Tunnels {
             self.reroute(rloc, routing);
         }
     }
+}
+
+/// Whether a quoted packet has the ports and the length that the router gives LISP data.
+pub(super) fn has_our_udp_header<A: Family>(outer: &Header<A>, quoted: &[u8]) -> bool {
+    udp::Header::parse(outer.payload(quoted)).is_some_and(|udp| {
+        outer.protocol == protocol::UDP
+            && udp.destination_port == lisp::DATA_PORT
+            && lisp::SOURCE_PORTS.contains(&udp.source_port)
+            && usize::from(udp.len) + A::HEADER_LEN == outer.len
+    })
 }

@@ -92,10 +92,20 @@ impl Multicast {
             true => Message::parse(&Ipv4Addr::parse(packet)?, packet),
             false => Message::parse(&Ipv6Addr::parse(packet)?, packet),
         };
-        match (message.ok_or(DropReason::BadMembershipMessage)?, arrival.scope) {
-            (Message::Query { is_old }, Scope::Underlay) => {
-                self.delivery.queried(now, !is_ipv4(packet), is_old);
-                Ok(())
+        let message = message.ok_or(DropReason::BadMembershipMessage)?;
+        match (message, arrival.scope) {
+            (Message::Query(query), scope) => {
+                let ipv6 = Ipv6Addr::parse(packet).ok();
+                // RFC 3810 section 5.1.14.
+                if ipv6.is_some_and(|header| !header.source.is_unicast_link_local()) {
+                    return Err(DropReason::BadMembershipMessage);
+                }
+                let is_ours =
+                    ipv6.is_some() && cx.ip.receive_mld_query(now, arrival.interface, query);
+                if scope == Scope::Underlay {
+                    self.delivery.queried(now, ipv6.is_some(), query.is_old);
+                }
+                (is_ours || scope == Scope::Underlay).then_some(()).ok_or(DropReason::OtherStation)
             }
             (Message::Report(interests), Scope::Site(instance)) => {
                 let (link, takes_new) =

@@ -8,12 +8,14 @@ mod explain;
 mod lig;
 mod map_cache;
 mod operate;
+mod ping;
 mod show;
 mod table;
 mod top;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
+use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Args, CommandFactory, Parser, Subcommand};
@@ -46,6 +48,8 @@ enum Command {
     Show(show::Options),
     /// Say what a running router would do with a packet, and why
     Explain(explain::Options),
+    /// Send echo requests from a running router, in the underlay or through the overlay
+    Ping(ping::Options),
     /// Record a running router's frames, by interface or by drop reason
     Capture(capture::Options),
     /// Watch a running router's rates, drops, load and locators
@@ -84,7 +88,7 @@ struct Daemon {
 }
 
 impl Cli {
-    pub(crate) fn run(self) -> Result<()> {
+    pub(crate) fn run(self) -> Result<ExitCode> {
         if let Command::Run(daemon) | Command::MapServer(daemon) = &self.command {
             logging::start(&daemon.logging);
         }
@@ -101,6 +105,7 @@ impl Cli {
             Command::Lig(options) => lig::run(&options, &mut out)?,
             Command::Show(options) => show::run(options, &mut out)?,
             Command::Explain(options) => explain::run(options, &mut out)?,
+            Command::Ping(options) => return ping::run(options, &mut live),
             Command::Capture(options) => capture::run(options)?,
             Command::Top(options) => top::run(&options, &mut out)?,
             Command::Reload(options) => operate::reload(&options, &mut out)?,
@@ -114,6 +119,7 @@ impl Cli {
             }
             Command::ManPages { folder } => clap_mangen::generate_to(Self::command(), folder)?,
         }
-        Ok(out.flush()?)
+        out.flush()?;
+        Ok(ExitCode::SUCCESS)
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use locus_control::Station;
+use locus_control::{EchoId, Station};
 use locus_forward::Scope;
 use locus_wire::{EidPrefix, Hop, Rloc};
 use serde_json::Value;
@@ -19,6 +19,8 @@ pub(crate) struct Cursor {
     pub(crate) path: Option<Arc<[Hop]>>,
     pub(crate) route: Option<(Scope, IpNet)>,
     pub(crate) station: Option<Station>,
+    /// The echo request whose outcome is awaited.
+    pub(crate) echo: Option<EchoId>,
     /// In a table that never changes, that of the next row.
     pub(crate) position: usize,
 }

@@ -21,6 +21,7 @@ pub(crate) const MAX_REQUEST_BYTES: usize = 1 << 20;
 pub(crate) enum Request {
     Show(Listing),
     Explain(Packet),
+    Ping(Ping),
     Capture(Capture),
     Reload {
         #[serde(default)]
@@ -170,6 +171,46 @@ pub(crate) struct Capture {
     /// Keep so many bytes of each frame [default: all]
     #[arg(long, value_name = "BYTES")]
     pub(crate) snap_length: Option<u16>,
+}
+
+/// One echo request.
+#[derive(Args, Clone, Copy, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Ping {
+    /// The address to ping
+    pub(crate) address: IpAddr,
+    /// Ping an EID of this Instance ID, through the overlay or in the site [default: the underlay]
+    #[arg(long, value_name = "N")]
+    pub(crate) instance: Option<u32>,
+    /// Send from this address of the router
+    #[arg(long, value_name = "ADDRESS")]
+    pub(crate) source: Option<IpAddr>,
+    #[arg(skip)]
+    #[serde(default)]
+    pub(crate) sequence: u16,
+}
+
+/// A row of the answer to a [`Ping`]. One of the others follows `Sent`.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "result", rename_all = "snake_case")]
+pub(crate) enum Pinged {
+    Sent {
+        source: IpAddr,
+    },
+    Reply {
+        bytes: usize,
+        ttl: u8,
+        round_trip_ms: f64,
+    },
+    IcmpError {
+        from: IpAddr,
+        message: String,
+    },
+    Timeout,
+    /// It comes in place of `Sent`. A later request may fare better.
+    NoRoute {
+        message: String,
+    },
 }
 
 /// A row of the answer to a [`Capture`].

@@ -27,6 +27,9 @@ const REQUEST_TIME: Duration = Duration::from_secs(10);
 /// How long it may take over one page, as with a pager that someone is reading.
 const PAGE_TIME: Duration = Duration::from_mins(10);
 
+/// How often the outcome of a ping is asked for. The router has timed it already.
+const PING_POLL: Duration = Duration::from_millis(20);
+
 pub(super) const REFUSAL: &str =
     "{\"error\":\"the socket has too many clients\\n  fix: close some\"}\n";
 
@@ -136,6 +139,9 @@ impl<S: Stream> Connection<S> {
             )
             .await?;
             cursor = next;
+            if cursor.as_ref().is_some_and(|it| it.echo.is_some()) {
+                tokio::time::sleep(PING_POLL).await;
+            }
         }
         Ok(())
     }

@@ -13,6 +13,7 @@ use serde_json::{Value, json};
 use strum::VariantArray;
 
 use super::changes::Task;
+use super::ping;
 use super::status::{DeviceStatus, RouterStatus, WorkerStatus};
 use crate::management::protocol::{self, Listing, Packet, Request, Table};
 use crate::management::{Cursor, PAGE, Page, Query};
@@ -29,6 +30,7 @@ pub(super) fn serve(
     match &*request {
         Request::Show(listing) => reply.send(show(control, status, now, listing, &after)),
         Request::Explain(packet) => reply.send(explain(control, status, now, packet)),
+        Request::Ping(request) => reply.send(ping::answer(control, now, request, &after)),
         _ => drop(changes.send(Task::Request(request, Some(reply)))),
     }
 }

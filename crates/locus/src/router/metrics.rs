@@ -13,6 +13,7 @@ impl Status for RouterStatus {
     fn collect(&self, scrape: &Scrape) -> Result<()> {
         let figures = self.figures();
         self.totals(|totals| packets(scrape, totals).and(self.collect_interfaces(scrape, totals)))?;
+        self.collect_conflicts(scrape, &figures.summary)?;
         self.collect_workers(scrape)?;
         devices(scrape, &figures.devices)?;
         pools(scrape, &figures.pools)?;
@@ -148,6 +149,17 @@ impl RouterStatus {
         each("tx_bytes_total", "Bytes sent.", &|it| totals.sent(it.interface).bytes)?;
         each("up", "1 while the link is up.", &|link| self.is_up(link.port).into())?;
         each("mtu_bytes", "The MTU in effect.", &|link| link.mtu.into())
+    }
+
+    fn collect_conflicts(&self, scrape: &Scrape, summary: &Summary) -> Result<()> {
+        let count =
+            |link: &Link| summary.address_conflicts.get(&link.interface).copied().unwrap_or(0);
+        scrape.labelled(
+            "locus_address_conflicts_total",
+            "Messages in which another station claimed one of our addresses.",
+            "interface",
+            self.interfaces().map(|(name, it)| (name, count(&it.link))),
+        )
     }
 
     fn collect_workers(&self, scrape: &Scrape) -> Result<()> {

@@ -14,6 +14,7 @@ mod memory;
 mod metrics;
 mod offline;
 mod outlet;
+mod ping;
 mod ports;
 mod recording;
 mod remote;

@@ -18,6 +18,8 @@ mod observing;
 mod operating;
 mod path;
 mod recovery;
+mod routed_underlay;
+mod shared_link;
 mod support;
 mod traffic_engineering;
 mod tutorial;

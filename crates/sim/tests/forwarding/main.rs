@@ -1,5 +1,6 @@
 //! The rules of forwarding, on one router with static mappings.
 
+mod conflicts;
 mod etr;
 mod explain;
 mod fixtures;
@@ -16,8 +17,11 @@ mod mtu;
 mod native;
 mod neighbors;
 mod order;
+mod ping;
 mod reassembly;
 mod routes;
 mod rtr;
+mod solicited_nodes;
 mod taps;
 mod tcp_mss;
+mod traceroute;

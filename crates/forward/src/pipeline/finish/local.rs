@@ -19,7 +19,7 @@ impl<'a, B: Buffer> Finisher<'a, B> {
         self.as_discovery(frame).unwrap_or_else(|| self.deliver(frame, true))
     }
 
-    /// ARP matters if it asks for us, answers us, or announces a new link-layer address.
+    /// ARP matters if it asks for us, answers us, claims our address, or announces a new link-layer address.
     pub(super) fn arp(&self, frame: &[u8], is_unicast: bool) -> Disposition {
         let interface = self.interface();
         // The kernel asks in the name of a loopback when it is about to send from that.
@@ -27,7 +27,11 @@ impl<'a, B: Buffer> Finisher<'a, B> {
         let is_ours = |own| interface.owns(own) || interface.has_tap && is_rloc(own).is_some();
         match arp::Packet::parse(&frame[self.packet().at.into()..]) {
             None => DropReason::BadNeighborMessage.into(),
-            Some(arp) if arp.sender == arp.target || is_ours(arp.target.into()) => {
+            Some(arp)
+                if arp.sender == arp.target
+                    || is_ours(arp.target.into())
+                    || interface.owns(arp.sender.into()) =>
+            {
                 let cause = Cause::Discovery { interface: interface.link.interface, is_unicast };
                 Disposition::Punt(cause, arp.sender.into())
             }

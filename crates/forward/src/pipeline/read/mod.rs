@@ -156,8 +156,11 @@ impl<'a> Reader<'a> {
     ) -> Option<Result<(), Exception>> {
         let Context { router, guard, .. } = self.context;
         let (groups, is_core) = (&router.groups, self.packets.lanes.underlay.contains(place));
-        if membership::is_message::<A>(header.protocol, header.payload(packet)) {
-            return (is_core || groups.serves_sites).then_some(Err(Exception::Membership));
+        let (protocol, payload) = (header.protocol, header.payload(packet));
+        if membership::is_message::<A>(protocol, payload) {
+            let is_wanted =
+                is_core || groups.serves_sites || membership::is_mld_query(protocol, payload);
+            return is_wanted.then_some(Err(Exception::Membership));
         }
         if is_core {
             groups.joined.find(&self.packets[place].destination, guard)?;

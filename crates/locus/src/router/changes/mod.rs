@@ -146,7 +146,7 @@ impl ChangeThread {
             }
             Request::Remove(key) => self.provision(|it| it.remove(key)),
             Request::Clear(clearing) => self.provision(|it| it.clear(clearing)),
-            Request::Show(_) | Request::Explain(_) | Request::Capture(_) => {
+            Request::Show(_) | Request::Explain(_) | Request::Ping(_) | Request::Capture(_) => {
                 bail!("that changes nothing")
             }
         }
