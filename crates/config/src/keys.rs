@@ -10,6 +10,13 @@ use crate::yaml::{Node, Result, Section, decode};
 /// The keys of a section that holds a secret.
 pub(crate) const KEYS: [&str; 4] = ["key", "key_file", "key_id", "algorithm"];
 const MAX_LEN: u64 = 4096;
+/// By name, with whether the MAC is truncated. The first is the default.
+pub(crate) const ALGORITHMS: [(&str, (Algorithm, bool)); 4] = [
+    ("hmac-sha256", (Algorithm::HmacSha256, false)),
+    ("hmac-sha1", (Algorithm::HmacSha1, false)),
+    ("hmac-sha256-128", (Algorithm::HmacSha256, true)),
+    ("hmac-sha1-96", (Algorithm::HmacSha1, true)),
+];
 
 pub(crate) fn read<'a>(section: Section<'a>, file: &Path) -> Result<'a, Key> {
     let (node, secret) = match (section.get("key"), section.get("key_file")) {
@@ -24,14 +31,8 @@ pub(crate) fn read<'a>(section: Section<'a>, file: &Path) -> Result<'a, Key> {
     if !(1..=MAX_LEN).contains(&(secret.len() as u64)) {
         return node.fail("the key is empty or too long", format!("use 1 to {MAX_LEN} bytes"));
     }
-    let algorithms = [
-        ("hmac-sha256", (Algorithm::HmacSha256, false)),
-        ("hmac-sha1", (Algorithm::HmacSha1, false)),
-        ("hmac-sha256-128", (Algorithm::HmacSha256, true)),
-        ("hmac-sha1-96", (Algorithm::HmacSha1, true)),
-    ];
     let (algorithm, is_truncated) =
-        section.or("algorithm", algorithms[0].1, |node| node.word(&algorithms))?;
+        section.or("algorithm", ALGORITHMS[0].1, |node| node.word(&ALGORITHMS))?;
     let id = section.or("key_id", 0, |id| id.number(0..=u8::MAX))?;
     Ok(Key { id, algorithm, is_truncated, secret: secret[..].into() })
 }

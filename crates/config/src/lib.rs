@@ -1,4 +1,4 @@
-//! From a YAML file to validated types. This is the only crate that touches `serde_yaml`.
+//! From a YAML file to validated types, and back.
 //!
 //! A module per section holds its types, its defaults and its checks. Every complaint names a file,
 //! a line, a cause and a remedy.
@@ -6,6 +6,7 @@
 mod devices;
 mod diagnostic;
 mod dpdk;
+mod entries;
 mod interfaces;
 mod kernel;
 mod keys;
@@ -23,18 +24,22 @@ mod running;
 mod services;
 mod traffic_engineering;
 mod versioning;
+mod writer;
 mod yaml;
 
 pub use devices::{Bond, BondMode, Device};
 pub use diagnostic::{Diagnostic, Loaded};
 pub use dpdk::{Dpdk, Hugepages, Idle};
+pub use entries::{ShownEntry, read_mapping, read_shown};
 pub use interfaces::{Interface, Side};
 pub use kernel::Kernel;
 pub use management::{DEFAULT_SOCKET, Management};
 pub use map_server::{ServerConfig, Site, SitePrefix, Subscriber};
-pub use mapping_rules::{Violation, check_mapping, check_resolvable};
+pub use mapping_rules::{
+    Violation, check_mapping, check_resolvable, next_locator as check_next_locator,
+};
 pub use mapping_system::{MappingSystem, Probing, RFC_REQUEST_INTERVAL, Server};
-pub use mappings::{MAX_PROVISIONED_PREFIXES, MAX_SOURCES, read_one as read_mapping};
+pub use mappings::{MAX_PROVISIONED_PREFIXES, MAX_SOURCES};
 pub use multicast::{Multicast, Receiver};
 pub use proxy::Proxy;
 pub use router::{Config, Role};
@@ -43,7 +48,8 @@ pub use running::{Difference, Verb};
 pub use services::Service;
 pub use traffic_engineering::{PreviousHop, TrafficEngineering};
 pub use versioning::{Reachability, Versioning};
-pub use yaml::decode;
+pub use writer::{Part, Syntax, print};
+pub use yaml::{EntryError, Step, decode};
 
 /// Checks a file that is a router's or a Map-Server's, and returns the warnings.
 pub fn check(file: &std::path::Path) -> Result<Vec<Diagnostic>, Diagnostic> {

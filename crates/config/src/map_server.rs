@@ -131,7 +131,7 @@ impl Seen {
             "max_prefixes",
         ];
         let section = node.section(&[&own[..], &keys::KEYS].concat())?;
-        let name = section.required("name", "branch-1")?.unique_name(&mut self.names)?;
+        let name = section.required("name", "branch-1")?.unique_label(&mut self.names)?;
         let keys = match section.get("keys") {
             None => vec![keys::read(section, file)?],
             Some(_) if keys::KEYS.iter().any(|key| section.get(key).is_some()) => {

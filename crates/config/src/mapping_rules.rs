@@ -69,7 +69,7 @@ pub(crate) fn locators_or_action(locators: &[Locator], has_action: bool) -> Resu
 }
 
 /// Whether `locator` may follow the `earlier` ones of its mapping.
-pub(crate) fn next_locator(earlier: &[Locator], locator: &Locator) -> Result<(), Violation> {
+pub fn next_locator(earlier: &[Locator], locator: &Locator) -> Result<(), Violation> {
     if earlier.len() == MAX_LOCATORS {
         return fail("the mapping has too many locators", format!("keep to {MAX_LOCATORS}"));
     }

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use hashbrown::{HashMap, HashSet};
+use ipnet::IpNet;
 use locus_wire::{EidPrefix, Elp, Hop, InstanceId, Locator, MapVersion, Mapping, Rloc, Target};
-use serde::Deserializer;
 
 use crate::mapping_rules as rules;
-use crate::yaml::{self, Node, Result, Section};
+use crate::yaml::{Node, Result, Section};
 
 /// The most prefixes that an operator can put in a Map-Cache.
 pub const MAX_PROVISIONED_PREFIXES: usize = 4_000_000;
@@ -83,23 +83,11 @@ pub(crate) fn read<'a>(
     items.map(read).collect()
 }
 
-/// Reads one entry in the form of `map_cache.static`, such as a line of JSON. What `locus show map-cache`
-/// adds to that form is ignored. An error has its cause and its remedy.
-pub fn read_one<'de>(entry: impl Deserializer<'de>) -> std::result::Result<Mapping, String> {
-    yaml::load_value(entry, &["origin", "expires_seconds"], |node| mapping(node, Owner::Remote))
-}
-
-fn mapping(node: Node<'_>, owner: Owner) -> Result<'_, Mapping> {
+pub(crate) fn mapping(node: Node<'_>, owner: Owner) -> Result<'_, Mapping> {
     let keys = ["eid", "instance", "version", "ttl", "locators", "source", "action"];
     let section = node.section(if owner == Owner::Local { &keys[..6] } else { &keys })?;
     let prefix = section.required("eid", "10.1.0.0/24")?.prefix()?;
-    let source = section.optional("source", |node| match node.prefix()? {
-        source if source.addr().is_ipv4() == prefix.addr().is_ipv4() => Ok(source),
-        source => node.fail(
-            format!("{source} and {prefix} are of different families"),
-            "use a source of the EID's family",
-        ),
-    })?;
+    let source = source(section, prefix)?;
     let is_group = EidPrefix::new(InstanceId::DEFAULT, prefix).is_group();
     if is_group && owner == Owner::Local {
         return node.fail(
@@ -118,8 +106,7 @@ fn mapping(node: Node<'_>, owner: Owner) -> Result<'_, Mapping> {
     }?;
     Ok(Mapping {
         eid: EidPrefix::new(section.or("instance", InstanceId::DEFAULT, Node::instance)?, prefix),
-        // A source of length 0 restricts nothing.
-        source: source.filter(|source| source.prefix_len() != 0),
+        source,
         version: section.or("version", MapVersion::NULL, version)?,
         ttl: section.or("ttl", DEFAULT_TTL, |ttl| {
             ttl.duration(Duration::from_secs(1)..=365 * DEFAULT_TTL)
@@ -129,7 +116,19 @@ fn mapping(node: Node<'_>, owner: Owner) -> Result<'_, Mapping> {
     })
 }
 
-fn version(node: Node<'_>) -> Result<'_, MapVersion> {
+pub(crate) fn source(section: Section<'_>, prefix: IpNet) -> Result<'_, Option<IpNet>> {
+    let source = section.optional("source", |node| match node.prefix()? {
+        source if source.addr().is_ipv4() == prefix.addr().is_ipv4() => Ok(source),
+        source => node.fail(
+            format!("{source} and {prefix} are of different families"),
+            "use a source of the EID's family",
+        ),
+    })?;
+    // A source of length 0 restricts nothing.
+    Ok(source.filter(|source| source.prefix_len() != 0))
+}
+
+pub(crate) fn version(node: Node<'_>) -> Result<'_, MapVersion> {
     node.number(1..=MapVersion::MAX).map(|number| MapVersion::new(number).unwrap_or_default())
 }
 
@@ -137,7 +136,7 @@ pub(crate) fn locators<'a>(
     items: impl Iterator<Item = Node<'a>>,
     is_group: bool,
 ) -> Result<'a, Vec<Locator>> {
-    let mut locators: Vec<Locator> = Vec::new();
+    let mut locators: Vec<Locator> = Vec::with_capacity(items.size_hint().0);
     for node in items {
         let locator = locator(node, is_group)?;
         node.locate_violation(rules::next_locator(&locators, &locator))?;
@@ -148,11 +147,16 @@ pub(crate) fn locators<'a>(
 
 fn locator(node: Node<'_>, is_group: bool) -> Result<'_, Locator> {
     let section = node.section(&["rloc", "path", "priority", "weight", "reachable"])?;
+    weighted(section, target(section, is_group)?)
+}
+
+/// The locator that leads to `target`.
+pub(crate) fn weighted(section: Section<'_>, target: Target) -> Result<'_, Locator> {
     Ok(Locator {
         priority: section.or("priority", 1, |priority| priority.number(0..=u8::MAX))?,
         weight: section.or("weight", 100, |weight| weight.number(0..=u8::MAX))?,
         reachable: section.or("reachable", true, Node::flag)?,
-        ..target(section, is_group)?.into()
+        ..target.into()
     })
 }
 
@@ -178,11 +182,18 @@ fn rloc(node: Node<'_>, is_group: bool) -> Result<'_, Rloc> {
 }
 
 fn hop(node: Node<'_>, is_group: bool) -> Result<'_, Hop> {
+    hop_with(node, |node| rloc(node, is_group))
+}
+
+pub(crate) fn hop_with<'a>(
+    node: Node<'a>,
+    rloc: impl Fn(Node<'a>) -> Result<'a, Rloc>,
+) -> Result<'a, Hop> {
     if !node.is_section() {
-        return rloc(node, is_group).map(Hop::from);
+        return rloc(node).map(Hop::from);
     }
     let section = node.section(&["rloc", "lookup", "probe", "strict"])?;
-    let bare = Hop::from(rloc(section.required("rloc", "192.0.2.10")?, is_group)?);
+    let bare = Hop::from(rloc(section.required("rloc", "192.0.2.10")?)?);
     Ok(Hop {
         lookup: section.or("lookup", bare.lookup, Node::flag)?,
         probe: section.or("probe", bare.probe, Node::flag)?,

@@ -60,7 +60,7 @@ fn service<'a>(
         "on_failure",
         "check_interval",
     ])?;
-    let name = section.required("name", "scrubber")?.unique_name(names)?;
+    let name = section.required("name", "scrubber")?.unique_label(names)?;
     let (to, from) = (
         named(section.required("to", "dirty")?, interfaces)?,
         named(section.required("from", "clean")?, interfaces)?,

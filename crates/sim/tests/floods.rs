@@ -157,6 +157,6 @@ fn registrations_with_wrong_keys_change_nothing_and_get_no_answer() {
     };
     sites.run_flood(flood, |it| ![A, B, SERVER].map(address).contains(&it.packet.destination));
     let server = sites.network.server(SERVER);
-    assert_eq!(server.count(Outcome::Unauthenticated), (3 * STEPS * EACH_STEP / 4).into());
+    assert_eq!(server.count(Outcome::Unauthenticated), u64::from(3 * STEPS * EACH_STEP / 4));
     assert_eq!((server.sizes().0, sites.most_sent), (2, 0));
 }

@@ -1,7 +1,7 @@
 //! Sections and lists.
 
 use super::Result;
-use super::tree::Value;
+use super::tree::{Shape, Tree, Value};
 use crate::Violation;
 
 /// A complaint about one value.
@@ -14,11 +14,19 @@ pub(crate) struct Problem<'a> {
 
 /// A value in the file.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Node<'a>(pub(super) &'a Value);
+pub(crate) struct Node<'a> {
+    pub(super) tree: &'a Tree,
+    pub(super) value: &'a Value,
+}
 
 impl<'a> Node<'a> {
-    pub(super) fn new(value: &'a Value) -> Self {
-        Self(value)
+    fn at(self, value: &'a Value) -> Self {
+        Self { value, ..self }
+    }
+
+    fn value_of(self, key: &str) -> Option<Self> {
+        let mut entries = self.tree.entries(self.value).iter();
+        entries.find(|[name, _]| self.tree.as_str(name) == Some(key)).map(|[_, it]| self.at(it))
     }
 
     pub(crate) fn problem(
@@ -26,7 +34,7 @@ impl<'a> Node<'a> {
         cause: impl Into<String>,
         remedy: impl Into<String>,
     ) -> Problem<'a> {
-        Problem { at: self.0, cause: cause.into(), remedy: remedy.into() }
+        Problem { at: self.value, cause: cause.into(), remedy: remedy.into() }
     }
 
     pub(crate) fn fail<T>(
@@ -46,19 +54,19 @@ impl<'a> Node<'a> {
     }
 
     pub(crate) fn is_section(self) -> bool {
-        matches!(self.0, Value::Section(_))
+        matches!(self.value.shape, Shape::Section(_))
     }
 
     pub(crate) fn has(self, key: &str) -> bool {
-        self.0.entries().iter().any(|(name, _)| name.as_str() == Some(key))
+        self.value_of(key).is_some()
     }
 
     /// The value as a section that may have these keys and no others.
     pub(crate) fn section(self, keys: &[&str]) -> Result<'a, Section<'a>> {
-        let entries = match self.0 {
-            Value::Section(entries) => entries,
-            Value::Null => return Ok(Section(self)),
-            Value::List(items) if items.is_empty() => return Ok(Section(self)),
+        let entries = match self.value.shape {
+            Shape::Section(_) => self.tree.entries(self.value),
+            Shape::Null => return Ok(Section(self)),
+            Shape::List(_) if self.items().len() == 0 => return Ok(Section(self)),
             _ => {
                 return self.fail(
                     "expected keys with values",
@@ -66,7 +74,7 @@ impl<'a> Node<'a> {
                 );
             }
         };
-        for key in entries.iter().map(|(key, _)| Node(key)) {
+        for key in entries.iter().map(|[key, _]| self.at(key)) {
             let name = key.text()?;
             if !keys.contains(&name) {
                 // Next to a secret, what looks like a key may be a part of the secret, and so is not named.
@@ -79,12 +87,16 @@ impl<'a> Node<'a> {
 
     /// The value as a list. A single value stands for a list of one.
     pub(crate) fn items(self) -> impl ExactSizeIterator<Item = Node<'a>> {
-        let items = match self.0 {
-            Value::List(items) => &items[..],
-            Value::Section(entries) if entries.is_empty() => &[],
-            single => std::slice::from_ref(single),
-        };
-        items.iter().map(Node)
+        self.item_values().iter().map(move |item| self.at(item))
+    }
+
+    fn item_values(self) -> &'a [Value] {
+        let children = self.tree.children(self.value);
+        match self.value.shape {
+            Shape::List(_) => children,
+            Shape::Section(_) if children.is_empty() => children,
+            _ => std::slice::from_ref(self.value),
+        }
     }
 }
 
@@ -98,8 +110,7 @@ impl<'a> Section<'a> {
     }
 
     pub(crate) fn get(self, key: &str) -> Option<Node<'a>> {
-        let (_, value) = self.0.0.entries().iter().find(|(name, _)| name.as_str() == Some(key))?;
-        (!matches!(value, Value::Null)).then_some(Node(value))
+        self.0.value_of(key).filter(|node| !matches!(node.value.shape, Shape::Null))
     }
 
     /// The value of a key that has no default. `example` shows the user what to add.
@@ -131,12 +142,13 @@ impl<'a> Section<'a> {
 
     /// A section inside this one. An absent section is an empty one.
     pub(crate) fn section(self, key: &str, keys: &[&str]) -> Result<'a, Self> {
-        self.get(key).unwrap_or(Node(&Value::Null)).section(keys)
+        self.get(key).unwrap_or(self.0.at(&Value { shape: Shape::Null, line: 0 })).section(keys)
     }
 
     /// The items of a list inside this section. An absent list is an empty one.
     pub(crate) fn list(self, key: &str) -> impl Iterator<Item = Node<'a>> + use<'a> {
-        self.get(key).into_iter().flat_map(Node::items)
+        let node = self.0;
+        self.get(key).map_or(&[][..], Node::item_values).iter().map(move |item| node.at(item))
     }
 }
 

@@ -10,6 +10,7 @@ use std::time::Duration;
 use hashbrown::HashSet;
 use ipnet::IpNet;
 use locus_wire::{InstanceId, MacAddr};
+use unicode_normalization::UnicodeNormalization;
 
 use super::node::suggest;
 use super::{Node, Result};
@@ -18,7 +19,7 @@ use crate::mapping_rules;
 impl<'a> Node<'a> {
     /// The value as text, whether or not it is quoted.
     pub(crate) fn text(self) -> Result<'a, &'a str> {
-        let text = self.0.as_str().map(str::trim);
+        let text = self.tree.as_str(self.value).map(str::trim);
         text.ok_or_else(|| {
             self.problem("expected a single value", "write one word, number or address here")
         })
@@ -80,12 +81,12 @@ impl<'a> Node<'a> {
 
     /// Text whose every character counts. YAML would rewrite `!a b` or `[a]`, so those are refused.
     pub(crate) fn verbatim(self) -> Result<'a, &'a str> {
-        self.0
-            .as_str()
+        self.tree
+            .as_spelt(self.value)
             .ok_or_else(|| self.problem("YAML does not read this as text", "put it in quotes"))
     }
 
-    /// A name for tables and labels that is not yet among the `taken`.
+    /// A name that commands and other keys can refer to, and that is not yet among the `taken`.
     pub(crate) fn unique_name(self, taken: &mut HashSet<String>) -> Result<'a, String> {
         let name = self.text()?.to_owned();
         if name.is_empty() || !name.chars().all(|c| c.is_ascii_alphanumeric() || "-_./".contains(c))
@@ -93,6 +94,23 @@ impl<'a> Node<'a> {
             return self
                 .fail(format!("{name:?} is not a name"), "use ASCII letters, digits and - _ . /");
         }
+        self.claim(name, taken)
+    }
+
+    /// A name in any script, with any spaces, that is not yet among the `taken`. Editors store an accent in
+    /// either of two ways, and both give the same name.
+    pub(crate) fn unique_label(self, taken: &mut HashSet<String>) -> Result<'a, String> {
+        // These break a line, or turn the text after them round.
+        let moves_text = |c| matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        let name: String = self.text()?.nfc().collect();
+        if name.is_empty() || name.chars().any(|c| c.is_control() || moves_text(c)) {
+            let remedy = "write one line of text, without tabs or other control characters";
+            return self.fail(format!("{name:?} is not a name"), remedy);
+        }
+        self.claim(name, taken)
+    }
+
+    fn claim(self, name: String, taken: &mut HashSet<String>) -> Result<'a, String> {
         if !taken.insert(name.clone()) {
             return self.fail(format!("an earlier entry is also called {name}"), "rename one");
         }

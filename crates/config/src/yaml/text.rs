@@ -11,7 +11,7 @@ use crate::Diagnostic;
 const MAX_BYTES: u64 = 128 << 20;
 pub(super) const MAX_VALUES: usize = 32_000_000;
 /// The parser takes time with the square of this.
-const MAX_DEPTH: usize = 100;
+pub(super) const MAX_DEPTH: usize = 100;
 
 const SMALLER: &str = "give the router so many mappings with `locus map-cache load`";
 
@@ -51,8 +51,8 @@ pub fn decode(bytes: Vec<u8>) -> String {
     }
 }
 
-/// Refuses text that has too many values or levels. The parser reads all of a document before it
-/// hands out any, so this goes by a rough count of its own.
+/// Refuses text that has too many values or levels. This goes by a rough count of its own, which
+/// takes no memory and a small part of the parser's time.
 pub(super) fn check_size(text: &str, file: &Path) -> Result<(), Diagnostic> {
     let (mut values, mut depth) = (0, 0usize);
     for (line, number) in text.lines().zip(1..) {

@@ -1,197 +1,114 @@
-//! The values of a document, built within a limit on what aliases may expand to.
+//! The values of a document. There may be tens of millions, so each takes 16 bytes and no allocation.
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeSet;
-use std::fmt;
+use std::ops::Range;
 
-use serde::de::{
-    DeserializeSeed, Deserializer, EnumAccess, Error, IgnoredAny, MapAccess, SeqAccess,
-    VariantAccess, Visitor,
-};
-
-use super::text::MAX_VALUES;
-
-/// What aliases may add, counted in values. Long text counts as several.
-const ALLOWANCE: usize = 4_000_000;
 /// No section has nearly so many.
 const MAX_KEYS: usize = 256;
-/// The keys whose values count as they are spelt, though YAML would read `0x10` or `1.50` as a number.
-const VERBATIM: [&str; 2] = ["key", "xtr_id"];
+
+/// A part of one of the tree's two stores.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Span {
+    start: u32,
+    end: u32,
+}
+
+impl Span {
+    fn range(self) -> Range<usize> {
+        self.start as usize..self.end as usize
+    }
+}
 
 /// A number or a flag is kept as its text, so that quotes make no difference.
-#[derive(Debug)]
-pub(super) enum Value {
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Shape {
     Null,
-    Text(Box<str>),
-    List(Box<[Value]>),
-    Section(Box<[(Value, Value)]>),
+    Text(Span),
+    /// A number or flag that is not spelt in the usual way, such as `0x10`. It holds two texts: the usual
+    /// spelling, and the file's.
+    Respelt(Span),
+    List(Span),
+    /// Its keys and values take turns.
+    Section(Span),
     /// Something after a `!`.
     Tagged,
 }
 
-impl Value {
-    pub(super) fn as_str(&self) -> Option<&str> {
-        if let Self::Text(text) = self { Some(text) } else { None }
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Value {
+    pub(super) shape: Shape,
+    /// The value of a key has the key's line, since a block starts a line later.
+    pub(super) line: u32,
+}
+
+/// What the values of one document refer to.
+#[derive(Debug, Default)]
+pub(super) struct Tree {
+    text: String,
+    /// The children of each value lie side by side.
+    values: Vec<Value>,
+}
+
+impl Tree {
+    /// Has room for a usual document of so many bytes. Growing would take twice the memory for a moment, and
+    /// room that stays unused takes none.
+    pub(super) fn for_document(len: usize) -> Self {
+        Self { text: String::with_capacity(len), values: Vec::with_capacity(len / 4) }
     }
 
-    pub(super) fn entries(&self) -> &[(Self, Self)] {
-        if let Self::Section(entries) = self { entries } else { &[] }
-    }
-
-    /// Reads a YAML document.
-    pub(super) fn of_yaml(text: &str) -> Result<Self, serde_yaml::Error> {
-        let read = |pass: &Pass| pass.root().deserialize(serde_yaml::Deserializer::from_str(text));
-        let first = Pass::new(text.len(), BTreeSet::new());
-        let root = read(&first)?;
-        // The spelling of a number is to be had only by asking for text, before knowing what comes.
-        match first.numbers.take() {
-            numbers if numbers.is_empty() => Ok(root),
-            numbers => {
-                drop(root);
-                read(&Pass::new(text.len(), numbers))
-            }
+    pub(super) fn children(&self, value: &Value) -> &[Value] {
+        match value.shape {
+            Shape::List(span) | Shape::Section(span) => &self.values[span.range()],
+            _ => &[],
         }
     }
 
-    /// Reads any other.
-    pub(super) fn of<'de, D: Deserializer<'de>>(document: D) -> Result<Self, D::Error> {
-        Pass::new(0, BTreeSet::new()).root().deserialize(document)
+    pub(super) fn entries(&self, value: &Value) -> &[[Value; 2]] {
+        let is_section = matches!(value.shape, Shape::Section(_));
+        if is_section { self.children(value).as_chunks().0 } else { &[] }
     }
-}
 
-/// One reading of a document.
-struct Pass {
-    budget: Cell<usize>,
-    /// How many values it has begun.
-    count: Cell<usize>,
-    /// By that count, the values of [`VERBATIM`] keys that look like numbers or flags.
-    numbers: RefCell<BTreeSet<usize>>,
-}
-
-impl Pass {
-    fn new(len: usize, numbers: BTreeSet<usize>) -> Self {
-        Self {
-            budget: MAX_VALUES.min(len + ALLOWANCE).into(),
-            count: 0.into(),
-            numbers: numbers.into(),
+    pub(super) fn as_str(&self, value: &Value) -> Option<&str> {
+        match value.shape {
+            Shape::Text(span) => Some(&self.text[span.range()]),
+            Shape::Respelt(span) => self.as_str(&self.values[span.range()][0]),
+            _ => None,
         }
     }
 
-    fn root(&self) -> Builder<'_> {
-        Builder { pass: self, siblings: &[], is_verbatim: false }
+    /// The text as the file has it.
+    pub(super) fn as_spelt(&self, value: &Value) -> Option<&str> {
+        match value.shape {
+            Shape::Respelt(span) => self.as_str(&self.values[span.range()][1]),
+            _ => self.as_str(value),
+        }
     }
 
-    fn spend<E: Error>(&self, cost: usize) -> Result<(), E> {
-        let left = self.budget.get().checked_sub(cost);
-        left.map(|left| self.budget.set(left))
-            .ok_or_else(|| E::custom("its aliases expand too far"))
+    pub(super) fn add_text(&mut self, text: &str) -> Shape {
+        let start = self.text.len() as u32;
+        self.text.push_str(text);
+        Shape::Text(Span { start, end: self.text.len() as u32 })
     }
-}
 
-/// Builds one value. An error that it raises gets that value's line.
-#[derive(Clone, Copy)]
-struct Builder<'a> {
-    pass: &'a Pass,
-    /// For a key, the entries before it.
-    siblings: &'a [(Value, Value)],
-    is_verbatim: bool,
-}
-
-impl Builder<'_> {
-    fn number<E: Error>(self, number: impl ToString) -> Result<Value, E> {
-        self.pass.numbers.borrow_mut().extend(self.is_verbatim.then(|| self.pass.count.get()));
-        self.visit_str(&number.to_string())
+    pub(super) fn add_values(&mut self, values: &[Value]) -> Span {
+        let start = self.values.len() as u32;
+        self.values.extend_from_slice(values);
+        Span { start, end: self.values.len() as u32 }
     }
-}
 
-impl<'de> DeserializeSeed<'de> for Builder<'_> {
-    type Value = Value;
+    /// Whether a key of the same text is among the keys and values of `section`.
+    pub(super) fn has_key(&self, section: &[Value], key: &Value) -> bool {
+        let key = self.as_str(key);
+        key.is_some() && section.iter().step_by(2).any(|other| self.as_str(other) == key)
+    }
 
-    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Value, D::Error> {
-        self.pass.spend(1)?;
-        self.pass.count.update(|count| count + 1);
-        let is_number =
-            self.is_verbatim && self.pass.numbers.borrow().contains(&self.pass.count.get());
-        if is_number {
-            deserializer.deserialize_str(self)
+    /// Whether `key` may follow the keys and values of `section`.
+    pub(super) fn check_key(&self, section: &[Value], key: &Value) -> Result<(), String> {
+        if self.has_key(section, key) {
+            Err(format!("the key {:?} is given twice", self.as_str(key).unwrap_or_default()))
+        } else if section.len() == 2 * MAX_KEYS {
+            Err(format!("a section has over {MAX_KEYS} keys"))
         } else {
-            deserializer.deserialize_any(self)
+            Ok(())
         }
-    }
-}
-
-macro_rules! numbers {
-    ($($visit:ident($type:ty)),*) => {
-        $(fn $visit<E: Error>(self, number: $type) -> Result<Value, E> { self.number(number) })*
-    };
-}
-
-impl<'de> Visitor<'de> for Builder<'_> {
-    type Value = Value;
-
-    fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str("a value")
-    }
-
-    numbers!(visit_bool(bool), visit_i64(i64), visit_u64(u64), visit_i128(i128), visit_u128(u128));
-
-    fn visit_f64<E: Error>(self, number: f64) -> Result<Value, E> {
-        self.number(serde_yaml::Number::from(number))
-    }
-
-    fn visit_unit<E: Error>(self) -> Result<Value, E> {
-        Ok(Value::Null)
-    }
-
-    fn visit_none<E: Error>(self) -> Result<Value, E> {
-        Ok(Value::Null)
-    }
-
-    fn visit_str<E: Error>(self, text: &str) -> Result<Value, E> {
-        if self.siblings.iter().any(|(key, _)| key.as_str() == Some(text)) {
-            return Err(E::custom(format_args!("the key {text:?} is given twice")));
-        }
-        self.pass.spend(text.len() / 16).map(|()| Value::Text(text.into()))
-    }
-
-    fn visit_enum<A: EnumAccess<'de>>(self, tagged: A) -> Result<Value, A::Error> {
-        tagged.variant::<IgnoredAny>()?.1.newtype_variant().map(|IgnoredAny| Value::Tagged)
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Value, A::Error> {
-        let items = std::iter::from_fn(|| access.next_element_seed(self.pass.root()).transpose());
-        items.collect::<Result<_, _>>().map(Value::List)
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Value, A::Error> {
-        let (plain, mut entries, mut merged) = (self.pass.root(), Vec::new(), Vec::new());
-        while let Some(key) = access.next_key_seed(Builder { siblings: &entries, ..plain })? {
-            let is_verbatim = key.as_str().is_some_and(|key| VERBATIM.contains(&key));
-            match (key.as_str(), access.next_value_seed(Builder { is_verbatim, ..plain })?) {
-                (Some("<<"), Value::List(sections)) => merged.extend(sections),
-                (Some("<<"), section) => merged.push(section),
-                (_, value) => add(&mut entries, (key, value))?,
-            }
-        }
-        for section in merged {
-            let Value::Section(inherited) = section else {
-                return Err(Error::custom("`<<` takes keys with values, or a list of such"));
-            };
-            for entry in inherited {
-                if entries.iter().all(|(key, _)| key.as_str() != entry.0.as_str()) {
-                    add(&mut entries, entry)?;
-                }
-            }
-        }
-        Ok(Value::Section(entries.into()))
-    }
-}
-
-fn add<E: Error>(entries: &mut Vec<(Value, Value)>, entry: (Value, Value)) -> Result<(), E> {
-    entries.push(entry);
-    if entries.len() > MAX_KEYS {
-        Err(E::custom(format_args!("a section has over {MAX_KEYS} keys")))
-    } else {
-        Ok(())
     }
 }

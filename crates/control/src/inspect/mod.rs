@@ -104,6 +104,16 @@ impl<'a> Inspector<'a> {
         self.map_cache.caches().page(now, selection)
     }
 
+    /// Where the Map-Cache's entry with just this key is from.
+    pub fn origin(self, key: MappingKey) -> Option<crate::Origin> {
+        self.map_cache.caches().of(key.0).origin(key)
+    }
+
+    /// The configuration's entry with just this key.
+    pub fn static_mapping(self, key: MappingKey) -> Option<locus_wire::Mapping> {
+        self.map_cache.caches().of(key.0).static_mapping(key)
+    }
+
     /// Whether a command may add a Map-Cache entry with this key.
     pub fn may_provision(self, key: MappingKey) -> Result<(), ProvisionError> {
         self.map_cache.check_unconfigured(key).map(drop)

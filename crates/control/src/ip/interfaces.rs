@@ -37,7 +37,7 @@ pub(super) fn build(config: &Config, ports: &[PortFacts]) -> Interfaces {
             addresses,
             has_tap: interface.tap.is_some(),
             tcp_mss: interface.tcp_mss,
-            is_service_exit: config.services.iter().any(|service| service.from == id.into()),
+            is_service_exit: config.services.iter().any(|service| service.from == usize::from(id)),
         }
     };
     Interfaces::new(config.interfaces.iter().zip(0..).map(build).collect())

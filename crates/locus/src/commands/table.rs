@@ -4,6 +4,7 @@ use std::io::Write;
 
 use anyhow::Result;
 use serde_json::Value;
+use unicode_width::UnicodeWidthStr;
 
 use crate::logging::escape;
 
@@ -32,17 +33,22 @@ pub(super) fn print(
             lines.insert(0, first.keys().map(|key| key.to_uppercase()).collect());
         }
         for (column, width) in &mut columns {
-            *width = lines.iter().map(|line| line[*column].len()).fold(*width, usize::max);
+            *width = lines.iter().map(|line| line[*column].width()).fold(*width, usize::max);
         }
         for line in &lines {
             let cells: Vec<_> =
-                columns.iter().map(|&(column, width)| format!("{:width$}", line[column])).collect();
+                columns.iter().map(|&(column, width)| padded(&line[column], width)).collect();
             writeln!(out, "{}", cells.join("  ").trim_end())?;
         }
         if block.len() < BLOCK {
             return Ok(());
         }
     }
+}
+
+/// By the columns that it takes on a terminal, which are neither its bytes nor its characters.
+fn padded(text: &str, width: usize) -> String {
+    format!("{text}{}", " ".repeat(width - text.width()))
 }
 
 pub(super) fn cell(value: &Value) -> String {
@@ -73,4 +79,18 @@ fn target(of: &Value) -> String {
     joined("path", " > ")
         .or_else(|| joined("replication", " & "))
         .unwrap_or_else(|| cell(&of["rloc"]))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    #[test]
+    fn columns_are_aligned_by_what_a_terminal_shows() {
+        let rows = ["São Paulo", "東京", "a\tb"].map(|site| Ok(json!({"site": site, "n": 1})));
+        let mut out = Vec::new();
+        super::print(rows.into_iter(), &mut out).unwrap();
+        let wanted = "SITE       N\nSão Paulo  1\n東京       1\na\\tb       1\n";
+        assert_eq!(String::from_utf8(out).unwrap(), wanted);
+    }
 }

@@ -32,6 +32,9 @@ pub(crate) enum Request {
     Add(Vec<Box<RawValue>>),
     /// Each is a [`HexRecord`](crate::record::HexRecord).
     AddRecords(Vec<Box<RawValue>>),
+    /// Answered with an [`Objection`] to each record that could not be added.
+    CheckRecords(Vec<Box<RawValue>>),
+    Restore(Vec<LearnedRecord>),
     Remove(Key),
     Clear(Clearing),
 }
@@ -77,6 +80,8 @@ pub(crate) enum Table {
     Registrations,
     /// A Map-Server's subscribers
     Subscriptions,
+    /// The running configuration, with its defaults filled in and without its secrets
+    Config,
 }
 
 #[derive(Args, Serialize, Deserialize)]
@@ -211,6 +216,21 @@ pub(crate) enum Pinged {
     NoRoute {
         message: String,
     },
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct LearnedRecord {
+    pub(crate) record: Box<RawValue>,
+    pub(crate) ttl_seconds: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Objection {
+    /// The record's place in the request, counting from 0.
+    pub(crate) index: usize,
+    /// There is none if the configuration has the very same entry.
+    pub(crate) refusal: Option<String>,
 }
 
 /// A row of the answer to a [`Capture`].

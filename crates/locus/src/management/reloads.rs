@@ -23,6 +23,10 @@ impl Reloads {
         }
     }
 
+    pub(crate) fn applied(&self) -> u64 {
+        self.applied.load(Relaxed)
+    }
+
     pub(crate) fn collect(&self, scrape: &Scrape) -> prometheus::Result<()> {
         let counts =
             [("applied", self.applied.load(Relaxed)), ("refused", self.refused.load(Relaxed))];

@@ -18,7 +18,7 @@ use self::journal::Journal;
 use self::nonces::NonceSaver;
 use self::sockets::{Outlet, Sockets};
 use self::status::ServerStatus;
-use crate::management::protocol::{Request, Table};
+use crate::management::protocol::{Listing, Request, Table};
 use crate::management::{Cursor, Listeners, PAGE, Page, Query};
 use crate::signals::Flag;
 use crate::{logging, rows, state};
@@ -30,7 +30,7 @@ const HOUSEKEEPING: Duration = Duration::from_millis(100);
 
 pub(crate) fn run(file: &Path) -> Result<()> {
     let (terminate, hang_up) = (Flag::on(&[SIGTERM, SIGINT])?, Flag::on(&[SIGHUP])?);
-    let config = logging::accept(ServerConfig::load(file)?);
+    let mut config = logging::accept(ServerConfig::load(file)?);
     let _lock = state::lock(&config.management.state_dir, "map-server")?;
     let mut sockets = Sockets::bind(&config.listen)?;
     let (listeners, mut queries) = Listeners::bind(&config.management)?;
@@ -50,7 +50,7 @@ pub(crate) fn run(file: &Path) -> Result<()> {
             nonces.save_in_background(&mut server);
         }
         if hang_up.take() {
-            let _ = reload(file, &config, &mut server, &status);
+            let _ = reload(file, &mut config, &mut server, &status);
         }
         if server.next_deadline().is_some_and(|deadline| deadline <= now) {
             server.handle_timeout(now);
@@ -68,12 +68,15 @@ pub(crate) fn run(file: &Path) -> Result<()> {
             .take()
             .map(|Query { request, after, reply }| {
                 reply.send(match &*request {
+                    Request::Show(listing @ Listing { table: Table::Config, .. }) => after
+                        .in_config(listing, &status.reloads)
+                        .and_then(|at| config_page(&config, at)),
                     Request::Show(listing) => page(&server, now, listing.table, after),
                     Request::Reload { dry_run: true } => {
                         reread(file, &config).map(|_| Page::default())
                     }
                     Request::Reload { dry_run: false } => {
-                        reload(file, &config, &mut server, &status)
+                        reload(file, &mut config, &mut server, &status)
                     }
                     _ => Err(anyhow!("that is a Map-Server, which forwards nothing")),
                 })
@@ -112,18 +115,30 @@ fn page(server: &MapServer, now: Instant, table: Table, after: Cursor) -> Result
             let items = server.subscriptions(after.eid, PAGE).into_iter();
             Page::of(items, |item| item.eid, Cursor::at, rows::subscription)
         }
-        _ => bail!("that is a Map-Server, whose tables are registrations and subscriptions"),
+        _ => {
+            bail!("that is a Map-Server, whose tables are registrations, subscriptions and config")
+        }
     })
+}
+
+fn config_page(config: &ServerConfig, start: Cursor) -> Result<Page> {
+    let position = start.position + PAGE;
+    let parts = Vec::from_iter((start.position..position).map_while(|at| config.part(at)));
+    let next = (parts.len() == PAGE).then_some(Cursor { position, ..start });
+    Page::of_config(parts, next)
 }
 
 /// Applies the file as it is now, or nothing of it.
 fn reload(
     file: &Path,
-    running: &ServerConfig,
+    running: &mut ServerConfig,
     server: &mut MapServer,
     status: &ServerStatus,
 ) -> Result<Page> {
-    let outcome = reread(file, running).map(|new| server.reconfigure(Instant::now(), &new));
+    let outcome = reread(file, running).map(|new| {
+        server.reconfigure(Instant::now(), &new);
+        *running = new;
+    });
     status.reloads.note(&outcome);
     outcome.map(|()| Page::default())
 }

@@ -28,6 +28,9 @@ pub(super) fn serve(
     Query { request, after, reply }: Query,
 ) {
     match &*request {
+        Request::Show(Listing { table: Table::Config, .. }) => {
+            drop(changes.send(Task::ShowConfig(Query { request, after, reply })))
+        }
         Request::Show(listing) => reply.send(show(control, status, now, listing, &after)),
         Request::Explain(packet) => reply.send(explain(control, status, now, packet)),
         Request::Ping(request) => reply.send(ping::answer(control, now, request, &after)),
@@ -114,6 +117,7 @@ fn show(
         Table::Registrations => Page::whole(
             control.inspect().summary(now).registrations.iter().map(rows::registration_status),
         ),
+        Table::Config => bail!("only the change thread has the configuration"),
         Table::Subscriptions => {
             bail!("that is a router; `show map-cache` says what it has subscribed to")
         }

@@ -7,6 +7,7 @@ mod control;
 mod demo;
 mod devices;
 mod faults;
+mod files;
 mod floods;
 mod install;
 mod kernel;

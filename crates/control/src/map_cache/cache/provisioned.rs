@@ -33,6 +33,11 @@ impl Cache {
         self.provisioned.get(&eid)?.get(source)
     }
 
+    pub(crate) fn static_mapping(&self, key: MappingKey) -> Option<Mapping> {
+        let stored = self.provisioned(key).filter(|stored| stored.origin == Origin::Static)?;
+        Some(stored.to_mapping(key, std::time::Duration::ZERO))
+    }
+
     pub(crate) fn provisioned_prefixes(&self) -> usize {
         self.provisioned.len()
     }

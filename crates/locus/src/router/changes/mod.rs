@@ -1,8 +1,10 @@
 //! The thread that makes the operator's changes: reloads, drains and `locus map-cache`. It reads files, waits for
 //! the disk and works out differences, so that the control thread never has to, and hands them over in small pieces.
 
+mod load;
 mod provision;
 mod reload;
+mod show_config;
 
 use std::sync::Arc;
 use std::sync::mpsc::{Sender, channel};
@@ -18,7 +20,7 @@ use super::remote::Remote;
 use super::saved_map_cache::SaveRequest;
 use super::status::RouterStatus;
 use crate::management::protocol::Request;
-use crate::management::{Page, Reply};
+use crate::management::{Page, Query, Reply};
 use crate::rows;
 use crate::state::{StateFile, unix_time};
 
@@ -30,6 +32,7 @@ const NEIGHBOR_TIMEOUT: Duration = Duration::from_millis(500);
 /// What the change thread is asked for.
 pub(super) enum Task {
     Request(Arc<Request>, Option<Reply>),
+    ShowConfig(Query),
     Link(Vec<Rloc>, bool),
     /// Have the Map-Cache saved with all changes so far, and make no more.
     Stop,
@@ -120,6 +123,11 @@ impl ChangeThread {
                 let outcome = self.change(Change::Link(rlocs, is_up));
                 outcome.err().inspect(|error| tracing::error!("not changed: {error:#}"));
             }
+            Task::ShowConfig(Query { request, after, reply }) => {
+                if let Request::Show(listing) = &*request {
+                    reply.send(self.show_config(listing, &after));
+                }
+            }
             Task::Request(request, reply) => {
                 let outcome = self.answer(&request);
                 if let Some(reply) = reply {
@@ -144,6 +152,8 @@ impl ChangeThread {
             Request::AddRecords(records) => {
                 self.provision(|it| it.add(records, provision::read_record))
             }
+            Request::CheckRecords(records) => self.check_records(records),
+            Request::Restore(records) => self.provision(|it| it.restore(records)),
             Request::Remove(key) => self.provision(|it| it.remove(key)),
             Request::Clear(clearing) => self.provision(|it| it.clear(clearing)),
             Request::Show(_) | Request::Explain(_) | Request::Ping(_) | Request::Capture(_) => {

@@ -56,7 +56,7 @@ impl ChangeThread {
         Ok(entries.len())
     }
 
-    fn check(&self, mapping: Mapping) -> Result<Mapping> {
+    pub(super) fn check(&self, mapping: Mapping) -> Result<Mapping> {
         ensure!(
             mapping.version.is_null() || self.running.trusted_underlay,
             "{} has a version, and `trusted_underlay` is false\n  fix: leave the version out",
