@@ -172,10 +172,15 @@ impl Header {
 /// A cell's format may show 75 as `75.00`, `75,0` or `7.5E+01`. What may be thousands, such as `1.000`, or may have
 /// been rounded, such as `1.68E+07`, stays as it is and is refused.
 fn plain_number(cell: &str) -> String {
-    let Some((whole, rest)) = cell.split_once(['.', ',']) else { return cell.into() };
-    let shifted = rest.split_once(['e', 'E']).and_then(|(decimals, exponent)| {
-        let (moved, left) = decimals.split_at_checked(exponent.parse().ok()?)?;
-        left.bytes().all(|digit| digit == b'0').then(|| format!("{whole}{moved}"))
-    });
-    shifted.unwrap_or_else(|| if matches!(rest, "0" | "00") { whole } else { cell }.into())
+    let (digits, exponent) = cell.split_once(['e', 'E']).unzip();
+    let digits = digits.unwrap_or(cell);
+    let (whole, decimals) = digits.split_once(['.', ',']).unwrap_or((digits, ""));
+    let shifted = match exponent {
+        Some(exponent) => exponent.parse().ok().and_then(|it| decimals.split_at_checked(it)),
+        None => (decimals.len() < 3).then_some(("", decimals)),
+    };
+    match shifted {
+        Some((moved, left)) if left.bytes().all(|digit| digit == b'0') => format!("{whole}{moved}"),
+        _ => cell.into(),
+    }
 }

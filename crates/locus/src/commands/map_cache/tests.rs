@@ -65,7 +65,7 @@ fn a_table_reads_the_same_however_it_is_saved() {
         TABLE.into(),
         TABLE.trim_end().into(),
         TABLE.to_uppercase(),
-        TABLE.replace("75", "7.500E+01").replace(",7,", ",7.00e+00,"),
+        TABLE.replace("75", "7.500E+01").replace(",7,", ",7e+00,"),
         TABLE.replace(',', " , "),
         TABLE.replace(",7,", ",\u{a0}7.0,").replace("75", "75.00"),
         each_line(|line| Vec::from_iter(line.split(',').rev()).join(",")),
