@@ -51,7 +51,7 @@ pub(crate) fn contradicted<'a>(
 
 /// Each ETR knows best which locators it can reach, and those that ask for merging are meant to have
 /// different ones.
-fn difference(preferred: &Registration, other: &Registration) -> Option<Disagreement> {
+pub(crate) fn difference(preferred: &Registration, other: &Registration) -> Option<Disagreement> {
     if other.mapping.version != preferred.mapping.version {
         return Some(Disagreement::Version(other.sender, other.mapping.version));
     }

@@ -6,6 +6,7 @@ use hashbrown::{HashMap, HashSet};
 use locus_wire::control::{MAX_COUNT, UNREGISTERED_TTL};
 use locus_wire::{Age, Locator, Mapping, Replica, Rloc, Target};
 
+use crate::agreement::difference;
 use crate::registration::Registration;
 use crate::registry::Served;
 
@@ -49,7 +50,9 @@ pub(crate) fn combine(all: &[Registration], withdrawn: &[Rloc]) -> Option<Served
         peers.sort_by_key(|it| {
             (it.is_cut_off(), !std::ptr::eq(*it, preferred), Reverse(it.renewed))
         });
-        etrs.extend(peers.iter().map(|it| it.etr()));
+        // One that names other locators may have lost the prefix, and would answer for a shorter one.
+        let agreeing = peers.iter().filter(|it| difference(preferred, it).is_none());
+        etrs.extend(agreeing.map(|it| it.etr()));
     }
     Some(Served { mapping: mapping.unmarked(), etrs: etrs.into() })
 }

@@ -67,8 +67,13 @@ impl Probes {
     /// Sends an ETR its next probe, or ends its check. Returns the keys that it has left unanswered.
     fn advance(&mut self, now: Instant, etr: IpAddr) -> BTreeMap<MappingKey, Instant> {
         let check = self.checks.entry(etr).or_default();
-        let Some(&first) = check.keys.keys().next().filter(|_| check.tries < TRIES) else {
-            return self.end(etr);
+        // An ETR ignores a prefix that has left it, so the others fail only if one more try does.
+        let ignored = check.asked.take_if(|_| check.tries == TRIES).and_then(|(key, nonce)| {
+            self.by_nonce.remove(&nonce);
+            check.keys.remove_entry(&key).inspect(|_| self.doubted -= 1)
+        });
+        let Some(&first) = check.keys.keys().next().filter(|_| check.tries <= TRIES) else {
+            return self.end(etr).into_iter().chain(ignored).collect();
         };
         self.count += 1;
         let (key, nonce) = *check.asked.get_or_insert((first, self.secret.hash_one(self.count)));
@@ -76,7 +81,7 @@ impl Probes {
         self.by_nonce.insert(nonce, etr);
         self.due.push_back((etr, key.0, nonce));
         self.deadlines.set(etr, now + INTERVAL);
-        BTreeMap::new()
+        ignored.into_iter().collect()
     }
 
     fn end(&mut self, etr: IpAddr) -> BTreeMap<MappingKey, Instant> {
@@ -134,7 +139,10 @@ impl MapServer {
         let found = match source {
             // An answer to a probe has only the mapping for all sources.
             Some(_) => Some(MapVersion::NULL),
-            None => mappings.rfind(|it| it.eid.covers(eid)).map(|it| it.version),
+            None => {
+                let around = mappings.rfind(|it| it.eid.covers(eid));
+                around.filter(|it| !it.locators.is_empty()).map(|it| it.version)
+            }
         };
         self.confirm(now, check, found);
         Outcome::ProbeAnswered

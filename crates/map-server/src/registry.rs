@@ -194,8 +194,11 @@ impl Registry {
     ) -> bool {
         let mut has_changed = false;
         for it in self.registrations.get_mut(&key).into_iter().flatten() {
-            let is_gone =
-                found.is_none_or(|found| found.compared_to(it.mapping.version) == Some(Age::Older));
+            let is_gone = found.is_none_or(|found| {
+                let lacks_version =
+                    found.is_null() && !it.mapping.version.is_null() && key.1.is_none();
+                lacks_version || found.compared_to(it.mapping.version) == Some(Age::Older)
+            });
             if is_gone && !it.is_stale && it.renewed <= since && it.etr() == etr {
                 (it.is_stale, has_changed) = (true, true);
             }

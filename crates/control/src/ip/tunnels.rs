@@ -113,18 +113,21 @@ impl Tunnels {
 
     fn reroute(&self, rloc: Rloc, routing: &mut Routing) {
         if let Some(tunnel) = self.tunnels.get(&rloc) {
-            tunnel.is_last_resort.store(self.health.contains_key(&rloc), Relaxed);
-            tunnel.path.set(self.path(rloc, routing));
+            // A gateway may forward although it is too busy to answer.
+            let path = self.path(rloc, routing);
+            let is_silent =
+                path.as_ref().is_some_and(|it| routing.next_hops().is_silent(&it.next_hop));
+            tunnel.is_last_resort.store(is_silent || self.health.contains_key(&rloc), Relaxed);
+            tunnel.path.set(path);
         }
     }
 
     fn path(&self, rloc: Rloc, routing: &mut Routing) -> Option<TunnelPath> {
-        let mut ways = match rloc.0 {
+        let ways = match rloc.0 {
             _ if self.health.get(&rloc) == Some(&Health::Down) => return None,
             group if group.is_multicast() => vec![routing.way_to_group(group)?],
             address => routing.ways_to(address),
         };
-        ways.retain(|(_, next_hop)| !routing.next_hops().is_silent(next_hop));
         let link_mtus = ways.iter().map(|(_, next_hop)| usize::from(next_hop.link.mtu));
         let mtu = link_mtus.chain(self.path_mtus.get(&rloc).copied()).min()?;
         let through = |(source, next_hop)| {

@@ -1,6 +1,6 @@
 //! Learning from the answers to Map-Requests.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::net::IpAddr;
 use std::time::Instant;
 
@@ -114,7 +114,10 @@ impl MapCache {
         self.requests
             .answered(now, asked, cover, |source, host| self.caches.of(host).decides(source, host));
         self.finish_learning(now, cover, cx);
-        self.ask_for_held(now, asked, cx);
+        let unasked = self.held.hosts(cover).filter(|&it| !self.requests.is_wanted(it));
+        for host in BTreeSet::from_iter(unasked.chain([asked])) {
+            self.ask_for_held(now, host, cx);
+        }
         Ok(cover)
     }
 

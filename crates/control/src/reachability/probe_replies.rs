@@ -67,6 +67,10 @@ impl Known<'_> {
         if record.mapping.eid.covers(eid) && self.site.departure(eid) != Some(eid) {
             record.mapping.eid = eid;
         }
+        // A question that is wider than the site may be meant for the PETR.
+        if !record.mapping.eid.covers(eid) && self.roles.petr && self.routing.has_lost_exit(eid) {
+            record.mapping.locators.iter_mut().for_each(|it| it.reachable &= !it.is_local);
+        }
         mark_probed(&mut record.mapping.locators, own);
         Some(record)
     }
@@ -75,8 +79,7 @@ impl Known<'_> {
     fn relayed(&self, now: Instant, eid: EidPrefix, own: Rloc) -> Mapping {
         let is_on = |mapping: &Mapping| mapping.locators.iter().any(|it| it.target.visits(own));
         let itself = || {
-            let is_exit = self.roles.petr && !self.roles.rtr && !self.is_own_rloc(eid);
-            let reachable = !(is_exit && self.routing.has_lost_exit(eid));
+            let reachable = self.is_own_rloc(eid) || !self.has_lost_way(eid);
             Mapping {
                 locators: vec![Locator { is_local: true, reachable, ..Target::Rloc(own).into() }],
                 ..Mapping::negative(eid, NegativeAction::NoAction, Duration::from_mins(1))
@@ -86,6 +89,14 @@ impl Known<'_> {
             Mapping { eid, ..self.cache.mapping(now, eid).filter(is_on).unwrap_or_else(itself) };
         mark_probed(&mut mapping.locators, own);
         mapping
+    }
+
+    /// Whether an RTR or a PETR would have to drop the packets for `eid`.
+    fn has_lost_way(&self, eid: EidPrefix) -> bool {
+        match self.cache.has_working_locator(eid).filter(|_| self.roles.rtr) {
+            Some(works) => !works,
+            None => self.roles.petr && self.routing.has_lost_exit(eid),
+        }
     }
 
     /// Whether the router would send packets for `eid` on.

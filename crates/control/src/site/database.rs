@@ -198,9 +198,14 @@ impl Database {
         self.mappings.cover(eid).map(|(_, own)| self.state(&own.mapping))
     }
 
-    /// The same for the answer to a probe. A peer's static mapping may be wider than any of ours.
+    /// The same for the answer to a probe. A peer's static mapping may be wider than any of ours, and
+    /// then the one that is reached worst speaks for all.
     pub(crate) fn record_for_probe(&self, eid: EidPrefix) -> Option<Record> {
-        let found = self.mappings.cover(eid).or_else(|| self.mappings.inside(eid).next());
+        let impaired = self.impaired.iter().filter(|&(&own, _)| eid.covers(own));
+        let worst = || impaired.map(|(&own, &reach)| (reach, own)).min();
+        let found = (self.mappings.cover(eid))
+            .or_else(|| self.mappings.cover(worst()?.1))
+            .or_else(|| self.mappings.inside(eid).next());
         found.map(|(_, own)| self.advice(&own.mapping))
     }
 

@@ -4,6 +4,7 @@ mod departures;
 mod drain;
 mod echo_nonce;
 mod etr;
+mod exits;
 mod faults;
 mod fixtures;
 mod gleaning;

@@ -4,8 +4,9 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use locus_forward::{DropReason, Operation};
-use locus_sim::{Ip, Network, address};
+use locus_sim::{Ip, Network, Rewrite, address};
 use locus_wire::Rloc;
+use locus_wire::control::Message;
 
 use crate::fixtures::*;
 
@@ -96,16 +97,11 @@ fn a_scan_does_not_starve_a_refresh() {
         network("static: [{eid: 10.2.0.0/16, ttl: 1m, locators: [{rloc: 192.0.2.2}]}]", &[&itr]);
     network.send(A, &to("10.2.0.2"));
     network.run(SECOND);
-    // The server's answers would soon cover the scan, so it is in a prefix that nobody answers for.
-    network.start_server(
-        SERVER,
-        &format!("{SITES}static: [{{eid: 10.2.0.0/16, ttl: 1m, locators: [{{rloc: 192.0.2.2}}]}}]")
-            .replace("10.1.0.0/16", "32.0.0.0/3")
-            .replace("key-1", "key-3"),
-    );
-    network.start_router(&xtr(3).replace("eid: 10.3.0.0/16", "eid: 32.0.0.0/3"));
-    network.run(MOMENT);
-    network.cut_off.insert(address("192.0.2.3"));
+    // The server's answers would soon cover the scan.
+    network.rewrite = Box::new(|_, message| match message {
+        Message::Reply(it) if it.records[0].mapping.locators.is_empty() => Rewrite::Lose,
+        _ => Rewrite::Keep,
+    });
     for tick in 0..1500 {
         network.act(A, |router| router.receive_all("site", &scan(tick * 10..(tick + 1) * 10)));
         assert_eq!(network.next_hop(&to("10.2.0.2")).as_deref(), Some(B), "at tick {tick}");

@@ -1,10 +1,11 @@
 //! What the answers to probes say about single prefixes, and why a locator is down. The test plays
 //! the ETRs, which send no SMRs.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use locus_control::Fault;
-use locus_sim::{Network, Rewrite, address};
+use locus_sim::Network;
 use locus_wire::control::{MapReply, MapRequest, Message, Record};
 use locus_wire::{EidPrefix, Locator};
 
@@ -202,22 +203,23 @@ fn a_router_on_a_path_gives_the_p_bit_to_the_path_and_then_to_its_own_address() 
 }
 
 #[test]
-fn a_petr_that_has_lost_its_way_out_is_left_for_the_other() {
-    let petr = |number| {
-        let exit = "}, {name: exit, side: core, device: net_null1, addresses: 203.0.113.1/24}]\n";
-        RTR.replace("rtr", "petr").replace("10/24}]\n", &format!("{number}/24{exit}"))
-            + "routes: [{prefix: 0.0.0.0/0, via: 203.0.113.254}]"
-    };
-    let itr = itr() + "proxy: {petrs: [{rloc: 192.0.2.10}, {rloc: 192.0.2.11, priority: 2}]}";
-    let mut network = network(SITES, &[&itr, &petr(10), &petr(11)]);
-    network.rewrite = Box::new(|from, message| match message {
-        Message::Request(it) if it.is_smr && from != address(A) => Rewrite::Lose,
-        _ => Rewrite::Keep,
-    });
-    for (is_up, expected) in [(true, "192.0.2.10"), (false, "192.0.2.11"), (true, "192.0.2.10")] {
-        network.act("192.0.2.10", |router| router.set_link("exit", is_up));
-        network.send(A, &to("100.64.0.1"));
-        network.run(2 * INTERVAL);
-        assert_eq!(network.next_hop(&to("100.64.0.1")).unwrap(), expected);
+fn a_peer_that_limits_its_replies_refuses_nothing() {
+    let mut network = network(&format!("static: [{}]", mappings(20)), &[&itr()]);
+    let last_answer = Cell::new(None);
+    for tick in 0..400 {
+        play(&mut network, 20, SECOND / 10, |probe| {
+            last_answer.get().is_none_or(|last| tick >= last + 30).then_some(())?;
+            last_answer.set(Some(tick));
+            reply(probe, Some(usual(probe.queries[0].eid)))
+        });
     }
+    assert_eq!(hops(&mut network, 20), [B; 20]);
+}
+
+#[test]
+fn the_last_prefix_to_be_checked_can_be_found_ignored_too() {
+    let mut network = network(&format!("static: [{}]", mappings(20)), &[&itr()]);
+    play(&mut network, 20, 2 * INTERVAL, except("10.9.0.0/24", |_| None));
+    play(&mut network, 20, 3 * INTERVAL, except("10.2.19.0/24", |_| None));
+    assert_eq!(hops(&mut network, 20)[18..], [B, OTHER]);
 }

@@ -222,3 +222,15 @@ fn of_two_etrs_that_disagree_the_later_wins_only_while_it_lives() {
     network.run(70 * SECOND);
     assert_eq!(look_up(&mut network), B);
 }
+
+#[test]
+fn a_request_does_not_go_to_an_etr_whose_locators_another_has_replaced() {
+    let mut network = network(SITES, &[]);
+    for own in &ETRS[..2] {
+        let mut register = MapRegister::default();
+        register.records.push(at("10.2.0.0/16", own, 10 * MINUTE));
+        submit(&mut network, own, &register);
+        network.run(MOMENT);
+    }
+    assert_eq!(look_up(&mut network), "asks 192.0.2.3");
+}

@@ -147,3 +147,14 @@ fn another_way_into_the_site_keeps_the_r_bit() {
     set_link(&mut network, B, "annex", false);
     assert_eq!(r_bits(&mut network), [false]);
 }
+
+#[test]
+fn a_static_mapping_around_several_prefixes_follows_the_loss_of_any() {
+    let itr = xtr(1).replace("probing: false", "probe_interval: 4s")
+        + &format!("map_cache: {{static: [{{eid: 10.2.0.0/16, locators: [{PAIR}]}}]}}");
+    for (link, host) in [("site", "10.2.0.2"), ("annex", "10.2.1.2")] {
+        let mut network = site(&itr, &["10.2.0.0/24", "10.2.1.0/24"]);
+        set_link(&mut network, B, link, false);
+        assert_eq!(hops(&mut network, host, 12 * SECOND), [B2]);
+    }
+}

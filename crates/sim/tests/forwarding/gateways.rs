@@ -92,3 +92,13 @@ fn a_neighboring_locator_that_nothing_probes_is_left_when_it_falls_silent() {
         }
     }
 }
+
+#[test]
+fn a_tunnel_keeps_a_silent_gateway_that_it_has_no_other_for() {
+    let mut router = router(XTR, &remote("{rloc: 198.51.100.2}"));
+    assert_eq!(used(&mut router, "10.2.0.2", &GATEWAYS[0]), [GATEWAYS[0][0]].into());
+    set_silent(&mut router, GATEWAYS[0][0], true);
+    router.silent.clear();
+    assert_eq!(used(&mut router, "10.2.0.2", &GATEWAYS[0]), [GATEWAYS[0][0]].into());
+    assert_eq!(router.summary().silent_neighbors, 1);
+}

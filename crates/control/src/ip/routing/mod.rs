@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 use hashbrown::HashSet;
 use ipnet::IpNet;
-use locus_config::Config;
+use locus_config::{Config, Role};
 use locus_forward::{
     Adjacency, DatabaseEntry, InterfaceId, Interfaces, OwnRloc, PortId, Route, RouteEntry, Scope,
 };
@@ -80,6 +80,8 @@ pub(crate) struct Routing {
     eids: HashSet<(Scope, IpNet)>,
     /// The prefixes that have lately left it.
     departed: HashSet<(Scope, IpNet)>,
+    /// The default routes that the kernel has ever had.
+    imported_defaults: HashSet<(Scope, IpNet)>,
     delivers_native: bool,
     loopbacks: Vec<IpAddr>,
     next_hops: NextHops,
@@ -107,9 +109,10 @@ impl Routing {
             republishing: Republishing::default(),
             eids: HashSet::new(),
             departed: HashSet::new(),
+            imported_defaults: HashSet::new(),
             delivers_native: config.native_inbound,
             loopbacks: config.loopbacks.clone(),
-            next_hops: NextHops::default(),
+            next_hops: NextHops::new(config.is(Role::Petr)),
             adjacencies: Interner::default(),
             hosts: BTreeMap::new(),
             down: HashSet::new(),
@@ -152,6 +155,9 @@ impl Routing {
             let route = gateways.as_ref().map(|gateways| {
                 Route::through(gateways.iter().map(|&gateway| self.adjacency(gateway)).collect())
             });
+            if origin == RouteOrigin::Kernel && key.1.prefix_len() == 0 && route.is_some() {
+                self.imported_defaults.insert(*key);
+            }
             let routes = self.routes.entry(*key).or_insert_with(|| Vec::with_capacity(1));
             route.iter().for_each(|new| self.next_hops.add_route(*key, new));
             for (_, old) in routes.extract_if(.., |(other, _)| *other == origin) {

@@ -19,6 +19,8 @@ pub(in crate::ip) struct NextHops {
     rlocs: HashMap<IpAddr, usize>,
     /// Whether the sites have other ETRs, which makes even a single gateway one of several ways.
     has_other_etrs: bool,
+    /// Whether the router is a PETR, whose senders may have others. That does the same for the underlay.
+    is_petr: bool,
     silent: HashSet<Station>,
     /// What may have come to be watched since it was last taken.
     news: News,
@@ -48,6 +50,10 @@ fn count_down<K: Eq + std::hash::Hash>(counts: &mut HashMap<K, usize>, key: K) {
 }
 
 impl NextHops {
+    pub(super) fn new(is_petr: bool) -> Self {
+        Self { is_petr, ..Self::default() }
+    }
+
     pub(super) fn add_route(&mut self, (scope, prefix): (Scope, IpNet), route: &Route) {
         let gateways = self.gateways.entry((scope, prefix.addr().is_ipv4())).or_default();
         for gateway in route.gateways() {
@@ -79,7 +85,7 @@ impl NextHops {
     }
 
     fn has_choice(&self, scope: Scope, gateways: &HashMap<Station, usize>) -> bool {
-        gateways.len() > 1 || self.has_other_etrs && scope != Scope::Underlay
+        gateways.len() > 1 || self.is_petr || self.has_other_etrs && scope != Scope::Underlay
     }
 
     pub(super) fn is_gateway(&self, scope: Scope, station: Station) -> bool {

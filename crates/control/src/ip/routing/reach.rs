@@ -7,6 +7,9 @@ use locus_wire::{EidPrefix, InstanceId};
 
 use super::{RouteOrigin, Routing, inside, longest};
 
+/// How many of the routes inside a prefix are looked at to tell whether a PETR reaches it.
+const SAMPLED: usize = 64;
+
 /// Addresses that never had a route do not count.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Reach {
@@ -39,18 +42,27 @@ impl Routing {
         }
     }
 
-    /// Whether a failure has left a PETR without a way to some of a prefix.
+    /// Whether a PETR has no way to a prefix. Senders ask about wide ones, which a full table without a
+    /// default route covers only in parts.
     pub(crate) fn has_lost_exit(&self, EidPrefix { instance, prefix }: EidPrefix) -> bool {
         let underlay = (instance == InstanceId::DEFAULT).then_some(Scope::Underlay);
         let scopes = || [Scope::Site(instance)].into_iter().chain(underlay);
-        let mut parts = scopes()
-            .flat_map(|scope| {
-                self.routed_inside(scope, prefix).map(move |it| self.works(scope, it))
-            })
-            .peekable();
-        self.has_failures()
-            && !scopes().any(|scope| self.works(scope, prefix))
-            && (parts.peek().is_none() || parts.any(|works| !works))
+        if scopes().any(|scope| self.works(scope, prefix)) {
+            return false;
+        }
+        let default = std::iter::successors(Some(prefix), IpNet::supernet).last().unwrap_or(prefix);
+        let had_default = scopes().any(|scope| {
+            self.routes.get(&(scope, default)).is_some_and(|it| leads_on(it))
+                || self.imported_defaults.contains(&(scope, default))
+        });
+        let parts =
+            scopes().flat_map(|scope| self.routes.range(inside((scope, prefix))).take(SAMPLED));
+        let (links, remote): (Vec<_>, Vec<_>) = parts
+            .filter(|(_, routes)| leads_on(routes))
+            .partition(|(_, routes)| routes[0].0 == RouteOrigin::Connected);
+        let works = |&(&(scope, part), _): &(&(Scope, IpNet), _)| self.works(scope, part);
+        let has_links = remote.is_empty() && !links.is_empty() && links.iter().all(works);
+        had_default || !(remote.iter().any(works) || has_links)
     }
 
     fn routed_inside(&self, scope: Scope, prefix: IpNet) -> impl Iterator<Item = IpNet> {

@@ -102,7 +102,8 @@ impl Cache {
     /// Rather than wait out the TTL of an entry that cannot be used, ask for as long as it is wanted.
     pub(super) fn ask_if_unreachable(&mut self, now: Instant, eid: EidPrefix) {
         let entry = &self.learned[&eid];
-        if entry.is_active(now) && self.is_unreachable(eid) {
+        let is_settled = entry.mappings.iter().any(|(_, stored)| stored.has_known_refusal());
+        if entry.is_active(now) && self.is_unreachable(eid) && !is_settled {
             let from = entry.learned_at + RFC_REQUEST_INTERVAL;
             self.actions.push_back(Action::Ask(eid, Reason::Refresh, from, now + ACTIVE_TIME));
         }

@@ -45,6 +45,12 @@ impl Cache {
         Some(stored.to_mapping((eid, None), Duration::ZERO))
     }
 
+    /// Whether a locator of the mapping around `eid` works, if that has any.
+    pub(crate) fn has_working_locator(&self, eid: EidPrefix) -> Option<bool> {
+        let (_, stored) = self.general(eid).filter(|(_, it)| !it.locators().is_empty())?;
+        Some(!stored.is_unreachable())
+    }
+
     /// The prefix that packets to `host` go by, if that has locators which are probed.
     pub(crate) fn probed_cover(&self, host: EidPrefix) -> Option<EidPrefix> {
         let learned = self.learned.cover(host).map(|(cover, _)| cover);

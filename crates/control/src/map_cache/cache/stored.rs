@@ -45,6 +45,13 @@ impl Stored {
         self.compiled.as_ref().map_or(&[], |compiled| &compiled.input.refusing)
     }
 
+    /// Whether one of those has said so to the mapping system too, which therefore knows no better.
+    pub(super) fn has_known_refusal(&self) -> bool {
+        let mut last_resorts =
+            self.locators().iter().filter(|it| it.priority == Locator::LAST_RESORT);
+        last_resorts.any(|it| self.refusing().iter().any(|&rloc| it.target.visits(rloc)))
+    }
+
     pub(super) fn status(&self) -> Option<StatusBits> {
         let (up, count) = self.status;
         (count != 0).then(|| StatusBits { up, room: u32::MAX >> (u32::BITS - u32::from(count)) })

@@ -2,15 +2,19 @@
 
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Unbounded};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use locus_wire::EidPrefix;
 
-use super::Verdict;
+use super::outstanding::Probe;
+use super::{Kind, Verdict};
 use crate::map_cache::Interest;
 
 /// How many prefixes are looked at in the search for one to name.
 const MOST_LOOKED_AT: usize = 16;
+/// After so many are missed, checks would only use up the answers that the regular probes need.
+const TRIAL_CHECKS: u32 = 4;
+const QUICK: Duration = Duration::from_millis(500);
 
 pub(in crate::reachability) type Interests<'a> = &'a dyn Fn(EidPrefix) -> Interest;
 
@@ -48,12 +52,27 @@ pub(super) struct Prefixes {
     /// Whose turn it last was for that.
     cursor: EidPrefix,
     last_answered: Option<EidPrefix>,
+    /// When the last probe to be answered was sent.
+    answered_at: Option<Instant>,
+    /// Whether the RLOC has answered two probes in quick succession, and so does not limit its replies.
+    answers_freely: bool,
+    /// How many checks it has missed before that, since it last missed another probe.
+    missed_checks: u32,
     pass: Option<Pass>,
 }
 
 impl Prefixes {
     pub(super) fn new(subject: EidPrefix) -> Self {
-        Self { all: BTreeMap::new(), subject, cursor: subject, last_answered: None, pass: None }
+        Self {
+            all: BTreeMap::new(),
+            subject,
+            cursor: subject,
+            last_answered: None,
+            answered_at: None,
+            answers_freely: false,
+            missed_checks: 0,
+            pass: None,
+        }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -105,7 +124,7 @@ impl Prefixes {
     pub(super) fn start_pass(&mut self, is_thorough: bool) -> bool {
         if is_thorough && !self.pass.is_some_and(|pass| pass.is_thorough) {
             self.pass = Some(Pass { last: None, is_thorough });
-        } else if self.all.len() > 1 {
+        } else if self.all.len() > 1 && (self.answers_freely || self.missed_checks < TRIAL_CHECKS) {
             self.pass.get_or_insert_default();
         }
         self.pass.is_some()
@@ -127,7 +146,9 @@ impl Prefixes {
     }
 
     /// Only a change in what the RLOC states raises a doubt. Some differ from the mapping system for good.
-    pub(super) fn answer(&mut self, eid: EidPrefix, verdict: Verdict) -> Finding {
+    pub(super) fn answer(&mut self, Probe { eid, sent, .. }: Probe, verdict: Verdict) -> Finding {
+        let previous = self.answered_at.replace(sent);
+        self.answers_freely |= previous.is_some_and(|previous| sent < previous + QUICK);
         let Some(prefix) = self.all.get_mut(&eid) else { return Finding::default() };
         let Verdict { refuses, is_known, stated, cached } = verdict;
         let is_news = std::mem::replace(&mut prefix.stated, stated) != stated;
@@ -138,11 +159,21 @@ impl Prefixes {
         }
     }
 
-    /// Takes a probe that was `sent` then and has had no answer. An RLOC that answers about other
-    /// prefixes, and twice in a row not about this one, does not have it.
-    pub(super) fn miss(&mut self, eid: EidPrefix, sent: Instant, confirmed_at: Instant) -> Finding {
+    /// Takes a probe that has had no answer. An RLOC that answers about other prefixes, and twice in a
+    /// row not about this one, does not have it. But a check may also meet the limit on replies
+    /// that RFC 9301 recommends.
+    pub(super) fn miss(
+        &mut self,
+        Probe { eid, kind, sent, .. }: Probe,
+        confirmed_at: Instant,
+    ) -> Finding {
         self.last_answered.take_if(|last| *last == eid);
         let Some(prefix) = self.all.get_mut(&eid) else { return Finding::default() };
+        if kind == Kind::Check && !self.answers_freely {
+            self.missed_checks += 1;
+            return Finding { is_doubted: true, refusal: None };
+        }
+        self.missed_checks = 0;
         let since = *prefix.unanswered_since.get_or_insert(sent);
         let is_ignored = since < sent && since <= confirmed_at;
         Finding {

@@ -111,9 +111,9 @@ impl Target {
 
     pub(super) fn answer(&mut self, now: Instant, nonce: u64, verdict: Verdict) -> Findings {
         let answered =
-            self.outstanding.answer(now, nonce).map(|Probe { eid, kind, sent, .. }| {
+            self.outstanding.answer(now, nonce).map(|probe @ Probe { eid, kind, sent, .. }| {
                 self.liveness.answer(now, sent, kind != Kind::Check);
-                (eid, self.prefixes.answer(eid, verdict))
+                (eid, self.prefixes.answer(probe, verdict))
             });
         answered.into_iter().collect()
     }
@@ -121,8 +121,8 @@ impl Target {
     /// Counts the probes whose answers are late.
     pub(super) fn count_misses(&mut self, now: Instant, config: &Probing) -> Findings {
         let mut findings = Vec::new();
-        while let Some(Probe { eid, kind, sent, .. }) = self.outstanding.pop_missed(now) {
-            let finding = self.prefixes.miss(eid, sent, self.liveness.confirmed_at());
+        while let Some(probe @ Probe { eid, kind, sent, .. }) = self.outstanding.pop_missed(now) {
+            let finding = self.prefixes.miss(probe, self.liveness.confirmed_at());
             // The packets that find it down have their mappings asked for.
             let is_doubted = self.health() != Health::Down;
             findings.push((eid, Finding { is_doubted, ..finding }));
