@@ -12,7 +12,8 @@ use crate::yaml::{Node, Problem, Result, Section};
 
 const DEFAULT_MTU: u16 = 1500;
 const MAX_MTU: u16 = 9000;
-const MAX_INTERFACES: usize = 16_384;
+/// The most interfaces that a router has, and one more than the highest ID.
+pub const MAX_INTERFACES: usize = 16_384;
 const MAX_TAP_NAME: usize = 15;
 
 /// What an interface faces.
@@ -27,6 +28,9 @@ pub enum Side {
 /// A device, or one VLAN on it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Interface {
+    /// What the rest of the configuration knows it by. It is its position in the file, until a reload
+    /// [carries over](crate::Config::carry_over) the IDs in force.
+    pub id: usize,
     /// Its name in metrics and messages.
     pub name: String,
     /// What it faces.
@@ -56,7 +60,7 @@ impl Interface {
     }
 
     /// Whether another station on the link can have `address`.
-    pub(crate) fn is_on_link(&self, address: IpAddr) -> bool {
+    pub fn is_on_link(&self, address: IpAddr) -> bool {
         self.subnets().any(|subnet| subnet.contains(&address))
             && self.addresses.iter().all(|own| own.addr() != address)
     }
@@ -74,10 +78,8 @@ pub(crate) fn read<'a>(
     let mut seen = Seen::default();
     let interfaces: Vec<_> =
         list.items().map(|item| seen.interface(item)).collect::<Result<_>>()?;
-    if !interfaces
-        .iter()
-        .any(|interface| interface.side == Side::Core && !interface.addresses.is_empty())
-    {
+    let may_have_address = |it: &Interface| !it.addresses.is_empty() || it.tap.is_some();
+    if !interfaces.iter().any(|it| it.side == Side::Core && may_have_address(it)) {
         return list
             .fail("the router has no RLOC", "add an interface with `side: core` and an address");
     }
@@ -154,6 +156,7 @@ impl Seen {
         let min_mtu = if has_ipv6 { Ipv6Addr::MIN_MTU } else { Ipv4Addr::MIN_MTU };
         let mtu = section.or("mtu", DEFAULT_MTU, |mtu| mtu.number(min_mtu as u16..=MAX_MTU))?;
         Ok(Interface {
+            id: self.names.len() - 1,
             name,
             side,
             device,
@@ -162,13 +165,12 @@ impl Seen {
             mtu,
             addresses,
             tcp_mss: section.or("tcp_mss", TcpMss::Off, tcp_mss)?,
-            tap: section.optional("tap", |node| self.tap(node, side))?,
+            tap: section.optional("tap", |node| self.tap(node))?,
         })
     }
 
-    fn tap<'a>(&mut self, node: Node<'a>, side: Side) -> Result<'a, String> {
+    fn tap<'a>(&mut self, node: Node<'a>) -> Result<'a, String> {
         match node.unique_name(&mut self.taps)? {
-            _ if side != Side::Core => node.fail("only a core interface has a TAP", "remove it"),
             name if name.len() > MAX_TAP_NAME || !name.bytes().all(is_plain) => node.fail(
                 "Linux would not take that name",
                 format!("use up to {MAX_TAP_NAME} letters, digits and hyphens, such as locus0"),

@@ -3,10 +3,12 @@
 //! A module per section holds its types, its defaults and its checks. Every complaint names a file,
 //! a line, a cause and a remedy.
 
+mod carry_over;
 mod devices;
 mod diagnostic;
 mod dpdk;
 mod entries;
+mod interface_locators;
 mod interfaces;
 mod kernel;
 mod keys;
@@ -31,7 +33,8 @@ pub use devices::{Bond, BondMode, Device};
 pub use diagnostic::{Diagnostic, Loaded};
 pub use dpdk::{Dpdk, Hugepages, Idle};
 pub use entries::{ShownEntry, read_mapping, read_shown};
-pub use interfaces::{Interface, Side};
+pub use interface_locators::InterfaceLocator;
+pub use interfaces::{Interface, MAX_INTERFACES, Side};
 pub use kernel::Kernel;
 pub use management::{DEFAULT_SOCKET, Management};
 pub use map_server::{ServerConfig, Site, SitePrefix, Subscriber};

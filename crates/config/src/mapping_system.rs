@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
 
+use hashbrown::HashSet;
 use locus_wire::control::{Key, XtrId};
 
 use crate::keys;
@@ -59,10 +60,11 @@ pub struct Probing {
     pub requires_authority: bool,
 }
 
+/// `families` says of each family that the router may have an RLOC of whether it is IPv4.
 pub(crate) fn read<'a>(
     root: Section<'a>,
     file: &Path,
-    rlocs: &[IpAddr],
+    families: &HashSet<bool>,
 ) -> Result<'a, MappingSystem> {
     let names = [
         "resolvers",
@@ -77,7 +79,7 @@ pub(crate) fn read<'a>(
     ];
     let section = root.section("mapping_system", &names)?;
     let peer = |node: Node<'a>| match node.routable_address()? {
-        address if rlocs.iter().any(|rloc| rloc.is_ipv4() == address.is_ipv4()) => Ok(address),
+        address if families.contains(&address.is_ipv4()) => Ok(address),
         address => node.fail(
             format!("the router has no RLOC of the family of {address}"),
             "add one to a core interface",

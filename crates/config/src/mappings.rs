@@ -6,13 +6,15 @@ use hashbrown::{HashMap, HashSet};
 use ipnet::IpNet;
 use locus_wire::{EidPrefix, Elp, Hop, InstanceId, Locator, MapVersion, Mapping, Rloc, Target};
 
-use crate::mapping_rules as rules;
 use crate::yaml::{Node, Result, Section};
+use crate::{interface_locators, mapping_rules as rules};
 
 /// The most prefixes that an operator can put in a Map-Cache.
 pub const MAX_PROVISIONED_PREFIXES: usize = 4_000_000;
 /// The most sources that one prefix has entries for. They are searched one by one when they change.
 pub const MAX_SOURCES: usize = 10_000;
+pub(crate) const KEYS: [&str; 7] =
+    ["eid", "instance", "version", "ttl", "locators", "source", "action"];
 const DEFAULT_TTL: Duration = Duration::from_hours(24);
 
 /// Whose mappings a list holds.
@@ -84,8 +86,7 @@ pub(crate) fn read<'a>(
 }
 
 pub(crate) fn mapping(node: Node<'_>, owner: Owner) -> Result<'_, Mapping> {
-    let keys = ["eid", "instance", "version", "ttl", "locators", "source", "action"];
-    let section = node.section(if owner == Owner::Local { &keys[..6] } else { &keys })?;
+    let section = node.section(if owner == Owner::Local { &KEYS[..6] } else { &KEYS })?;
     let prefix = section.required("eid", "10.1.0.0/24")?.prefix()?;
     let source = source(section, prefix)?;
     let is_group = EidPrefix::new(InstanceId::DEFAULT, prefix).is_group();
@@ -95,9 +96,11 @@ pub(crate) fn mapping(node: Node<'_>, owner: Owner) -> Result<'_, Mapping> {
             "list it under `multicast.receivers`, or let hosts join it",
         );
     }
-    let locators = locators(section.list("locators"), is_group)?;
+    let names_interface = |node| owner == Owner::Local && interface_locators::is_one(node);
+    let locators = locators(section.list("locators").filter(|&it| !names_interface(it)), is_group)?;
     let action = section.optional("action", |action| action.word(&rules::ACTIONS))?;
     match rules::locators_or_action(&locators, action.is_some()) {
+        Err(_) if section.list("locators").any(names_interface) => Ok(()),
         // The database has no `action` to suggest.
         Err(violation) if owner == Owner::Local => {
             node.fail(violation.cause, "add, for example, `locators: [{rloc: 192.0.2.1}]`")
@@ -152,12 +155,17 @@ fn locator(node: Node<'_>, is_group: bool) -> Result<'_, Locator> {
 
 /// The locator that leads to `target`.
 pub(crate) fn weighted(section: Section<'_>, target: Target) -> Result<'_, Locator> {
-    Ok(Locator {
-        priority: section.or("priority", 1, |priority| priority.number(0..=u8::MAX))?,
-        weight: section.or("weight", 100, |weight| weight.number(0..=u8::MAX))?,
-        reachable: section.or("reachable", true, Node::flag)?,
-        ..target.into()
-    })
+    let (priority, weight, reachable) = preference(section)?;
+    Ok(Locator { priority, weight, reachable, ..target.into() })
+}
+
+/// The priority, weight and R bit of a locator.
+pub(crate) fn preference(section: Section<'_>) -> Result<'_, (u8, u8, bool)> {
+    Ok((
+        section.or("priority", 1, |priority| priority.number(0..=u8::MAX))?,
+        section.or("weight", 100, |weight| weight.number(0..=u8::MAX))?,
+        section.or("reachable", true, Node::flag)?,
+    ))
 }
 
 /// The `rloc` or `path` of a locator. That of a group may name delivery groups.

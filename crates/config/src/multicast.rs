@@ -19,14 +19,14 @@ pub struct Multicast {
     pub locator: Option<Target>,
     /// Groups of the underlay that it joins.
     pub delivery_groups: Vec<Rloc>,
-    /// The place among the interfaces of the one that delivery groups are on, if one is named.
+    /// The ID of the interface that delivery groups are on, if one is named.
     pub core: Option<usize>,
 }
 
 /// A link that wants a group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Receiver {
-    /// The link's place among the interfaces.
+    /// The ID of the link's interface.
     pub interface: usize,
     /// The group.
     pub group: IpAddr,

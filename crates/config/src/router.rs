@@ -12,10 +12,11 @@ use crate::mapping_rules::check_resolvable;
 use crate::mappings::{self, Owner};
 use crate::yaml::{self, Node, Problem, Result};
 use crate::{
-    Device, Diagnostic, Dpdk, Interface, Kernel, Loaded, Management, MappingSystem, Multicast,
-    Neighbor, Probing, Proxy, Reachability, Route, Service, Side, TrafficEngineering, Versioning,
-    dpdk, interfaces, kernel, loopbacks, management, mapping_system, multicast, proxy, routes,
-    services, traffic_engineering, versioning,
+    Device, Diagnostic, Dpdk, Interface, InterfaceLocator, Kernel, Loaded, Management,
+    MappingSystem, Multicast, Neighbor, Probing, Proxy, Reachability, Route, Service, Side,
+    TrafficEngineering, Versioning, dpdk, interface_locators, interfaces, kernel, loopbacks,
+    management, mapping_system, multicast, proxy, routes, services, traffic_engineering,
+    versioning,
 };
 
 /// What a router does with tunnels.
@@ -44,8 +45,10 @@ pub struct Config {
     pub dpdk: Dpdk,
     /// The devices that the interfaces name, in order of first use.
     pub devices: Vec<Device>,
-    /// Its interfaces.
+    /// Its interfaces, in order of their IDs.
     pub interfaces: Vec<Interface>,
+    /// How many IDs interfaces have had since the router started.
+    pub interface_ids: usize,
     /// Its RLOCs that belong to no link.
     pub loopbacks: Vec<IpAddr>,
     /// Whether plain packets from the core are delivered to the sites' EIDs.
@@ -58,6 +61,8 @@ pub struct Config {
     pub neighbors: Vec<Neighbor>,
     /// The prefixes that its site owns.
     pub database: Vec<Mapping>,
+    /// Their further locators, which name an interface.
+    pub interface_locators: Vec<InterfaceLocator>,
     /// Static entries of the Map-Cache.
     pub static_mappings: Vec<Mapping>,
     /// The most mappings that the Map-Cache learns.
@@ -157,6 +162,8 @@ pub(crate) fn read<'a>(
         check_version(mapping, node)
     })?;
     mappings::attach_sources(&mut database, root.list("database"))?;
+    let interface_locators =
+        interface_locators::read(&database, root.list("database"), &interfaces)?;
     if database.is_empty() && roles.iter().any(|role| matches!(role, Role::Itr | Role::Etr)) {
         let cause = "an ITR or ETR without a database tunnels nothing";
         warnings.push(roles_node.problem(cause, "list the site's prefixes under `database`"));
@@ -167,9 +174,21 @@ pub(crate) fn read<'a>(
         .filter(|interface| interface.side == Side::Core)
         .flat_map(|core| &core.addresses);
     let rlocs: Vec<_> = loopbacks.iter().copied().chain(rlocs.map(IpNet::addr)).collect();
-    let families: HashSet<_> = rlocs.iter().map(|own| own.is_ipv4()).collect();
+    let mut families: HashSet<_> = rlocs.iter().map(|own| own.is_ipv4()).collect();
+    let kernel = kernel::read(root)?;
+    for (core, node) in interfaces.iter().zip(root.list("interfaces")) {
+        let is_named = || interface_locators.iter().any(|it| it.interface == core.name);
+        if core.side == Side::Core && core.tap.is_some() && (rlocs.is_empty() || is_named()) {
+            families.extend([true, false]);
+            if core.addresses.is_empty() && kernel.route_table.is_none() {
+                let cause =
+                    format!("the routes of a DHCP client on {} would not be used", core.name);
+                warnings.push(node.problem(cause, "set `host.import_routes` to `true`"));
+            }
+        }
+    }
     let routed = routes.iter().map(|route| (route.side, route.prefix)).collect();
-    let mapping_system = mapping_system::read(root, file, &rlocs)?;
+    let mapping_system = mapping_system::read(root, file, &families)?;
     let has_resolvers = !mapping_system.resolvers.is_empty();
     let map_cache = root.section("map_cache", &["static", "capacity", "recheck_interval"])?;
     let static_mappings =
@@ -229,7 +248,9 @@ pub(crate) fn read<'a>(
         )?,
         versioning: versioning::read(root, trusted_underlay)?,
         proxy,
-        kernel: kernel::read(root)?,
+        kernel,
+        interface_ids: interfaces.len(),
+        interface_locators,
         management: management::read(root, file)?,
         trusted_underlay,
         mapping_system,

@@ -27,7 +27,7 @@ pub struct Route {
 /// A next hop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Gateway {
-    /// The position of the interface that it is on.
+    /// The ID of the interface that it is on.
     pub interface: usize,
     /// Its address.
     pub address: IpAddr,
@@ -36,7 +36,7 @@ pub struct Gateway {
 /// A neighbour that needs no ARP or Neighbor Discovery.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Neighbor {
-    /// The position of the interface that it is on.
+    /// The ID of the interface that it is on.
     pub interface: usize,
     /// Its IP address.
     pub address: IpAddr,

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::{Config, Kernel, MappingSystem, Probing, Reachability, Side, Versioning};
+use crate::{Config, Interface, Kernel, MappingSystem, Probing, Reachability, Side, Versioning};
 
 /// What becomes of one thing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,7 +25,7 @@ pub struct Difference {
 }
 
 impl Config {
-    /// The keys that differ in `new` and take a restart.
+    /// The keys that differ in `new` and take a restart. Its numbers have been [carried over](Self::carry_over).
     pub fn restart_keys(&self, new: &Self) -> Vec<&'static str> {
         // Every field is named, so that a new one cannot be overlooked.
         let Self {
@@ -33,13 +33,15 @@ impl Config {
             trusted_underlay,
             dpdk,
             devices,
-            interfaces,
+            interfaces: _,
+            interface_ids: _,
             loopbacks,
             native_inbound,
             hides_underlay: _,
             routes: _,
             neighbors: _,
             database: _,
+            interface_locators: _,
             static_mappings: _,
             map_cache_capacity: _,
             recheck_interval: _,
@@ -54,11 +56,14 @@ impl Config {
             kernel: Kernel { rate: _, route_table },
             management,
         } = new;
+        let keeps_link = |id| self.interface(id).map(link) == new.interface(id).map(link);
+        let keeps_side =
+            |id| self.interface(id).map(|it| it.side) == new.interface(id).map(|it| it.side);
         let alike = [
             ("roles", *roles == self.roles),
             ("trusted_underlay", *trusted_underlay == self.trusted_underlay),
             ("dpdk", *dpdk == self.dpdk),
-            ("interfaces", (devices, interfaces) == (&self.devices, &self.interfaces)),
+            ("the devices of interfaces", *devices == self.devices),
             ("loopbacks", *loopbacks == self.loopbacks),
             ("native.inbound", *native_inbound == self.native_inbound),
             (
@@ -75,7 +80,12 @@ impl Config {
             ("proxy", *proxy == self.proxy),
             ("traffic_engineering", *traffic_engineering == self.traffic_engineering),
             ("services", *services == self.services),
+            ("the interface that leads to a service", services.iter().all(|it| keeps_link(it.to))),
             ("multicast", *multicast == self.multicast),
+            (
+                "the instance of an interface in multicast.receivers",
+                multicast.receivers.iter().all(|it| keeps_side(it.interface)),
+            ),
             ("host.import_routes or host.route_table", *route_table == self.kernel.route_table),
             ("metrics", management.metrics_listen == self.management.metrics_listen),
             ("control_socket", management.control_socket == self.management.control_socket),
@@ -86,6 +96,8 @@ impl Config {
 
     /// What else differs, mappings aside.
     pub fn differences(&self, new: &Self) -> Vec<Difference> {
+        let interfaces = [self, new]
+            .map(|config| config.interfaces.iter().map(|it| (it.name.clone(), it)).collect());
         let routes = [self, new].map(|config| {
             let name = |side, prefix| match side {
                 Side::Core => format!("{prefix}"),
@@ -94,8 +106,7 @@ impl Config {
             config.routes.iter().map(|it| (name(it.side, it.prefix), &it.gateways)).collect()
         });
         let neighbors = [self, new].map(|config| {
-            let name =
-                |interface: usize, it| format!("{it} on {}", config.interfaces[interface].name);
+            let name = |id, it| format!("{it} on {}", config.name_of(id));
             config.neighbors.iter().map(|it| (name(it.interface, it.address), it.mac)).collect()
         });
         let servers = [self, new].map(|config| {
@@ -107,6 +118,7 @@ impl Config {
             verb: Verb::Changed,
         });
         let lists = [
+            compare("interfaces", interfaces),
             compare("routes", routes),
             compare("neighbors", neighbors),
             compare("mapping_system.servers", servers),
@@ -157,6 +169,11 @@ impl Config {
         ];
         alike.into_iter().filter(|&(_, is_alike)| !is_alike).map(|(key, _)| key)
     }
+}
+
+/// What the frames that leave on an interface depend on.
+fn link(interface: &Interface) -> impl PartialEq {
+    (interface.vlan, interface.mac, interface.mtu)
 }
 
 fn compare<T: PartialEq>(

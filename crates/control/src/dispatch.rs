@@ -74,6 +74,11 @@ impl Control {
         use ip::Event::*;
         match event {
             RoutesChanged => self.site.review_reach(now, &mut self.cx),
+            InterfacesChanged(old) => {
+                self.site.follow_rlocs(now, &mut self.cx);
+                self.map_cache.set_own_rlocs(&self.cx.ip.routing().own_rlocs());
+                self.multicast.follow_interfaces(now, &old, &mut self.cx);
+            }
             Notice(notice) => self.dispatch_notice(now, notice),
             Miss(packet, host) => self.map_cache.handle_miss(now, packet, host, &mut self.cx),
             NoLocator(host) => self.map_cache.handle_no_locator(now, host),

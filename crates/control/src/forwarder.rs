@@ -32,7 +32,7 @@ pub(crate) fn build(
         hasher: FlowHasher::new(seed.finish()),
         proxy: proxy(config),
         recursion: recursion(config),
-        interfaces: Arc::clone(routing.interfaces()),
+        interfaces: routing.shared_interfaces().clone(),
         rlocs: routing.rlocs().clone(),
         rloc_list: Arc::clone(routing.rloc_list()),
         underlay: routing.underlay().clone(),

@@ -33,6 +33,11 @@ impl<K: Eq + Hash, V> Interner<K, V> {
         value
     }
 
+    /// Lets those that hold some values keep them, and finds them no more. Returns whether there were any.
+    pub(crate) fn forget_where(&mut self, is_outdated: impl Fn(&K) -> bool) -> bool {
+        self.values.extract_if(|key, _| is_outdated(key)).count() > 0
+    }
+
     pub(crate) fn values(&self) -> impl Iterator<Item = Arc<V>> {
         self.values.values().filter_map(Weak::upgrade)
     }

@@ -28,21 +28,23 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use ipnet::IpNet;
 use locus_config::Config;
 use locus_forward::notice::Notice;
 use locus_forward::punt::Punt;
 use locus_forward::{
-    Buffer, Counters, Departure, DropReason, Forwarder, HeapBuffer, InterfaceId, PortId,
+    Buffer, Counters, Departure, DropReason, Forwarder, HeapBuffer, Interface, InterfaceId,
+    Interfaces, PortId,
 };
 use locus_wire::{EidPrefix, Mapping, MappingKey, Rloc};
 
 use crate::context::{Context, Log};
 pub use crate::inspect::{ExamplePacket, Explanation, Fate, Inspector, SentFrame, Summary};
 pub use crate::ip::{
-    Echo, EchoId, EchoOutcome, NeighborStatus, PingError, PortFacts, RouteChange, RouteOrigin,
-    RouteStatus, Station,
+    AddedRlocs, Echo, EchoId, EchoOutcome, NeighborStatus, PingError, PortFacts, RouteChange,
+    RouteOrigin, RouteStatus, Station,
 };
-use crate::ip::{IpStack, Routing};
+use crate::ip::{InterfaceSource, IpStack, Routing};
 use crate::map_cache::MapCache;
 pub use crate::map_cache::{CachedMapping, Origin, ProvisionError, Selection};
 use crate::multicast::Multicast;
@@ -73,15 +75,15 @@ impl Control {
         ports: &[PortFacts],
         seeds: Seeds,
     ) -> Self {
-        let mut routing = Routing::new(config, ports);
-        let rlocs = routing.own_rlocs();
-        let site = Site::new(config, &rlocs);
-        let map_cache = MapCache::new(now, config, &rlocs);
+        let interfaces = InterfaceSource::new(config, ports);
+        let mut routing = Routing::new(config, interfaces.build());
+        let site = Site::new(config, &routing.own_rlocs());
+        let map_cache = MapCache::new(now, config, &routing);
         let reachability = Reachability::new(now, config, &mut routing);
         let multicast = Multicast::new(now, config, &routing);
         let forwarder = forwarder::build(config, &routing, &map_cache, &reachability, &multicast);
         let mut nonces = Nonces::new(now, seeds);
-        let ip = IpStack::new(now, config, routing, forwarder, nonces.random());
+        let ip = IpStack::new(now, config, interfaces, routing, forwarder, nonces.random());
         let cx = Context { ip, nonces, log: Log::default() };
 
         let mut control = Self { cx, site, map_cache, reachability, multicast };
@@ -137,6 +139,35 @@ impl Control {
     /// Takes a frame that the kernel has sent on the TAP of an interface.
     pub fn handle_tap(&mut self, now: Instant, interface: InterfaceId, frame: &[u8]) {
         self.cx.ip.handle_tap(now, interface, frame);
+        self.dispatch_events(now);
+    }
+
+    /// The interfaces as they are now. Any change makes a new table.
+    pub fn interfaces(&self) -> &Arc<Interfaces> {
+        self.cx.ip.interfaces()
+    }
+
+    /// Takes the interfaces of a reload, ahead of all else in it. Returns them without what Linux has added.
+    pub fn set_interfaces(&mut self, now: Instant, config: &Config) -> Vec<Interface> {
+        let configured = self.cx.ip.configure_interfaces(now, config);
+        self.dispatch_events(now);
+        configured
+    }
+
+    /// Takes the addresses that Linux has added to the TAP of an interface, best first.
+    pub fn set_added_addresses(
+        &mut self,
+        now: Instant,
+        interface: InterfaceId,
+        addresses: Vec<IpNet>,
+    ) {
+        self.cx.ip.set_added_addresses(now, interface, addresses);
+        self.dispatch_events(now);
+    }
+
+    /// The RLOCs among those, for the locators that name an interface.
+    pub fn added_rlocs(&self) -> AddedRlocs {
+        self.cx.ip.added_rlocs()
     }
 
     /// When [`handle_timeout`](Self::handle_timeout) next has work.
@@ -182,7 +213,7 @@ impl Control {
         self.map_cache.take_resolution_times()
     }
 
-    /// Takes all that a reload can change but mappings. `old` is what has been in force.
+    /// Takes all that a reload can change but interfaces and mappings. `old` is what has been in force.
     pub fn reconfigure(&mut self, now: Instant, old: &Config, new: &Config) {
         self.cx.ip.reconfigure(now, old, new);
         self.site.reconfigure(now, old, new);

@@ -6,7 +6,6 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crossbeam::utils::CachePadded;
 use strum::{EnumCount, IntoStaticStr, VariantArray};
 
 use crate::{Departure, DropReason, InterfaceId};
@@ -101,11 +100,11 @@ pub struct Counters {
     missed: Counter,
     consumed: Counter,
     own_unsent: Counter,
-    interfaces: Box<[CachePadded<InterfaceCounters>]>,
+    interfaces: Box<[InterfaceCounters]>,
 }
 
 impl Counters {
-    /// Zeroed counters for a router with this many interfaces.
+    /// Zeroed counters for this many IDs of interfaces.
     pub fn new(interfaces: usize) -> Self {
         Self {
             forwarded: Default::default(),
@@ -114,7 +113,7 @@ impl Counters {
             missed: Counter::default(),
             consumed: Counter::default(),
             own_unsent: Counter::default(),
-            interfaces: (0..interfaces).map(|_| CachePadded::default()).collect(),
+            interfaces: (0..interfaces).map(|_| InterfaceCounters::default()).collect(),
         }
     }
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use locus_tables::{Key, MapCacheReader, RcuCell, TableReader};
 
 use crate::{
-    CacheEntry, DatabaseEntry, FlowHasher, Groups, Instructions, Interfaces, Listen, OwnRloc,
-    Proxy, Recursion, Roles, RouteEntry, Service, Trust,
+    CacheEntry, DatabaseEntry, FlowHasher, Groups, Instructions, Listen, OwnRloc, Proxy, Recursion,
+    Roles, RouteEntry, Service, SharedInterfaces, Trust,
 };
 
 /// One thread's view of the router. Every worker has a clone, and so has the control thread.
@@ -25,7 +25,7 @@ pub struct Forwarder {
     /// What the pipeline is compiled to.
     pub instructions: Instructions,
     /// Where frames come from.
-    pub interfaces: Arc<Interfaces>,
+    pub interfaces: SharedInterfaces,
     /// The router's own RLOCs.
     pub rlocs: TableReader<OwnRloc>,
     /// The same as a list, which vector code can compare with.

@@ -1,10 +1,11 @@
 //! Ports, and the interfaces that share them.
 
 use std::net::{IpAddr, Ipv6Addr};
+use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
 use ipnet::IpNet;
-use locus_tables::Key;
+use locus_tables::{Guard, Key, RcuCell};
 use locus_wire::ethernet::{self, VlanId};
 use locus_wire::{Family, InstanceId, MacAddr, TcpMss, ndp};
 
@@ -24,7 +25,7 @@ impl PortId {
     }
 }
 
-/// An interface, by its position in the configuration.
+/// An interface, by a number that it keeps for as long as it exists.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct InterfaceId(pub u16);
 
@@ -112,18 +113,18 @@ impl Link {
 }
 
 /// A device, or one VLAN on it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Interface {
-    /// What the log calls it.
-    pub name: String,
+    /// What the operator calls it.
+    pub name: Arc<str>,
     /// How to send on it.
     pub link: Link,
     /// The address space of its packets.
     pub scope: Scope,
     /// Its addresses with their subnets, the IPv6 link-local one included.
     pub addresses: Vec<IpNet>,
-    /// Whether the kernel gets what the router has no use for.
-    pub has_tap: bool,
+    /// The TAP on which the kernel gets what the router has no use for.
+    pub tap: Option<Arc<str>>,
     /// Whether its packets come back from a service.
     pub is_service_exit: bool,
     /// The highest MSS of the TCP connections that cross it.
@@ -131,6 +132,11 @@ pub struct Interface {
 }
 
 impl Interface {
+    /// Whether the kernel is on its link too.
+    pub fn has_tap(&self) -> bool {
+        self.tap.is_some()
+    }
+
     /// Whether `address` is one of the interface's own.
     pub fn owns(&self, address: IpAddr) -> bool {
         self.addresses.iter().any(|own| own.addr() == address)
@@ -149,9 +155,13 @@ impl Interface {
 }
 
 /// Every interface, arranged for finding the one that a frame came in on.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Interfaces {
-    all: Vec<Interface>,
+    /// Those that exist come first. One that has been removed stays, since frames of it may be under way.
+    known: Vec<Interface>,
+    existing: usize,
+    /// The place there of each ID.
+    places: Vec<u16>,
     /// By port and VLAN, of which 0 stands for none.
     ports: Vec<[Ingress; VLANS]>,
     /// Whether any has a `tcp_mss`.
@@ -194,25 +204,48 @@ impl Ingress {
 }
 
 impl Interfaces {
-    /// Arranges interfaces that are listed in order of their IDs, with ports numbered as they first
-    /// appear.
-    pub fn new(all: Vec<Interface>) -> Self {
-        let count = all.iter().map(|it| it.link.port.index() + 1).max().unwrap_or(0);
+    /// What takes the place of these when just `all` exist, which are in order of their IDs. IDs and ports
+    /// are given out without gaps.
+    pub fn replaced_by(&self, all: Vec<Interface>) -> Self {
+        let is_gone = |old: &&Interface| {
+            all.binary_search_by_key(&old.link.interface, |it| it.link.interface).is_err()
+        };
+        let emptied =
+            |old: &Interface| Interface { addresses: Vec::new(), tap: None, ..old.clone() };
+        let gone = Vec::from_iter(self.known.iter().filter(is_gone).map(emptied));
+        let (existing, known) = (all.len(), [all, gone].concat());
+        let mut places = vec![0; known.len()];
+        known.iter().zip(0..).for_each(|(it, place)| places[it.link.interface.index()] = place);
+
+        let count =
+            known.iter().map(|it| it.link.port.index() + 1).fold(self.ports.len(), usize::max);
         let port = |port| {
-            let own = || all.iter().filter(move |it| it.link.port.index() == port);
+            let is_on_port = |it: &&Interface| it.link.port.index() == port;
+            let own = || known[..existing].iter().filter(is_on_port);
             let main = own().min_by_key(|it| it.link.vlan.is_some());
+            let main = main.or_else(|| known.iter().find(is_on_port));
             let unknown = Ingress { flags: 0, ..main.map_or_else(Ingress::zeroed, Ingress::of) };
             let mut vlans = [unknown; VLANS];
             own().for_each(|it| vlans[number(it.link.vlan)] = Ingress::of(it));
             vlans
         };
-        let clamps_mss = all.iter().any(|it| it.tcp_mss != TcpMss::Off);
-        Self { ports: (0..count).map(port).collect(), clamps_mss, all }
+        let clamps_mss = known[..existing].iter().any(|it| it.tcp_mss != TcpMss::Off);
+        Self { ports: (0..count).map(port).collect(), clamps_mss, known, existing, places }
     }
 
     /// All interfaces, in order of their IDs.
     pub fn all(&self) -> &[Interface] {
-        &self.all
+        &self.known[..self.existing]
+    }
+
+    /// An interface, unless it has been removed.
+    pub fn get(&self, id: InterfaceId) -> Option<&Interface> {
+        self.all().get(usize::from(*self.places.get(id.index())?))
+    }
+
+    /// Every ID that an interface has had.
+    pub fn ids(&self) -> impl ExactSizeIterator<Item = InterfaceId> + use<> {
+        (0..self.places.len() as u16).map(InterfaceId)
     }
 
     #[inline(always)]
@@ -241,6 +274,37 @@ impl std::ops::Index<InterfaceId> for Interfaces {
 
     #[inline(always)]
     fn index(&self, id: InterfaceId) -> &Interface {
-        &self.all[id.index()]
+        &self.known[usize::from(self.places[id.index()])]
+    }
+}
+
+/// The interfaces as they are now, for all threads. They are replaced before any table names a new one, so
+/// whoever has found an ID in a table and looks here afterwards finds its interface.
+#[derive(Clone)]
+pub struct SharedInterfaces(Arc<RcuCell<Arc<Interfaces>>>);
+
+impl Default for SharedInterfaces {
+    fn default() -> Self {
+        let shared = Self(Arc::default());
+        shared.set(Arc::default());
+        shared
+    }
+}
+
+impl SharedInterfaces {
+    /// For a worker.
+    #[inline(always)]
+    pub fn get<'g>(&'g self, guard: &'g Guard) -> &'g Arc<Interfaces> {
+        self.0.get(guard).expect("it is never emptied")
+    }
+
+    /// For any other thread.
+    pub fn snapshot(&self) -> Arc<Interfaces> {
+        Arc::clone(self.get(&Guard::pin()))
+    }
+
+    /// Replaces them.
+    pub fn set(&self, interfaces: Arc<Interfaces>) {
+        self.0.set(Some(interfaces));
     }
 }

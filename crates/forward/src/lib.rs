@@ -34,7 +34,9 @@ pub use echo::{Listen, OutgoingNonce};
 pub use flow::FlowHasher;
 pub use forwarder::Forwarder;
 pub use instructions::Instructions;
-pub use interface::{Departure, Interface, InterfaceId, Interfaces, Link, PortId, Scope};
+pub use interface::{
+    Departure, Interface, InterfaceId, Interfaces, Link, PortId, Scope, SharedInterfaces,
+};
 pub use locators::{CacheEntry, Handling, LocatorSet, Locators, MAX_REPLICAS, Place, Provenance};
 pub use output::{BURST, Burst, Departures, Event, Output};
 pub use pipeline::Scratch;

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use locus_config::{Config, Interface, Side};
+use locus_config::{Config, Interface, MAX_INTERFACES, Side};
 use locus_control::versions::{Change, History, Millis, Outcome, Refusal, VersionedDatabase};
 use locus_control::{
     CachedMapping, Control, DrainStatus, LocatorStatus, OwnMapping, PathStatus, PortFacts,
@@ -114,7 +114,7 @@ impl Router {
             database,
             epoch,
             warnings,
-            counters: Counters::new(config.interfaces.len()),
+            counters: Counters::new(MAX_INTERFACES),
             worker: WorkerOutput { frames: Vec::new(), punts: sender },
             punts,
             started: now,
@@ -125,9 +125,7 @@ impl Router {
     }
 
     fn link(&self, interface: &str) -> Link {
-        let index =
-            self.config.interfaces.iter().position(|known| known.name == interface).unwrap();
-        self.control.forwarder().interfaces.all()[index].link
+        self.control.interfaces().all().iter().find(|it| *it.name == *interface).unwrap().link
     }
 
     fn cores(&self) -> impl Iterator<Item = &Interface> {
@@ -145,7 +143,8 @@ impl Router {
 
     /// The name of the interface that packets for this RLOC arrive on.
     pub(crate) fn core_with(&self, rloc: IpAddr) -> Option<String> {
-        let core = self.cores().find(|core| core.addresses.iter().any(|own| own.addr() == rloc));
+        let interfaces = self.control.interfaces();
+        let core = self.cores().find(|core| interfaces[InterfaceId(core.id as u16)].owns(rloc));
         let uplink = || self.cores().find(|core| self.is_up(&core.name)).or(self.cores().next());
         let core = core.or_else(|| uplink().filter(|_| self.config.loopbacks.contains(&rloc)));
         core.map(|core| core.name.clone())
@@ -316,9 +315,20 @@ impl Router {
 
     /// Takes all but the mappings of another configuration, and returns what is sent.
     pub fn reconfigure(&mut self, yaml: &str) -> Vec<Sent> {
-        let old = std::mem::replace(&mut self.config, router_config(yaml));
+        let mut new = router_config(yaml);
+        new.carry_over(&self.config);
+        assert_eq!(new.devices, self.config.devices);
+        let old = std::mem::replace(&mut self.config, new);
+        self.control.set_interfaces(self.now, &self.config);
         self.control.reconfigure(self.now, &old, &self.config);
         self.settle()
+    }
+
+    /// Has Linux add these addresses to the TAP of an interface, in place of any others. Returns what is sent.
+    pub fn set_added_addresses(&mut self, interface: &str, addresses: &[&str]) -> Vec<Sent> {
+        let addresses = addresses.iter().map(|it| it.parse().unwrap()).collect();
+        self.control.set_added_addresses(self.now, self.link(interface).interface, addresses);
+        self.change(Change::Addresses(self.control.added_rlocs())).unwrap()
     }
 
     /// Changes the database, and returns what is sent.
@@ -370,7 +380,7 @@ impl Router {
         for (buffer, departure) in frames {
             self.counters.sent(departure, 1, buffer.bytes().len());
             let (name, frame) = (
-                self.config.interfaces[departure.interface.index()].name.clone(),
+                self.control.interfaces()[departure.interface].name.to_string(),
                 Frame::parse(buffer.bytes()),
             );
             let link = self.link(&name);
@@ -438,9 +448,8 @@ impl Router {
     /// How many received packets have not yet been sent, consumed or dropped.
     pub fn pending(&self) -> i64 {
         self.totals(|totals| {
-            let received: u64 = (0..self.config.interfaces.len() as u16)
-                .map(|id| totals.received(InterfaceId(id)).packets)
-                .sum();
+            let received: u64 =
+                self.control.interfaces().ids().map(|id| totals.received(id).packets).sum();
             let forwarded: u64 =
                 Operation::VARIANTS.iter().map(|&operation| totals.forwarded(operation)).sum();
             let dropped: u64 =

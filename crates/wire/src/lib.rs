@@ -6,6 +6,7 @@
 pub mod arp;
 pub mod checksum;
 pub mod control;
+pub mod dhcp;
 pub mod ecn;
 mod envelope;
 pub mod ethernet;

@@ -73,9 +73,6 @@ impl<'eal> Device<'eal> {
         let start = || unsafe { sys::rte_eth_dev_start(self.handle.id()) };
         check("start the port", log::without(harmless, start))?;
         let mac = self.set_addresses(&settings.macs)?;
-        if plan.conf.rxmode.offloads & sys::SHIM_ETH_RX_OFFLOAD_VLAN_FILTER != 0 {
-            self.admit_vlans(&settings.vlans);
-        }
 
         let handle = Arc::new(self.handle);
         let joins_segments = mtu > STANDARD_MTU;
@@ -84,9 +81,9 @@ impl<'eal> Device<'eal> {
         let is_bond = self.driver == "net_bonding";
         let tx = (0..plan.tx_queues).map(|it| TxQueue::new(Arc::clone(&handle), it, is_bond));
         let queues = Queues { rx: rx.collect(), tx: tx.collect(), are_spread: plan.is_spread };
-        let verifies_checksums =
-            plan.conf.rxmode.offloads & sys::SHIM_ETH_RX_OFFLOAD_IPV4_CKSUM != 0;
-        Ok((Port::new(handle, self.kernel, mac, mtu, verifies_checksums), queues))
+        let mut port = Port::new(handle, self.kernel, mac, mtu, plan.conf.rxmode.offloads);
+        port.set_vlans(settings.vlans.iter().copied().collect());
+        Ok((port, queues))
     }
 
     /// The version of its firmware, which is empty if it has none.
@@ -160,18 +157,6 @@ impl<'eal> Device<'eal> {
             }
         }
         Ok(())
-    }
-
-    /// Where the filter will not take a tag, the port is made promiscuous.
-    fn admit_vlans(&self, vlans: &[u16]) {
-        for &vlan in vlans {
-            // SAFETY: these take only numbers.
-            unsafe {
-                if sys::rte_eth_dev_vlan_filter(self.handle.id(), vlan, 1) != 0 && vlan != 0 {
-                    sys::rte_eth_promiscuous_enable(self.handle.id());
-                }
-            }
-        }
     }
 
     /// Makes the port receive on `wanted` and on multicast, and returns its own address. Where the

@@ -1,5 +1,6 @@
 //! A running Ethernet port, until it is closed.
 
+use std::collections::BTreeSet;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
@@ -55,7 +56,9 @@ pub struct Port<'eal> {
     kernel: Option<KernelInterface>,
     mac: [u8; 6],
     mtu: u16,
-    verifies_checksums: bool,
+    offloads: u64,
+    /// The tags in its filter.
+    vlans: BTreeSet<u16>,
 }
 
 impl<'eal> Port<'eal> {
@@ -64,9 +67,9 @@ impl<'eal> Port<'eal> {
         kernel: Option<KernelInterface>,
         mac: [u8; 6],
         mtu: u16,
-        verifies_checksums: bool,
+        offloads: u64,
     ) -> Self {
-        Self { handle, kernel, mac, mtu, verifies_checksums }
+        Self { handle, kernel, mac, mtu, offloads, vlans: BTreeSet::new() }
     }
 
     /// The device's own address.
@@ -81,7 +84,31 @@ impl<'eal> Port<'eal> {
 
     /// Whether the device checks the IPv4 header checksums of what it receives.
     pub fn verifies_checksums(&self) -> bool {
-        self.verifies_checksums
+        self.offloads & sys::SHIM_ETH_RX_OFFLOAD_IPV4_CKSUM != 0
+    }
+
+    /// Has it receive on these VLANs, with 0 for untagged frames, if it was started with a filter. Where
+    /// that will not take a tag, the port is made promiscuous.
+    pub fn set_vlans(&mut self, vlans: BTreeSet<u16>) {
+        if self.offloads & sys::SHIM_ETH_RX_OFFLOAD_VLAN_FILTER == 0 {
+            return;
+        }
+        let old = std::mem::replace(&mut self.vlans, vlans.clone());
+        for &vlan in old.symmetric_difference(&vlans) {
+            let is_on = vlans.contains(&vlan);
+            // SAFETY: takes only numbers.
+            let status =
+                unsafe { sys::rte_eth_dev_vlan_filter(self.handle.id, vlan, is_on.into()) };
+            if status != 0 && is_on && vlan != 0 {
+                self.set_promiscuous();
+            }
+        }
+    }
+
+    /// Has it receive on all addresses, if it can.
+    pub fn set_promiscuous(&mut self) {
+        // SAFETY: takes only a number.
+        unsafe { sys::rte_eth_promiscuous_enable(self.handle.id) };
     }
 
     /// Names the groups that the router cannot do without. A virtual function that its hypervisor does not

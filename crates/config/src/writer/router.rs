@@ -1,5 +1,6 @@
 //! A router's file. A key that the router's roles or other keys rule out is left out.
 
+use hashbrown::HashMap;
 use locus_wire::control::XtrId;
 use locus_wire::{EidPrefix, Mapping, Rloc, TcpMss};
 use serde_json::{Value, json};
@@ -7,9 +8,9 @@ use serde_json::{Value, json};
 use super::Part;
 use super::values::{self, duration, eid, key, list, section, text};
 use crate::{
-    Bond, BondMode, Config, Device, Dpdk, Gateway, Hugepages, Idle, Interface, Kernel,
-    MappingSystem, Multicast, Neighbor, PreviousHop, Probing, Proxy, Reachability, Receiver, Role,
-    Route, Server, Service, Side, TrafficEngineering, Versioning,
+    Bond, BondMode, Config, Device, Dpdk, Gateway, Hugepages, Idle, Interface, InterfaceLocator,
+    Kernel, MappingSystem, Multicast, Neighbor, PreviousHop, Probing, Proxy, Reachability,
+    Receiver, Role, Route, Server, Service, Side, TrafficEngineering, Versioning,
 };
 
 impl Part {
@@ -29,12 +30,14 @@ impl Config {
             dpdk,
             devices,
             interfaces,
+            interface_ids: _,
             loopbacks,
             native_inbound,
             hides_underlay,
             routes,
             neighbors,
             database,
+            interface_locators,
             static_mappings: _,
             map_cache_capacity,
             recheck_interval,
@@ -57,16 +60,16 @@ impl Config {
             "loopbacks": list(loopbacks, text),
             "native": {"inbound": native_inbound},
             "hide_underlay": hides_underlay,
-            "routes": list(routes, |it| route(it, interfaces)),
-            "neighbors": list(neighbors, |it| neighbor(it, interfaces)),
-            "database": list(database, values::mapping),
+            "routes": list(routes, |it| route(it, self)),
+            "neighbors": list(neighbors, |it| neighbor(it, self)),
+            "database": self::database(database, interface_locators),
             "mapping_system": self::mapping_system(mapping_system),
             "reachability": section([self::probing(probing.as_ref()), self::reachability(reachability)]),
             "versioning": self::versioning(versioning),
             "proxy": self::proxy(proxy, roles),
             "traffic_engineering": self::traffic_engineering(traffic_engineering),
-            "services": list(services, |it| service(it, interfaces)),
-            "multicast": self::multicast(multicast, interfaces),
+            "services": list(services, |it| service(it, self)),
+            "multicast": self::multicast(multicast, self),
             "host": self::kernel(kernel),
         });
         // It comes last, since it may be very long.
@@ -116,7 +119,7 @@ fn instance(side: Side) -> Option<u32> {
 }
 
 fn interface(interface: &Interface, devices: &[Device]) -> Value {
-    let Interface { name, side, device: position, vlan, mac, mtu, addresses, tap, tcp_mss } =
+    let Interface { id: _, name, side, device: position, vlan, mac, mtu, addresses, tap, tcp_mss } =
         interface;
     let device_key = if devices[*position].bond.is_some() { "bond" } else { "device" };
     section([json!({
@@ -151,7 +154,7 @@ fn device(Device { name, arguments, is_pci: _, bond }: &Device) -> Value {
     }
 }
 
-fn route(Route { side, prefix, gateways }: &Route, interfaces: &[Interface]) -> Value {
+fn route(Route { side, prefix, gateways }: &Route, config: &Config) -> Value {
     let (links, via): (Vec<_>, Vec<_>) =
         gateways.iter().map(|Gateway { interface, address }| (*interface, text(address))).unzip();
     // The key names one link for all gateways. Those on several links are found by their addresses.
@@ -160,12 +163,26 @@ fn route(Route { side, prefix, gateways }: &Route, interfaces: &[Interface]) -> 
         "prefix": text(prefix),
         "instance": instance(*side),
         "via": via,
-        "interface": link.map(|&link| &interfaces[link].name),
+        "interface": link.map(|&link| config.name_of(link)),
     })])
 }
 
-fn neighbor(Neighbor { interface, address, mac }: &Neighbor, interfaces: &[Interface]) -> Value {
-    json!({"interface": interfaces[*interface].name, "address": text(address), "mac": text(mac)})
+fn database(mappings: &[Mapping], interface_locators: &[InterfaceLocator]) -> Value {
+    let of_one = interface_locators.chunk_by(|a, b| a.mapping == b.mapping);
+    let named: HashMap<_, _> = of_one.map(|all| (all[0].mapping, all)).collect();
+    let locator = |InterfaceLocator { mapping: _, interface, priority, weight, reachable }: &_| json!({"interface": interface, "priority": priority, "weight": weight, "reachable": reachable});
+    list(mappings, |mapping| {
+        let mut entry = values::mapping(mapping);
+        if let Some(named) = named.get(&mapping.key()) {
+            let stated = mapping.locators.iter().map(values::locator);
+            entry["locators"] = stated.chain(named.iter().map(locator)).collect();
+        }
+        entry
+    })
+}
+
+fn neighbor(Neighbor { interface, address, mac }: &Neighbor, config: &Config) -> Value {
+    json!({"interface": config.name_of(*interface), "address": text(address), "mac": text(mac)})
 }
 
 fn mapping_system(system: &MappingSystem) -> Value {
@@ -261,7 +278,7 @@ fn traffic_engineering(settings: &TrafficEngineering) -> Value {
     })
 }
 
-fn service(service: &Service, interfaces: &[Interface]) -> Value {
+fn service(service: &Service, config: &Config) -> Value {
     // The instance and the addresses of a check follow from the interfaces.
     let Service {
         name,
@@ -276,20 +293,20 @@ fn service(service: &Service, interfaces: &[Interface]) -> Value {
     } = service;
     json!({
         "name": name,
-        "to": interfaces[*to].name,
+        "to": config.name_of(*to),
         "via": list(via, text),
-        "from": interfaces[*from].name,
+        "from": config.name_of(*from),
         "destinations": list(destinations, |it| text(&it.prefix)),
         "on_failure": if *fails_open { "open" } else { "closed" },
         "check_interval": duration(check_interval),
     })
 }
 
-fn multicast(multicast: &Multicast, interfaces: &[Interface]) -> Value {
+fn multicast(multicast: &Multicast, config: &Config) -> Value {
     let Multicast { serves_sites, receivers, locator, delivery_groups, core } = multicast;
     let receiver = |Receiver { interface, group, source }: &Receiver| {
         section([json!({
-            "interface": interfaces[*interface].name,
+            "interface": config.name_of(*interface),
             "group": text(group),
             "source": source.as_ref().map(text),
         })])
@@ -299,7 +316,7 @@ fn multicast(multicast: &Multicast, interfaces: &[Interface]) -> Value {
         "receivers": list(receivers, receiver),
         "locator": locator.as_ref().map(values::target),
         "delivery_groups": list(delivery_groups, text),
-        "core": core.map(|core| &interfaces[core].name),
+        "core": core.map(|core| config.name_of(core)),
     })])
 }
 

@@ -179,13 +179,13 @@ impl Inspector<'_> {
             let mut header = [0; lisp::HEADER_LEN];
             lisp::Header::new(packet.instance, mapping.map_or(MapVersion::NULL, |it| it.version))
                 .emit(&mut header);
-            let own = routable_addresses(&self.ip.forwarder().interfaces[interface])
+            let own = routable_addresses(&self.ip.interfaces()[interface])
                 .find(|own| own.is_ipv4() == sender.0.is_ipv4())?;
             let ports = (*lisp::SOURCE_PORTS.start(), lisp::DATA_PORT);
             bytes =
                 build((sender.0, own), protocol::UDP, ports, |_| [&header[..], &bytes].concat())?;
         }
-        let link = self.ip.forwarder().interfaces[interface].link;
+        let link = self.ip.interfaces()[interface].link;
         let frame = HeapBuffer::new(&ip_frame(&link, link.mac, &bytes));
 
         let (own, fate) = (to_own.or(from_own), Fate::Consumed);
@@ -200,7 +200,7 @@ impl Inspector<'_> {
             fate,
         };
         let mut observer = Observer { explanation, next_hop: packet.destination };
-        let counters = Counters::new(self.ip.forwarder().interfaces.all().len());
+        let counters = Counters::new(self.ip.interfaces().ids().len());
         let (mut scratch, mut burst) = (Scratch::default(), Burst::from_iter([frame]));
         let guard = Guard::pin();
         self.ip.forwarder().receive(
@@ -223,7 +223,7 @@ impl Inspector<'_> {
         is_from_eid: bool,
         mapping: Option<&Mapping>,
     ) -> Option<(InterfaceId, Option<Rloc>)> {
-        let (interfaces, roles) = (&self.ip.forwarder().interfaces, self.ip.forwarder().roles);
+        let (interfaces, roles) = (self.ip.interfaces(), self.ip.forwarder().roles);
         let (source, scope) =
             (EidPrefix::host(packet.instance, packet.source), Scope::Site(packet.instance));
         let first_in = |scope| {

@@ -66,7 +66,7 @@ impl IpStack {
             if !self.routing.is_up(id) {
                 continue;
             }
-            let interface = &self.forwarder().interfaces[id];
+            let interface = &self.interfaces()[id];
             let own = interface.addresses.iter().map(IpNet::addr);
             let (link, own) =
                 (interface.link, Vec::from_iter(own.filter(|&it| is_exclusive(interface, it))));
@@ -79,7 +79,7 @@ impl IpStack {
 
     /// Whether a message with this sender is one of the router's own, which the link has sent back.
     pub(super) fn is_own_mac(&self, mac: MacAddr) -> bool {
-        self.forwarder().interfaces.all().iter().any(|it| it.link.mac == mac)
+        self.interfaces().all().iter().any(|it| it.link.mac == mac)
     }
 
     /// Takes a message in which the station at `mac` uses an address of `interface` as its own. Returns

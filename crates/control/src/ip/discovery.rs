@@ -20,7 +20,7 @@ impl IpStack {
         id: InterfaceId,
         frame: &[u8],
     ) -> Result<(), DropReason> {
-        let interfaces = Arc::clone(&self.forwarder().interfaces);
+        let interfaces = Arc::clone(self.interfaces());
         let (ethernet, at) = ethernet::Header::parse(frame).ok_or(DropReason::RuntFrame)?;
         let was_question = match ethernet.ether_type {
             ethernet::ARP => self.receive_arp(now, &interfaces[id], &frame[at..])?,
@@ -128,7 +128,7 @@ impl IpStack {
 
     /// [Claims](Self::claim_addresses) the addresses of all the links of a port.
     pub(super) fn announce_addresses(&mut self, now: Instant, port: PortId) {
-        let links = self.forwarder().interfaces.all().iter().map(|interface| interface.link);
+        let links = self.interfaces().all().iter().map(|interface| interface.link);
         for link in Vec::from_iter(links.filter(|link| link.port == port)) {
             self.claim_addresses(now, link.interface);
         }
@@ -137,7 +137,7 @@ impl IpStack {
     /// Tells a link where our addresses are, in case they were elsewhere before. It also reports their
     /// solicited-node groups, and asks whether another station has them.
     pub(super) fn claim_addresses(&mut self, now: Instant, id: InterfaceId) {
-        let interface = &self.forwarder().interfaces[id];
+        let interface = &self.interfaces()[id];
         let (link, addresses) = (interface.link, interface.addresses.clone());
         for own in addresses {
             match own.addr() {
@@ -203,7 +203,7 @@ impl IpStack {
     }
 
     fn solicit(&mut self, id: InterfaceId, target: IpAddr, mac: Option<MacAddr>) {
-        let interface = &self.forwarder().interfaces[id];
+        let interface = &self.interfaces()[id];
         let link = interface.link;
         match (address_toward(interface, target), target) {
             (Some(IpAddr::V4(own)), IpAddr::V4(target)) => {

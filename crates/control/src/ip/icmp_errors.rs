@@ -93,7 +93,9 @@ impl IcmpErrors {
             let error = icmp::Error::TooBig(mtu + (arrival.at - outer.at));
             return self.report(now, outer, frame, error, pipeline);
         }
-        if let Some(source) = source(&pipeline.forwarder().interfaces, arrival, header.source) {
+        if let Some(source) =
+            source(&pipeline.forwarder().interfaces.snapshot(), arrival, header.source)
+        {
             self.send(now, arrival.scope, source, error, packet, pipeline);
         }
     }

@@ -1,11 +1,16 @@
-//! Interfaces as configured, completed by what their devices turned out to be.
+//! Interfaces as configured, completed by what their devices turned out to be and by the addresses that
+//! Linux has added to their TAPs.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 use locus_config::{Config, Side};
 use locus_forward::{Interface, InterfaceId, Interfaces, Link, PortId, Scope};
 use locus_wire::{MacAddr, ip};
+
+/// The RLOCs that Linux has given each core interface, best first, by the name of that.
+pub type AddedRlocs = BTreeMap<String, Vec<IpAddr>>;
 
 /// What is known about a device only once it is running.
 #[derive(Clone, Copy, Debug)]
@@ -16,31 +21,85 @@ pub struct PortFacts {
     pub mtu: u16,
 }
 
-pub(super) fn build(config: &Config, ports: &[PortFacts]) -> Interfaces {
-    let build = |(interface, id): (&locus_config::Interface, u16)| {
-        let port = ports[interface.device];
-        let link = Link {
-            interface: InterfaceId(id),
+impl PortFacts {
+    fn link(self, interface: &locus_config::Interface) -> Link {
+        Link {
+            interface: InterfaceId(interface.id as u16),
             port: PortId(interface.device as u8),
-            mac: interface.mac.unwrap_or(port.mac),
+            mac: interface.mac.unwrap_or(self.mac),
             vlan: interface.vlan,
-            mtu: interface.mtu.min(port.mtu),
+            mtu: interface.mtu.min(self.mtu),
+        }
+    }
+}
+
+/// All that the interfaces are made from.
+pub(crate) struct InterfaceSource {
+    ports: Vec<PortFacts>,
+    configured: Vec<Interface>,
+    /// What Linux has put on each TAP, best first.
+    added: BTreeMap<InterfaceId, Vec<IpNet>>,
+}
+
+impl InterfaceSource {
+    pub(crate) fn new(config: &Config, ports: &[PortFacts]) -> Self {
+        let mut source =
+            Self { ports: ports.into(), configured: Vec::new(), added: BTreeMap::new() };
+        source.configure(config);
+        source
+    }
+
+    pub(super) fn configure(&mut self, config: &Config) {
+        let build = |interface: &locus_config::Interface| {
+            let link = self.ports[interface.device].link(interface);
+            let mut addresses = interface.addresses.clone();
+            if addresses.iter().any(|own| own.addr().is_ipv6()) {
+                addresses.push(IpNet::new_assert(link.mac.link_local().into(), 64));
+            }
+            Interface {
+                name: interface.name.as_str().into(),
+                link,
+                scope: scope_of(interface.side),
+                addresses,
+                tap: interface.tap.as_deref().map(Into::into),
+                tcp_mss: interface.tcp_mss,
+                is_service_exit: config.services.iter().any(|service| service.from == interface.id),
+            }
         };
-        let mut addresses = interface.addresses.clone();
-        if addresses.iter().any(|own| own.addr().is_ipv6()) {
-            addresses.push(IpNet::new_assert(link.mac.link_local().into(), 64));
-        }
-        Interface {
-            name: interface.name.clone(),
-            link,
-            scope: scope_of(interface.side),
-            addresses,
-            has_tap: interface.tap.is_some(),
-            tcp_mss: interface.tcp_mss,
-            is_service_exit: config.services.iter().any(|service| service.from == usize::from(id)),
-        }
-    };
-    Interfaces::new(config.interfaces.iter().zip(0..).map(build).collect())
+        self.configured = config.interfaces.iter().map(build).collect();
+        self.added.retain(|id, _| config.interface(id.index()).is_some_and(|it| it.tap.is_some()));
+    }
+
+    pub(super) fn configured(&self) -> &[Interface] {
+        &self.configured
+    }
+
+    pub(super) fn set_added(&mut self, id: InterfaceId, addresses: Vec<IpNet>) {
+        self.added.insert(id, addresses);
+    }
+
+    /// What Linux has added to an interface and it does not have anyway.
+    fn added_to(&self, interface: &Interface) -> impl Iterator<Item = IpNet> {
+        let added = self.added.get(&interface.link.interface).filter(|_| interface.has_tap());
+        added.into_iter().flatten().copied().filter(|it| !interface.owns(it.addr()))
+    }
+
+    /// The RLOCs among those, by the name of their interface.
+    pub(super) fn added_rlocs(&self) -> AddedRlocs {
+        let cores = self.configured.iter().filter(|it| it.scope == Scope::Underlay);
+        let rlocs =
+            |core| self.added_to(core).map(|it| it.addr()).filter(|&it| ip::is_routable(it));
+        cores.map(|core| (core.name.to_string(), rlocs(core).collect())).collect()
+    }
+
+    pub(crate) fn build(&self) -> Vec<Interface> {
+        let complete = |configured: &Interface| {
+            let mut interface = configured.clone();
+            interface.addresses.extend(self.added_to(configured));
+            interface
+        };
+        self.configured.iter().map(complete).collect()
+    }
 }
 
 pub(super) fn scope_of(side: Side) -> Scope {

@@ -87,19 +87,18 @@ impl IpStack {
     /// Acts on ICMP. What the router has no use for goes to the kernel, or else is dropped.
     fn serve<A: Family>(&mut self, now: Instant, arrival: Arrival, frame: &[u8]) {
         let packet = &frame[arrival.at.into()..];
-        let has_tap = arrival.scope == Scope::Underlay
-            && self.forwarder().interfaces[arrival.interface].has_tap;
         let fate = A::parse(packet).map_err(Into::into).and_then(|header| {
+            let tap = self.taps.recipient(arrival, header.destination.into());
             // This is the answer that ends a traceroute.
-            if matches!(header.protocol, protocol::UDP | protocol::TCP) && !has_tap {
+            if matches!(header.protocol, protocol::UDP | protocol::TCP) && tap.is_none() {
                 let (own, error) = (header.destination, icmp::Error::PortUnreachable);
                 self.errors.send(now, arrival.scope, own, error, packet, &mut self.pipeline);
             }
-            match self.receive_icmp(now, arrival, &header, packet) {
-                Err(DropReason::NoService | DropReason::ImplausibleTooBig) if has_tap => {
-                    self.taps.give_packet(now, arrival.interface, &packet[..header.len])
+            match (self.receive_icmp(now, arrival, &header, packet), tap) {
+                (Err(DropReason::NoService | DropReason::ImplausibleTooBig), Some(tap)) => {
+                    self.taps.give_packet(now, tap, &packet[..header.len])
                 }
-                fate => fate,
+                (fate, _) => fate,
             }
         });
         self.count(frame, fate);
@@ -155,8 +154,7 @@ impl IpStack {
             self.pipeline.originate(arrival.scope, reply);
             return Ok(());
         }
-        let (interface, peer) =
-            (&self.forwarder().interfaces[arrival.interface], request.source.into());
+        let (interface, peer) = (&self.interfaces()[arrival.interface], request.source.into());
         let is_on_link = interface.scope == arrival.scope
             && interface.addresses.iter().any(|own| own.contains(&peer));
         if !is_on_link {

@@ -2,8 +2,10 @@
 //!
 //! Every frame from a worker comes here first, and every packet of the router's own leaves from here.
 
+mod changes;
 mod conflicts;
 mod discovery;
+mod from_kernel;
 mod icmp_errors;
 mod interfaces;
 mod local;
@@ -18,6 +20,7 @@ mod taps;
 mod time_exceeded;
 mod tunnels;
 
+use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
@@ -27,14 +30,15 @@ use locus_forward::notice::Notice;
 use locus_forward::punt::{Arrival, Cause, Punt};
 use locus_forward::{
     Buffer, Counters, DatabaseEntry, Departure, DropReason, Forwarder, HeapBuffer, InterfaceId,
-    Link, OutgoingNonce, OwnRloc, PortId, Tunnel,
+    Interfaces, Link, OutgoingNonce, OwnRloc, PortId, Tunnel,
 };
 use locus_wire::{EidPrefix, MacAddr, Rloc, ethernet, icmp};
 
+pub(crate) use self::changes::has_same_hosts;
 use self::conflicts::Conflicts;
 use self::icmp_errors::IcmpErrors;
-pub use self::interfaces::PortFacts;
-pub(crate) use self::interfaces::routable_addresses;
+pub use self::interfaces::{AddedRlocs, PortFacts};
+pub(crate) use self::interfaces::{InterfaceSource, routable_addresses};
 pub(crate) use self::messages::{Datagram, Envelope};
 pub use self::neighbors::NeighborStatus;
 use self::neighbors::{Held, Neighbors};
@@ -54,6 +58,8 @@ use self::tunnels::Tunnels;
 pub(crate) enum Event {
     /// Routes have come into use or gone out of it, and so the sites' [`Reach`] may have changed.
     RoutesChanged,
+    /// The interfaces or their addresses are no longer these.
+    InterfacesChanged(Arc<Interfaces>),
     /// The control thread's own use of the pipeline has given a notice.
     Notice(Notice),
     /// A packet has missed the Map-Cache with this host.
@@ -70,6 +76,7 @@ pub(crate) enum Event {
 
 pub(crate) struct IpStack {
     pipeline: Pipeline,
+    source: InterfaceSource,
     routing: Routing,
     neighbors: Neighbors,
     tunnels: Tunnels,
@@ -79,7 +86,7 @@ pub(crate) struct IpStack {
     solicited_nodes: SolicitedNodes,
     pings: Pings,
     taps: Taps,
-    has_route_changes: bool,
+    events: VecDeque<Event>,
     unknown_records: u64,
     /// A time that has passed, and so the deadline of work that is due at once.
     started: Instant,
@@ -90,6 +97,7 @@ impl IpStack {
     pub(crate) fn new(
         now: Instant,
         config: &Config,
+        source: InterfaceSource,
         mut routing: Routing,
         forwarder: Forwarder,
         seed: u64,
@@ -97,7 +105,7 @@ impl IpStack {
         let mut neighbors = Neighbors::default();
         neighbors.configure(now, &config.neighbors, &mut routing);
         Self {
-            taps: Taps::new(Arc::clone(&forwarder.interfaces), config.kernel.rate),
+            taps: Taps::new(Arc::clone(routing.interfaces()), config.kernel.rate),
             pipeline: Pipeline::new(forwarder, seed),
             routing,
             neighbors,
@@ -107,7 +115,8 @@ impl IpStack {
             conflicts: Conflicts::default(),
             solicited_nodes: SolicitedNodes::default(),
             pings: Pings::default(),
-            has_route_changes: false,
+            events: VecDeque::new(),
+            source,
             unknown_records: 0,
             started: now,
         }
@@ -115,6 +124,10 @@ impl IpStack {
 
     pub(crate) fn forwarder(&self) -> &Forwarder {
         self.pipeline.forwarder()
+    }
+
+    pub(crate) fn interfaces(&self) -> &Arc<Interfaces> {
+        self.routing.interfaces()
     }
 
     pub(crate) fn counters(&self) -> &Arc<Counters> {
@@ -163,7 +176,9 @@ impl IpStack {
 
     fn follow_routes(&mut self) {
         self.tunnels.reroute_all(&mut self.routing);
-        self.has_route_changes = true;
+        if !matches!(self.events.back(), Some(Event::RoutesChanged)) {
+            self.events.push_back(Event::RoutesChanged);
+        }
     }
 
     /// Resolves these gateways and the next hops toward these RLOCs. Returns whether all are known.
@@ -214,7 +229,9 @@ impl IpStack {
     }
 
     pub(crate) fn set_own_rloc(&mut self, rloc: Rloc, state: OwnRloc) {
-        self.routing.set_rloc(rloc, state);
+        if self.routing.listed_rlocs().contains(&rloc) {
+            self.routing.set_rloc(rloc, Some(state));
+        }
     }
 
     /// The one tunnel to `rloc`.
@@ -243,7 +260,7 @@ impl IpStack {
 
     /// Hands a packet of the router's own to a neighbour, whatever the routes say.
     pub(crate) fn send_to_neighbor(&mut self, now: Instant, station: Station, packet: &[u8]) {
-        let link = self.forwarder().interfaces[station.0].link;
+        let link = self.interfaces()[station.0].link;
         let frame = HeapBuffer::new(&ip_frame(&link, MacAddr::default(), packet));
         let held = Held { frame, departure: link.departure(None), arrival: None };
         self.send_when_resolved(now, station, held);
@@ -286,13 +303,6 @@ impl IpStack {
         self.taps.poll()
     }
 
-    pub(crate) fn handle_tap(&mut self, now: Instant, interface: InterfaceId, frame: &[u8]) {
-        match self.taps.take_from_kernel(now, interface, frame) {
-            Some((link, frame)) => self.pipeline.send_frame(&link, &frame),
-            None => self.counters().own_unsent(),
-        }
-    }
-
     pub(crate) fn next_deadline(&self) -> Option<Instant> {
         locus_timing::earliest([
             self.neighbors.next_deadline(),
@@ -324,8 +334,8 @@ impl IpStack {
     /// Deals with the frames that wait, as far as the next one that is for another part.
     pub(crate) fn poll(&mut self, now: Instant) -> Option<Event> {
         loop {
-            if std::mem::take(&mut self.has_route_changes) {
-                return Some(Event::RoutesChanged);
+            if let Some(event) = self.events.pop_front() {
+                return Some(event);
             }
             if let Some(notice) = self.pipeline.poll_notice() {
                 return Some(Event::Notice(notice));

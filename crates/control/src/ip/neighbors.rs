@@ -277,6 +277,27 @@ impl Neighbors {
         }
     }
 
+    /// Forgets stations that can no longer be on their interfaces, static ones too.
+    pub(super) fn forget_where(
+        &mut self,
+        is_gone: impl Fn(Station) -> bool,
+        routing: &mut Routing,
+    ) {
+        for station in Vec::from_iter(self.entries.keys().copied().filter(|&it| is_gone(it))) {
+            self.forget(station, routing);
+        }
+    }
+
+    /// Keeps the stations of interfaces that have another MAC address or MTU now.
+    pub(super) fn follow_links(&mut self, routing: &mut Routing) {
+        for (&station, entry) in &mut self.entries {
+            if entry.adjacency.link != routing.interfaces()[station.0].link {
+                entry.adjacency = routing.adjacency(station);
+                routing.set_host(station, entry.state.mac().is_some());
+            }
+        }
+    }
+
     fn enter(&mut self, now: Instant, station: Station, state: State, routing: &mut Routing) {
         let adjacency = routing.adjacency(station);
         let entry = Entry { adjacency: Arc::clone(&adjacency), state };

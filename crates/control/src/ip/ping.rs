@@ -186,7 +186,7 @@ impl IpStack {
 
     /// Takes a frame of the router's own whose next hop does not answer, in case it is a ping.
     pub(super) fn give_up_ping(&mut self, interface: InterfaceId, frame: &[u8]) {
-        let instance = self.forwarder().interfaces[interface].scope.instance();
+        let instance = self.interfaces()[interface].scope.instance();
         let packet = ethernet::Header::parse(frame).map_or(&[][..], |(_, at)| &frame[at..]);
         match is_ipv4(packet) {
             true => self.pings.give_up::<Ipv4Addr>(instance, packet),
@@ -243,8 +243,8 @@ impl IpStack {
         let (router, guard) = (self.forwarder(), Guard::pin());
         let entry = router.sites.find(&Key::new(instance, destination), &guard).map(|it| it.value);
         let link = entry.filter(|it| it.claim.is_some()).and_then(|it| it.route.interface());
-        let facing = link.and_then(|id| address_toward(&router.interfaces[id], destination));
-        let own = addresses_in(&router.interfaces, Scope::Site(instance));
+        let facing = link.and_then(|id| address_toward(&self.interfaces()[id], destination));
+        let own = addresses_in(self.interfaces(), Scope::Site(instance));
         let is_no_eid =
             |own: &IpAddr| router.database.find(&Key::new(instance, *own), &guard).is_none();
         facing.or_else(|| {

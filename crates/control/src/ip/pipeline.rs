@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use locus_config::MAX_INTERFACES;
 use locus_forward::notice::Notice;
 use locus_forward::punt::{Arrival, Punt};
 use locus_forward::{
@@ -78,7 +79,7 @@ pub(super) struct Pipeline {
 impl Pipeline {
     pub(super) fn new(forwarder: Forwarder, seed: u64) -> Self {
         Self {
-            counters: Arc::new(Counters::new(forwarder.interfaces.all().len())),
+            counters: Arc::new(Counters::new(MAX_INTERFACES)),
             forwarder,
             queues: Queues::default(),
             random: StdRng::seed_from_u64(seed),

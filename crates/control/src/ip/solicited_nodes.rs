@@ -67,8 +67,7 @@ impl IpStack {
         id: InterfaceId,
         query: Query,
     ) -> bool {
-        let (own, group) =
-            (groups(&self.forwarder().interfaces[id]), query.group.and_then(Ipv6Addr::of));
+        let (own, group) = (groups(&self.interfaces()[id]), query.group.and_then(Ipv6Addr::of));
         if !group.map_or(!own.is_empty(), |group| own.contains(&group)) {
             return false;
         }
@@ -103,7 +102,7 @@ impl IpStack {
     }
 
     fn report(&mut self, id: InterfaceId, occasion: Occasion, is_old: bool) {
-        let interface = &self.forwarder().interfaces[id];
+        let interface = &self.interfaces()[id];
         let (link, mut groups) = (interface.link, Vec::from_iter(groups(interface)));
         if let Occasion::Query(Some(asked)) = occasion {
             groups.retain(|&group| group == asked);

@@ -29,7 +29,7 @@ use self::replies::Answered;
 use self::requests::{DueRequest, Reason, Requests};
 use self::subscriptions::Subscriber;
 use crate::context::Context;
-use crate::ip::Missed;
+use crate::ip::{Missed, Routing};
 use crate::site::Site;
 
 /// What has happened to the Map-Cache.
@@ -59,17 +59,22 @@ pub(crate) struct MapCache {
 }
 
 impl MapCache {
-    pub(crate) fn new(now: Instant, config: &Config, own_rlocs: &[Rloc]) -> Self {
+    pub(crate) fn new(now: Instant, config: &Config, routing: &Routing) -> Self {
         Self {
-            caches: Caches::new(config, own_rlocs),
+            caches: Caches::new(config, &routing.own_rlocs()),
             requests: Requests::new(now, &config.mapping_system),
             answered: Answered::default(),
             held: HeldPackets::default(),
-            subscriber: Subscriber::new(config, own_rlocs),
+            subscriber: Subscriber::new(config, routing.identity()),
             peer_search: PeerSearch::default(),
             source_lookups: config.mapping_system.source_lookups,
             events: VecDeque::new(),
         }
+    }
+
+    /// The router's place on a path depends on these.
+    pub(crate) fn set_own_rlocs(&mut self, rlocs: &[Rloc]) {
+        self.caches.set_own_rlocs(rlocs);
     }
 
     pub(crate) fn reconfigure(&mut self, now: Instant, old: &Config, new: &Config) {

@@ -33,9 +33,9 @@ pub(super) struct Subscriber {
 }
 
 impl Subscriber {
-    pub(super) fn new(config: &Config, own_rlocs: &[Rloc]) -> Self {
+    pub(super) fn new(config: &Config, identity: Option<Rloc>) -> Self {
         let mut subscriber = Self {
-            id: site::xtr_id(config, own_rlocs),
+            id: site::xtr_id(config, identity),
             trusts_plain_replies: config.trusted_underlay,
             key: None,
             site_keys: Vec::new(),

@@ -11,7 +11,7 @@ use std::time::Instant;
 
 use locus_config::Config;
 use locus_forward::punt::Arrival;
-use locus_forward::{DropReason, InterfaceId, PortId, Scope};
+use locus_forward::{DropReason, InterfaceId, Interfaces, PortId, Scope};
 use locus_tables::{MapCacheReader, TableReader};
 use locus_wire::membership::{Message, Outgoing};
 use locus_wire::{EidPrefix, Family, Rloc};
@@ -21,7 +21,7 @@ pub use self::receivers::ReceiverStatus;
 use self::receivers::Receivers;
 use self::registration::GroupRegistration;
 use crate::context::Context;
-use crate::ip::{IpStack, Routing, is_ipv4};
+use crate::ip::{IpStack, Routing, has_same_hosts, is_ipv4};
 
 pub(crate) struct Multicast {
     receivers: Receivers,
@@ -34,7 +34,7 @@ impl Multicast {
         let mut multicast = Self {
             receivers: Receivers::new(now, &config.multicast, routing.interfaces()),
             delivery: DeliveryGroups::new(now, config),
-            registration: GroupRegistration::new(config, &routing.own_rlocs()),
+            registration: GroupRegistration::new(config, routing.identity()),
         };
         multicast.follow_receivers(now);
         multicast
@@ -60,13 +60,28 @@ impl Multicast {
         is_up: bool,
         cx: &mut Context,
     ) {
-        let forwarder = cx.ip.forwarder();
-        if is_up && forwarder.groups.serves_sites {
-            let interfaces = forwarder.interfaces.all().iter();
+        if is_up && cx.ip.forwarder().groups.serves_sites {
+            let interfaces = cx.ip.interfaces().all().iter();
             let sites = interfaces.filter(|it| it.link.port == port && it.scope != Scope::Underlay);
             sites.for_each(|site| self.receivers.ask(now, site.link.interface, None));
         }
         self.registration.restart(now);
+        self.registration.send_due(now, cx);
+    }
+
+    /// Forgets the receivers on links that have gone or lead elsewhere, and asks on those that are new.
+    pub(crate) fn follow_interfaces(&mut self, now: Instant, old: &Interfaces, cx: &mut Context) {
+        let new = cx.ip.interfaces();
+        let is_kept =
+            |id| old.get(id).zip(new.get(id)).is_some_and(|(old, new)| has_same_hosts(old, new));
+        self.receivers.forget_where(|id| !is_kept(id));
+        let sites = new.all().iter().filter(|it| it.scope != Scope::Underlay);
+        for id in sites.map(|it| it.link.interface).filter(|&id| !is_kept(id)) {
+            if cx.ip.forwarder().groups.serves_sites {
+                self.receivers.ask(now, id, None);
+            }
+        }
+        self.follow_receivers(now);
         self.registration.send_due(now, cx);
     }
 
@@ -138,6 +153,10 @@ impl Multicast {
 
     pub(crate) fn handle_timeout(&mut self, now: Instant, cx: &mut Context) {
         while let Some((interface, query)) = self.receivers.poll(now) {
+            if cx.ip.interfaces().get(interface).is_none_or(|it| it.scope == Scope::Underlay) {
+                self.receivers.stop_asking(interface);
+                continue;
+            }
             for is_ipv6 in [false, true] {
                 if !matches!(query, Outgoing::Query(Some(group), _) if group.is_ipv6() != is_ipv6) {
                     send(interface, is_ipv6, query, &mut cx.ip);
@@ -175,7 +194,7 @@ impl Multicast {
 
 /// Sends a message if the link has an address of the family. MLD takes the link-local one.
 fn send(interface: InterfaceId, is_ipv6: bool, message: Outgoing, ip: &mut IpStack) {
-    let interface = &ip.forwarder().interfaces[interface];
+    let interface = &ip.interfaces()[interface];
     let (link, mut addresses) = (interface.link, interface.addresses.iter().map(|own| own.addr()));
     let source = match addresses.find(|own| own.is_ipv6() == is_ipv6) {
         Some(own @ IpAddr::V4(_)) => own,

@@ -79,6 +79,19 @@ impl Receivers {
         self.queries.set((interface, group, true), now);
     }
 
+    pub(super) fn stop_asking(&mut self, interface: InterfaceId) {
+        self.queries.cancel((interface, None, false));
+    }
+
+    /// Forgets what the hosts of some links have said.
+    pub(super) fn forget_where(&mut self, is_gone: impl Fn(InterfaceId) -> bool) {
+        let gone = self.members.extract_if(.., |it, expires| expires.is_some() && is_gone(it.2));
+        for (membership @ (group, source, _), _) in Vec::from_iter(gone) {
+            self.expiries.cancel(membership);
+            self.publish(group, source);
+        }
+    }
+
     fn of(&self, group: EidPrefix) -> impl Iterator<Item = (Membership, Option<Instant>)> {
         let members = self
             .members

@@ -33,11 +33,11 @@ pub(super) struct GroupRegistration {
 }
 
 impl GroupRegistration {
-    pub(super) fn new(config: &Config, own_rlocs: &[Rloc]) -> Self {
+    pub(super) fn new(config: &Config, identity: Option<Rloc>) -> Self {
         let system = &config.mapping_system;
         Self {
             servers: site::map_servers(config).to_vec(),
-            xtr_id: site::xtr_id(config, own_rlocs),
+            xtr_id: site::xtr_id(config, identity),
             locator: config.multicast.locator.clone(),
             interval: system.register_interval,
             wanted: BTreeSet::new(),

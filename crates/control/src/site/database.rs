@@ -1,5 +1,6 @@
 //! The site's own mappings, as the ETR states them and as the workers hold packets against them.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -300,6 +301,24 @@ impl Database {
     pub(super) fn has_lost_link(&self, eid: EidPrefix) -> bool {
         let locators = self.mappings(eid).flat_map(|mapping| &mapping.locators);
         locators.filter_map(|it| it.target.etr()).any(|etr| self.own.get(&etr) == Some(&false))
+    }
+
+    /// Takes the router's RLOCs anew. Returns those that differ, and the prefixes that change by it.
+    pub(super) fn set_own(
+        &mut self,
+        now: Instant,
+        own: Vec<(Rloc, bool)>,
+    ) -> (Vec<Rloc>, BTreeSet<EidPrefix>) {
+        let old = std::mem::replace(&mut self.own, own.into_iter().collect());
+        let both = old.keys().chain(self.own.keys()).copied();
+        let rlocs = Vec::from_iter(both.filter(|rloc| old.get(rloc) != self.own.get(rloc)));
+        let names_one = |&eid: &EidPrefix| {
+            let mut locators = self.mappings(eid).flat_map(|mapping| &mapping.locators);
+            locators.any(|locator| rlocs.iter().any(|&rloc| locator.target.visits(rloc)))
+        };
+        let changed = BTreeSet::from_iter(self.prefixes().filter(names_one));
+        changed.iter().for_each(|&eid| self.publish(now, eid));
+        (rlocs, changed)
     }
 
     /// Notes the state of the link that has an RLOC, and returns the prefixes that change by it.

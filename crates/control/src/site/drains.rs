@@ -63,6 +63,19 @@ impl Drains {
         }
     }
 
+    /// Starts anew with RLOCs that the router has gained or lost.
+    pub(super) fn restart(
+        &mut self,
+        now: Instant,
+        changed: &[Rloc],
+        is_own: impl Fn(Rloc) -> bool,
+        ip: &mut IpStack,
+    ) {
+        let drained = Vec::from_iter(self.0.keys().copied());
+        self.0.retain(|rloc, _| !changed.contains(rloc));
+        self.replace(now, &drained, is_own, ip);
+    }
+
     pub(super) fn next_deadline(&self) -> Option<Instant> {
         self.0.values().flatten().map(|meter| meter.sampled_at + SAMPLING).min()
     }

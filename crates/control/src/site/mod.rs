@@ -209,6 +209,14 @@ impl Site {
         self.announce_locators(now, changed);
     }
 
+    /// The router may have gained or lost an RLOC.
+    pub(crate) fn follow_rlocs(&mut self, now: Instant, cx: &mut Context) {
+        let (rlocs, prefixes) = self.database.set_own(now, cx.ip.routing().rloc_states());
+        self.drains.restart(now, &rlocs, |rloc| self.database.is_own(rloc), &mut cx.ip);
+        cx.ip.set_other_etrs(self.is_etr && self.database.has_other_etrs());
+        self.announce_locators(now, prefixes);
+    }
+
     fn announce_locators(&mut self, now: Instant, changed: BTreeSet<EidPrefix>) {
         let mappings = changed.iter().flat_map(|&eid| self.database.mappings(eid));
         let rtrs = mappings.flat_map(rtrs_of).collect();

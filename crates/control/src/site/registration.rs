@@ -27,8 +27,8 @@ pub(crate) fn map_servers(config: &Config) -> &[Server] {
 }
 
 /// For the messages that need an xTR-ID. A router that is given none goes by its first RLOC.
-pub(crate) fn xtr_id(config: &Config, own_rlocs: &[Rloc]) -> XtrId {
-    let xtr = own_rlocs.first().map_or(0, |rloc| match rloc.0 {
+pub(crate) fn xtr_id(config: &Config, identity: Option<Rloc>) -> XtrId {
+    let xtr = identity.map_or(0, |rloc| match rloc.0 {
         IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
         IpAddr::V6(address) => address.to_bits(),
     });

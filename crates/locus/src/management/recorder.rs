@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use crossbeam::queue::ArrayQueue;
-use locus_forward::{DropReason, InterfaceId};
+use locus_config::MAX_INTERFACES;
+use locus_forward::{DropReason, InterfaceId, SharedInterfaces};
 use locus_wire::{MacAddr, ethernet, ip};
 use strum::{EnumCount, VariantArray};
 
@@ -42,7 +43,9 @@ pub(crate) struct Snapshot {
 pub(crate) struct Recorder {
     is_on: AtomicBool,
     is_taken: AtomicBool,
-    interfaces: Vec<(String, AtomicBool)>,
+    interfaces: SharedInterfaces,
+    /// By their IDs, whether each is recorded.
+    links: Vec<AtomicBool>,
     reasons: [AtomicBool; DropReason::COUNT],
     free: ArrayQueue<Vec<u8>>,
     full: ArrayQueue<(Point, Snapshot)>,
@@ -50,11 +53,12 @@ pub(crate) struct Recorder {
 }
 
 impl Recorder {
-    pub(crate) fn new(interfaces: impl Iterator<Item = String>) -> Self {
+    pub(crate) fn new(interfaces: SharedInterfaces) -> Self {
         Self {
             is_on: false.into(),
             is_taken: false.into(),
-            interfaces: interfaces.map(|name| (name, false.into())).collect(),
+            interfaces,
+            links: (0..MAX_INTERFACES).map(|_| false.into()).collect(),
             reasons: std::array::from_fn(|_| false.into()),
             // With room for those that a thread still had when the last capture ended.
             free: ArrayQueue::new(2 * BUFFERS),
@@ -70,7 +74,7 @@ impl Recorder {
 
     pub(crate) fn wants(&self, point: Point) -> bool {
         let flag = match point {
-            Point::Link(interface, _) => &self.interfaces[interface.index()].1,
+            Point::Link(interface, _) => &self.links[interface.index()],
             Point::Drop(reason) => &self.reasons[reason as usize],
         };
         self.is_on() && flag.load(Relaxed)
@@ -162,17 +166,18 @@ impl Recorder {
             Ok(reason)
         };
         let reasons: Vec<_> = options.drops.iter().flatten().map(reason).collect::<Result<_>>()?;
-        for name in &options.interfaces {
-            let is_known = self.interfaces.iter().any(|(known, _)| known == name);
-            ensure!(
-                is_known,
-                "there is no interface {name}\n  fix: use one that `locus show interfaces` lists"
-            );
-        }
+        let interfaces = self.interfaces.snapshot();
+        let id = |name: &String| {
+            let found = interfaces.all().iter().find(|it| *it.name == **name);
+            found.map(|it| it.link.interface.index()).with_context(|| {
+                format!("there is no interface {name}\n  fix: use one that `locus show interfaces` lists")
+            })
+        };
+        let named: Vec<_> = options.interfaces.iter().map(id).collect::<Result<_>>()?;
         ensure!(!self.is_taken.swap(true, Acquire), "another capture is running");
-        for (name, flag) in &self.interfaces {
+        for (id, flag) in self.links.iter().enumerate() {
             let is_all = options.interfaces.is_empty() && options.drops.is_none();
-            flag.store(is_all || options.interfaces.contains(name), Relaxed);
+            flag.store(is_all || named.contains(&id), Relaxed);
         }
         for (reason, flag) in DropReason::VARIANTS.iter().zip(&self.reasons) {
             flag.store(
@@ -195,7 +200,7 @@ impl Recorder {
     fn describe(&self, (point, Snapshot { time, length, bytes }): (Point, Snapshot)) -> Captured {
         let (interface, direction, reason) = match point {
             Point::Link(id, direction) => {
-                (Some(self.interfaces[id.index()].0.clone()), direction, None)
+                (Some(self.interfaces.snapshot()[id].name.to_string()), direction, None)
             }
             Point::Drop(reason) => (None, Direction::In, Some(<&str>::from(reason).to_owned())),
         };

@@ -32,7 +32,7 @@ pub(super) fn serve(
             drop(changes.send(Task::ShowConfig(Query { request, after, reply })))
         }
         Request::Show(listing) => reply.send(show(control, status, now, listing, &after)),
-        Request::Explain(packet) => reply.send(explain(control, status, now, packet)),
+        Request::Explain(packet) => reply.send(explain(control, now, packet)),
         Request::Ping(request) => reply.send(ping::answer(control, now, request, &after)),
         _ => drop(changes.send(Task::Request(request, Some(reply)))),
     }
@@ -46,6 +46,7 @@ fn show(
     after: &Cursor,
 ) -> Result<Page> {
     let start = Cursor::default;
+    let interfaces = Arc::clone(control.interfaces());
     Ok(match listing.table {
         Table::MapCache => {
             let is_wanted = &|eid| listing.admits(eid);
@@ -70,7 +71,8 @@ fn show(
             )
         }
         Table::Interfaces => {
-            let rest = status.forwarder.interfaces.all().iter().skip(after.position);
+            let rest =
+                interfaces.all().iter().filter(|it| it.link.interface.index() >= after.position);
             let cursor = |last: usize| Cursor { position: last + 1, ..start() };
             status.totals(|totals| {
                 Page::of(
@@ -86,19 +88,13 @@ fn show(
             control.inspect().neighbors(after.station),
             |it| it.station,
             |station| Cursor { station: Some(station), ..start() },
-            |it| {
-                rows::neighbor(
-                    it,
-                    status.name_of(it.station.0),
-                    status.forwarder.interfaces[it.station.0].scope,
-                )
-            },
+            |it| rows::neighbor(it, &interfaces[it.station.0].name, interfaces[it.station.0].scope),
         ),
         Table::Routes => Page::of(
             control.inspect().routes(after.route),
             |it| (it.scope, it.prefix),
             |route| Cursor { route: Some(route), ..start() },
-            |it| rows::route(it, |id| status.name_of(id)),
+            |it| rows::route(it, |id| &interfaces[id].name),
         ),
         Table::Drops => status.totals(|totals| Page::whole(drops(totals))),
         Table::Workers => Page::whole(status.workers.iter().map(|it| worker(status, it))),
@@ -110,7 +106,7 @@ fn show(
         }
         Table::Receivers => {
             let row = |it: &locus_control::ReceiverStatus| {
-                rows::receiver(it, status.name_of(it.interface))
+                rows::receiver(it, &interfaces[it.interface].name)
             };
             Page::of(control.inspect().receivers(now, after.eid), |it| it.key.0, Cursor::at, row)
         }
@@ -126,18 +122,17 @@ fn show(
 
 fn interface(
     status: &RouterStatus,
-    Interface { link, scope, addresses, .. }: &Interface,
+    Interface { name, link, scope, addresses, tap, .. }: &Interface,
     totals: Totals<'_>,
 ) -> Value {
-    let config = &status.config.interfaces[link.interface.index()];
     let (received, sent) = (totals.received(link.interface), totals.sent(link.interface));
     json!({
-        "name": config.name,
+        "name": &**name,
         "side": if *scope == Scope::Underlay { "core" } else { "site" },
         "instance": rows::instance(*scope),
-        "device": status.config.devices[config.device].name,
+        "device": status.config.devices[link.port.index()].name,
         "vlan": link.vlan.map(u16::from),
-        "tap": config.tap,
+        "tap": tap.as_deref(),
         "link": if status.is_up(link.port) { "up" } else { "down" },
         "mac": link.mac.to_string(),
         "mtu": link.mtu,
@@ -188,14 +183,10 @@ fn worker(status: &RouterStatus, worker: &WorkerStatus) -> Value {
     row
 }
 
-fn explain(
-    control: &mut Control,
-    status: &RouterStatus,
-    now: Instant,
-    packet: &Packet,
-) -> Result<Page> {
+fn explain(control: &mut Control, now: Instant, packet: &Packet) -> Result<Page> {
+    let interfaces = Arc::clone(control.interfaces());
     let named = |name: &String| {
-        let found = status.interfaces().find(|(known, _)| known == name).map(|(_, it)| it);
+        let found = interfaces.all().iter().find(|it| *it.name == **name);
         found.with_context(|| {
             format!(
                 "there is no interface {name}\n  fix: use one that `locus show interfaces` lists"
@@ -220,5 +211,5 @@ fn explain(
     let explanation = control.inspect().explain(now, &example).context(
         "there can be no such packet\n  fix: give two addresses of one family, and a sender of a family that the router has an RLOC of",
     )?;
-    Ok(Page::whole([rows::explanation(&explanation, |id| status.name_of(id))]))
+    Ok(Page::whole([rows::explanation(&explanation, |id| &interfaces[id].name)]))
 }

@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 use anyhow::anyhow;
 use dpdk::{Eal, Mempool};
 use locus_control::Control;
-use locus_forward::{Buffer, PortId, punt};
+use locus_control::versions::Change;
+use locus_forward::{Buffer, Interfaces, PortId, punt};
 
 use super::changes::Task;
 use super::device::Removed;
@@ -36,6 +37,8 @@ const MAX_LOCATOR_SERIES: usize = 256;
 pub(super) struct ControlThread<'eal> {
     pub(super) eal: &'eal Eal,
     pub(super) control: Control,
+    /// Those that the ports and the database were last set up for.
+    pub(super) interfaces: Arc<Interfaces>,
     pub(super) ports: Vec<RunningPort<'eal>>,
     /// Each with its size.
     pub(super) pools: Vec<(Mempool<'eal>, u32)>,
@@ -97,6 +100,9 @@ impl ControlThread<'_> {
         }
         self.record_drops();
         let mut was_busy = self.jobs.try_recv().map(|job| job(&mut self.control, now)).is_ok();
+        if !Arc::ptr_eq(&self.interfaces, self.control.interfaces()) {
+            self.follow_interfaces();
+        }
         for worker in &self.punts {
             worker.set_uptime(now - self.clock.started);
             for punt in worker.drain() {
@@ -124,6 +130,16 @@ impl ControlThread<'_> {
         was_busy
     }
 
+    fn follow_interfaces(&mut self) {
+        self.interfaces = Arc::clone(self.control.interfaces());
+        let _ = self.changes.send(Task::Follow(Change::Addresses(self.control.added_rlocs())));
+        for (port, id) in self.ports.iter_mut().zip((0..).map(PortId)) {
+            port.set_interfaces(&self.interfaces);
+            let rlocs = self.control.inspect().rlocs_on(id);
+            let _ = self.changes.send(Task::Follow(Change::Link(rlocs, self.status.is_up(id))));
+        }
+    }
+
     fn poll_links(&mut self, now: Instant) {
         for (port, id) in self.ports.iter_mut().zip((0..).map(PortId)) {
             let change = port.poll(now, &self.closer, self.control.counters());
@@ -136,7 +152,9 @@ impl ControlThread<'_> {
                     if is_up { "up" } else { "down" }
                 );
                 self.control.handle_link(now, id, is_up);
-                let _ = self.changes.send(Task::Link(self.control.inspect().rlocs_on(id), is_up));
+                let _ = self
+                    .changes
+                    .send(Task::Follow(Change::Link(self.control.inspect().rlocs_on(id), is_up)));
                 self.status.set_link(id, is_up);
             } else if change.has_moved {
                 self.control.handle_link(now, id, is_up);

@@ -1,5 +1,6 @@
 //! The control thread's side of one DPDK device, from its start until it is removed.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::mpsc::Sender;
 
@@ -16,11 +17,21 @@ use super::outlet::Inbox;
 /// A removed device and its name, for the thread that closes it.
 pub(super) type Removed<'eal> = (String, Port<'eal>);
 
+/// What a device has to let in.
+#[derive(Clone, Default)]
+pub(super) struct Filter {
+    /// With 0 for untagged frames.
+    pub(super) vlans: BTreeSet<u16>,
+    pub(super) macs: BTreeSet<[u8; 6]>,
+    pub(super) groups: BTreeSet<[u8; 6]>,
+}
+
 pub(super) struct RunningDevice<'eal> {
     name: String,
     /// `None` once it has been let go.
     port: Option<Port<'eal>>,
     facts: PortFacts,
+    filter: Filter,
     pool: Mempool<'eal>,
     /// For the control thread's frames alone, so that no amount of data delays ARP or LACP.
     inbox: Arc<Inbox<'eal>>,
@@ -60,7 +71,17 @@ impl<'eal> RunningDevice<'eal> {
         warn_of_idle_workers(&name, &queues, settings.queues.into());
         let (last_report, port, inbox) = (port.report(), Some(port), Inbox::new());
         Ok((
-            Self { name, port, facts, pool, inbox, is_up: false, is_removed: false, last_report },
+            Self {
+                name,
+                port,
+                facts,
+                filter: Filter::default(),
+                pool,
+                inbox,
+                is_up: false,
+                is_removed: false,
+                last_report,
+            },
             queues,
         ))
     }
@@ -85,9 +106,16 @@ impl<'eal> RunningDevice<'eal> {
         self.is_removed
     }
 
-    pub(super) fn join_groups(&mut self, groups: impl Iterator<Item = [u8; 6]>) {
-        if let Some(port) = &mut self.port {
-            port.join(groups);
+    /// Has it receive what its interfaces need. It is told only what has changed.
+    pub(super) fn set_filter(&mut self, new: &Filter) {
+        let (old, own) = (std::mem::replace(&mut self.filter, new.clone()), self.facts.mac);
+        let Some(port) = self.usable_port() else { return };
+        port.set_vlans(new.vlans.clone());
+        if new.macs.difference(&old.macs).any(|&mac| mac != own.octets()) {
+            port.set_promiscuous();
+        }
+        if new.groups != old.groups {
+            port.join(new.groups.iter().copied());
         }
     }
 

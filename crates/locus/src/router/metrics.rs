@@ -139,8 +139,9 @@ fn pools(scrape: &Scrape, pools: &[(u32, u32)]) -> Result<()> {
 
 impl RouterStatus {
     fn collect_interfaces(&self, scrape: &Scrape, totals: Totals<'_>) -> Result<()> {
+        let interfaces = self.interfaces();
         let each = |name: &str, help, value: &dyn Fn(&Link) -> u64| {
-            let samples = self.interfaces().map(|(name, it)| (name, value(&it.link)));
+            let samples = interfaces.all().iter().map(|it| (&*it.name, value(&it.link)));
             scrape.labelled(&format!("locus_interface_{name}"), help, "interface", samples)
         };
         each("rx_packets_total", "Frames received.", &|it| totals.received(it.interface).packets)?;
@@ -158,7 +159,7 @@ impl RouterStatus {
             "locus_address_conflicts_total",
             "Messages in which another station claimed one of our addresses.",
             "interface",
-            self.interfaces().map(|(name, it)| (name, count(&it.link))),
+            self.interfaces().all().iter().map(|it| (&*it.name, count(&it.link))),
         )
     }
 

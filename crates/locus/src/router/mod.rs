@@ -40,7 +40,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use self::changes::{ChangeThread, Task, Versions};
 use self::control_thread::{Clock, ControlThread};
 use self::device::Removed;
-use self::kernel::Taps;
+use self::kernel::Kernel;
 pub(crate) use self::memory::Memory;
 use self::memory::Pools;
 pub use self::offline::OfflineRouter;
@@ -200,13 +200,13 @@ fn assemble<'eal>(
     let (seeds, SavedState { versions, map_cache, nonces }) = (saved.seeds(), saved);
     nonces.map(Reservation::keep).transpose()?;
     let mut control = Control::new(Instant::now(), &config, versions.snapshot(), &facts, seeds);
-    ports.iter_mut().for_each(|port| port.join_groups(&control.forwarder().interfaces));
+    ports.iter_mut().for_each(|port| port.set_interfaces(control.interfaces()));
     config.static_mappings = Vec::new();
     let is_whole = map_cache.restore_into(&mut control, Instant::now());
 
     let (running, pools) = (Arc::new(config), pools.all());
     let &(pool, _) = pools.first().context("there is no device")?;
-    let recorder = Arc::new(Recorder::new(running.interfaces.iter().map(|it| it.name.clone())));
+    let recorder = Arc::new(Recorder::new(control.forwarder().interfaces.clone()));
     let (workers, punts) = worker::connect(&running, control.forwarder(), &recorder, queues, pool);
     let statuses = workers.iter().map(|worker| Arc::clone(&worker.status)).collect();
     let status = RouterStatus::new(
@@ -217,7 +217,9 @@ fn assemble<'eal>(
         eal.cycles_per_second(),
     );
     let (status, (remote, jobs)) = (Arc::new(status), remote::channel());
-    let taps = Taps::start(&status, &remote)?;
+    let mut kernel = Kernel::new(&status, &remote)?;
+    let (taps, interfaces) = (kernel.taps(), Arc::clone(control.interfaces()));
+    kernel.apply(kernel.open(&running)?, interfaces.all())?;
     let (save_requests, saver) = saved_map_cache::spawn_saver(
         &running.management.state_dir,
         remote.clone(),
@@ -227,6 +229,8 @@ fn assemble<'eal>(
     let changes = ChangeThread {
         read_config: Box::new(move || Config::load(&file)),
         running,
+        ports: facts,
+        kernel,
         versions,
         control: remote,
         saver: save_requests,
@@ -236,6 +240,7 @@ fn assemble<'eal>(
     let control = ControlThread {
         eal,
         control,
+        interfaces,
         ports,
         pools,
         punts,

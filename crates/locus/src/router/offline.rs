@@ -10,6 +10,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 use tokio::runtime::{self, Runtime};
 
 use super::changes::ChangeThread;
+use super::kernel::Kernel;
 use super::remote::Remote;
 use super::status::RouterStatus;
 use super::{SavedState, answers};
@@ -45,22 +46,25 @@ impl OfflineRouter {
             Control::new(now, &config, saved.versions.snapshot(), &ports, saved.seeds());
         saved.map_cache.restore_into(&mut control, now);
         let running = Arc::new(config);
-        let recorder = Recorder::new(running.interfaces.iter().map(|it| it.name.clone())).into();
+        let recorder = Recorder::new(control.forwarder().interfaces.clone()).into();
         let status =
             Arc::new(RouterStatus::new(Arc::clone(&running), &control, Vec::new(), recorder, 1));
 
         let control = Arc::new(Mutex::new(ClockedControl { control, now }));
         let (shared, config) = (Arc::clone(&control), Arc::clone(&running));
+        let remote = Remote::new(move |job| {
+            let ClockedControl { control, now } = &mut *lock(&shared);
+            job(control, *now);
+        });
         let changes = ChangeThread {
             read_config: Box::new(move || {
                 Ok(Loaded { config: Config::clone(&config), warnings: Vec::new() })
             }),
             running,
             versions: saved.versions,
-            control: Remote::new(move |job| {
-                let ClockedControl { control, now } = &mut *lock(&shared);
-                job(control, *now);
-            }),
+            ports,
+            kernel: Kernel::new(&status, &remote)?,
+            control: remote,
             saver: mpsc::channel().0,
             status: Arc::clone(&status),
         };

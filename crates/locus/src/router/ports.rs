@@ -1,6 +1,5 @@
 //! A port is what interfaces are on: one device, or a bond of several.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::mpsc::Sender;
 use std::time::Instant;
@@ -14,7 +13,7 @@ use locus_forward::{Counters, Departure, DropReason, Interface, InterfaceId, Int
 use locus_wire::MacAddr;
 
 use super::bond::{RunningBond, SharedBond};
-use super::device::{Removed, RunningDevice};
+use super::device::{Filter, Removed, RunningDevice};
 use super::memory::Pools;
 use super::outlet::Inbox;
 use super::status::{DeviceStatus, Membership};
@@ -85,13 +84,20 @@ impl<'eal> RunningPort<'eal> {
         })
     }
 
-    /// Has its devices receive the multicast that Neighbor Discovery and LACP need.
-    pub(super) fn join_groups(&mut self, interfaces: &Interfaces) {
+    /// Has its devices receive the frames of its interfaces, and the multicast that Neighbor Discovery and
+    /// LACP need.
+    pub(super) fn set_interfaces(&mut self, interfaces: &Interfaces) {
         let own = interfaces.all().iter().filter(|interface| interface.link.port == self.id);
-        let groups = own.flat_map(Interface::groups).map(|it| MacAddr::of_ipv6_group(it).octets());
         let groups =
-            BTreeSet::from_iter(groups.chain(is_lacp(&self.config).then_some(locus_bond::GROUP)));
-        self.devices.iter_mut().for_each(|device| device.join_groups(groups.iter().copied()));
+            own.clone().flat_map(Interface::groups).map(|it| MacAddr::of_ipv6_group(it).octets());
+        let (vlans, has_lacp) =
+            (own.clone().map(|it| it.link.vlan.map_or(0, Into::into)), is_lacp(&self.config));
+        let filter = Filter {
+            vlans: vlans.chain(has_lacp.then_some(0)).collect(),
+            macs: own.map(|it| it.link.mac.octets()).collect(),
+            groups: groups.chain(has_lacp.then_some(locus_bond::GROUP)).collect(),
+        };
+        self.devices.iter_mut().for_each(|device| device.set_filter(&filter));
     }
 
     pub(super) fn is_up(&self) -> bool {

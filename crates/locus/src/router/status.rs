@@ -8,7 +8,7 @@ use std::time::Duration;
 use dpdk::Report;
 use locus_config::Config;
 use locus_control::{Control, LocatorStatus, Summary};
-use locus_forward::{Counter, Counters, Forwarder, Interface, InterfaceId, PortId, Totals};
+use locus_forward::{Counter, Counters, Forwarder, Interfaces, PortId, Totals};
 use locus_wire::MacAddr;
 use prometheus::{Histogram, HistogramOpts};
 
@@ -63,7 +63,7 @@ pub(super) struct Figures {
 }
 
 pub(super) struct RouterStatus {
-    /// For the names of interfaces and devices, which never change.
+    /// As it was at the start, for what a reload cannot change.
     pub(super) config: Arc<Config>,
     pub(super) forwarder: Forwarder,
     pub(super) workers: Vec<Arc<WorkerStatus>>,
@@ -107,12 +107,8 @@ impl RouterStatus {
         }
     }
 
-    pub(super) fn name_of(&self, interface: InterfaceId) -> &str {
-        &self.config.interfaces[interface.index()].name
-    }
-
-    pub(super) fn interfaces(&self) -> impl Iterator<Item = (&str, &Interface)> {
-        self.forwarder.interfaces.all().iter().map(|it| (self.name_of(it.link.interface), it))
+    pub(super) fn interfaces(&self) -> Arc<Interfaces> {
+        self.forwarder.interfaces.snapshot()
     }
 
     pub(super) fn is_up(&self, port: PortId) -> bool {
@@ -142,7 +138,7 @@ impl RouterStatus {
 
     pub(super) fn received_by(&self, worker: &WorkerStatus) -> u64 {
         let counters = [&*worker.counters];
-        self.interfaces().map(|(_, it)| Totals(&counters).received(it.link.interface).packets).sum()
+        self.interfaces().ids().map(|id| Totals(&counters).received(id).packets).sum()
     }
 
     pub(super) fn busy_time(&self, worker: &WorkerStatus) -> Duration {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use dpdk::{Mempool, Queues, RxQueue, ThreadRegistration};
-use locus_config::{Config, Idle};
+use locus_config::{Config, Idle, MAX_INTERFACES};
 use locus_forward::{Burst, Counter, Counters, Forwarder, PortId, Scratch, punt};
 use locus_tables::Guard;
 
@@ -98,7 +98,7 @@ impl Worker<'_> {
             }
             if recorder.is_on() {
                 let mut output = Recording::new(egress, recorder);
-                output.record_arrivals(&forwarder.interfaces, *port, &burst);
+                output.record_arrivals(forwarder.interfaces.get(guard), *port, &burst);
                 forwarder.receive(scratch, *port, &mut burst, guard, counters, &mut output);
             } else {
                 forwarder.receive(scratch, *port, &mut burst, guard, counters, egress);
@@ -132,7 +132,7 @@ pub(super) fn connect<'eal>(
     let cores = &config.dpdk.worker_cores;
     let worker = |(Share { inlets, outlets }, &core)| {
         let (sender, receiver) = punt::channel(rand::random());
-        let counters = Arc::new(Counters::new(config.interfaces.len()));
+        let counters = Arc::new(Counters::new(MAX_INTERFACES));
         let worker = Worker {
             status: Arc::new(WorkerStatus {
                 core,

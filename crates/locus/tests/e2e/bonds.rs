@@ -1,7 +1,7 @@
 //! Bonds, with Open vSwitch as the partner for LACP.
 
 use anyhow::Result;
-use locus_lab::{Lab, LacpSwitch, Node, Process, wait_for};
+use locus_lab::{Lab, Node, OpenVswitch, Process, wait_for};
 use locus_sim::{Frame, Ip};
 
 use crate::support::{Sites, lab, locus, scrape_until, start, stop};
@@ -65,7 +65,7 @@ fn await_use(router: &Process, expected: [u64; 2]) -> Result<()> {
 fn survives_the_loss_of_either_member(workers: usize, tag: &str) -> Result<()> {
     let lab = lab()?;
     let cabling = Cabling::new(&lab)?;
-    let switch = LacpSwitch::start(&cabling.switch, &MEMBERS, &["far"])?;
+    let switch = OpenVswitch::with_bond(&cabling.switch, &MEMBERS, &["far"])?;
     let routers = cabling.start(workers, &bond("lacp"), tag)?;
     switch.await_members(&MEMBERS)?;
     await_use(&routers[0], [1, 1])?;
@@ -119,7 +119,7 @@ fn an_lacp_bond_is_up_only_while_a_switch_agrees() -> Result<()> {
             && counters["bond_rx_standby_dropped"].as_u64() > Some(0)
     })?;
 
-    let switch = LacpSwitch::start(&cabling.switch, &MEMBERS, &["far"])?;
+    let switch = OpenVswitch::with_bond(&cabling.switch, &MEMBERS, &["far"])?;
     await_link(1)?;
     // Its cables stay up.
     drop(switch);
@@ -160,7 +160,7 @@ fn active_backup_moves_to_the_other_member_and_tells_the_switch() -> Result<()> 
 fn dpdks_own_bond_sends_lacpdus_while_its_worker_is_idle() -> Result<()> {
     let lab = lab()?;
     let cabling = Cabling::new(&lab)?;
-    let switch = LacpSwitch::start(&cabling.switch, &MEMBERS, &["far"])?;
+    let switch = OpenVswitch::with_bond(&cabling.switch, &MEMBERS, &["far"])?;
     let [left, right] = DEVICES;
     let dpdk = crate::support::dpdk(1).replace(
         '}',

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::Result;
-use locus_lab::{Lab, LacpSwitch};
+use locus_lab::{Lab, OpenVswitch};
 
 use crate::guest::{Guest, Model, Nic};
 use crate::manual::{self, with_log};
@@ -35,7 +35,7 @@ pub(crate) fn lacp(lab: &Lab, files: &Path) -> Result<()> {
     let nics = nics([Model::E1000e, Model::Virtio]);
     let network = Network::new(lab, &nics)?;
     let mut guest = manual::boot_installed(&network.rack, files, &nics)?;
-    let switch = LacpSwitch::start(&network.rack, &MEMBERS, &["underlay"])?;
+    let switch = OpenVswitch::with_bond(&network.rack, &MEMBERS, &["underlay"])?;
     with_log(&mut guest, |guest| {
         deploy(guest, "lacp")?;
         switch.await_members(&MEMBERS)?;

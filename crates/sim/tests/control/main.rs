@@ -9,6 +9,7 @@ mod faults;
 mod fixtures;
 mod gleaning;
 mod holding;
+mod leases;
 mod lifetime;
 mod limits;
 mod lossy_underlay;

@@ -8,6 +8,7 @@ mod gateways;
 mod icmp;
 mod instances;
 mod instructions;
+mod interface_changes;
 mod itr;
 mod link;
 mod locators;

@@ -71,3 +71,83 @@ fn each_direction_is_limited_and_a_flood_to_groups_spares_unicast() {
     });
     assert_eq!((sent.len(), sent[0].1.vlan), (10, Some(7)));
 }
+
+fn with_site_taps() -> Router {
+    let tenant = "interfaces:
+  - {name: tenant, side: site, device: net_null0, vlan: 7, instance: 7, tap: site7, addresses: 10.1.0.1/24}";
+    let config = XTR.replace("net_null0,", "net_null0, tap: site0,").replace("interfaces:", tenant);
+    router(&(config + "host: {rate: 100}\n"), &remote("{rloc: 198.51.100.2}"))
+}
+
+fn taps_used(router: &mut Router) -> Vec<u16> {
+    router
+        .operate(|control, _| {
+            std::iter::from_fn(|| control.poll_tap()).map(|(id, _)| id.0).collect()
+        })
+        .0
+}
+
+fn dhcp(source: &str, destination: &str, ports: (u16, u16)) -> Ip {
+    Ip::datagram(address(source), address(destination), ports, &[0; 240]).with_udp_checksum()
+}
+
+fn broadcast(router: &Router, interface: &str, packet: &Ip) -> Vec<u8> {
+    Frame { destination: [0xff; 6], ..router.frame(interface, packet) }.to_bytes()
+}
+
+#[test]
+fn each_tap_in_a_site_gets_its_own_traffic_within_a_limit_of_its_own() {
+    let (mut router, discover) = (with_site_taps(), dhcp("0.0.0.0", "255.255.255.255", (68, 67)));
+    router.receive_frames("tenant", vec![broadcast(&router, "tenant", &discover); 50]);
+    assert_eq!(taps_used(&mut router), [0; 10]);
+    router.receive_frames("site", [broadcast(&router, "site", &discover)]);
+    assert_eq!(taps_used(&mut router), [1]);
+    assert_eq!(
+        router.refuse_frame("annex", broadcast(&router, "annex", &discover)),
+        DropReason::MartianDestination
+    );
+
+    for [_, remote, own] in FAMILIES {
+        router.receive("core", &Ip::udp(remote, own).tunnel("198.51.100.2", "192.0.2.1"));
+        assert_eq!(taps_used(&mut router), [1]);
+    }
+    let refusal = router.pass("site", &Ip::udp("10.1.0.2", "10.1.1.1"), "site");
+    assert_eq!(refusal.payload[..2], [3, 3], "Linux does not have that address");
+}
+
+#[test]
+fn linux_reaches_other_sites_through_the_router() {
+    for [host, remote, own] in FAMILIES {
+        let mut router = with_site_taps();
+        let (mac, site) = (router.mac("site"), InterfaceId(1));
+        for (target, is_answered) in [(host, false), (remote, true)] {
+            let question = Message::question(address(own), address(target)).frame().to_bytes();
+            router.neighbors_answer = false;
+            let (_, sent) = router.operate(|control, now| control.handle_tap(now, site, &question));
+            assert_eq!(
+                (sent.is_empty(), for_kernel(&mut router).len()),
+                (is_answered, is_answered.into())
+            );
+        }
+        router.neighbors_answer = true;
+        let frame = Frame::new(mac, mac, &Ip::udp(own, remote)).to_bytes();
+        let (_, sent) = router.operate(|control, now| control.handle_tap(now, site, &frame));
+        assert_eq!(sent[0].1.ip().destination, address("198.51.100.2"));
+    }
+}
+
+#[test]
+fn a_dhcp_client_hears_an_offer_for_an_address_that_the_router_lacks() {
+    let uplink =
+        "roles: [rtr]\ninterfaces: [{name: core, side: core, device: net_null0, tap: uplink0}]\n";
+    for (addresses, flags) in [(&[][..], 0), (&["198.18.0.1/24"], 0x80)] {
+        let mut router = router(uplink, "");
+        router.set_added_addresses("core", addresses);
+        let discover = broadcast(&router, "core", &dhcp("0.0.0.0", "255.255.255.255", (68, 67)));
+        let (_, sent) =
+            router.operate(|control, now| control.handle_tap(now, InterfaceId(0), &discover));
+        assert_eq!(sent[0].1.ip().udp_parts().unwrap().2[10], flags);
+        router.receive("core", &dhcp("192.0.2.254", "192.0.2.51", (67, 68)));
+        assert_eq!(for_kernel(&mut router).len(), 1);
+    }
+}

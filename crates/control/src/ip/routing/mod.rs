@@ -1,6 +1,7 @@
 //! The routing tables: own addresses, connected and static routes, neighbours and the database,
 //! merged so that one lookup tells a worker all it needs.
 
+mod connected;
 mod eids;
 mod next_hops;
 mod reach;
@@ -17,16 +18,17 @@ use hashbrown::HashSet;
 use ipnet::IpNet;
 use locus_config::{Config, Role};
 use locus_forward::{
-    Adjacency, DatabaseEntry, InterfaceId, Interfaces, OwnRloc, PortId, Route, RouteEntry, Scope,
+    Adjacency, DatabaseEntry, Interface, InterfaceId, Interfaces, OwnRloc, PortId, Route,
+    RouteEntry, Scope, SharedInterfaces,
 };
 use locus_tables::{Guard, Key, RcuCell, Table, TableReader};
-use locus_wire::{EidPrefix, Rloc, ip};
+use locus_wire::EidPrefix;
 use strum::IntoStaticStr;
 
 use self::next_hops::NextHops;
 pub(crate) use self::reach::Reach;
 use self::republishing::Republishing;
-use super::interfaces::{self, PortFacts, scope_of};
+use super::interfaces::scope_of;
 use crate::interner::Interner;
 
 /// How many of the kernel's routes are published again in one round of the control thread.
@@ -68,6 +70,7 @@ pub type RouteChange = ((Scope, IpNet), Option<Vec<Station>>);
 
 pub(crate) struct Routing {
     interfaces: Arc<Interfaces>,
+    shared_interfaces: SharedInterfaces,
     /// The routes to each prefix, best first. The first whose link is up is used.
     routes: BTreeMap<(Scope, IpNet), Vec<(RouteOrigin, Route)>>,
     /// The prefixes that have a connected or static route.
@@ -99,10 +102,10 @@ pub(crate) struct Routing {
 }
 
 impl Routing {
-    pub(crate) fn new(config: &Config, ports: &[PortFacts]) -> Self {
-        let interfaces = Arc::new(interfaces::build(config, ports));
+    pub(crate) fn new(config: &Config, interfaces: Vec<Interface>) -> Self {
         let mut routing = Self {
-            interfaces: Arc::clone(&interfaces),
+            interfaces: Arc::default(),
+            shared_interfaces: SharedInterfaces::default(),
             routes: BTreeMap::new(),
             configured: BTreeSet::new(),
             inheriting: BTreeSet::new(),
@@ -123,15 +126,7 @@ impl Routing {
             rloc_table: Table::default(),
             rloc_list: Arc::default(),
         };
-        for &loopback in &config.loopbacks {
-            routing.add_local(Scope::Underlay, loopback);
-        }
-        for interface in interfaces.all() {
-            for own in &interface.addresses {
-                routing.add_connected(interface.link.interface, *own);
-            }
-        }
-        routing.publish_all();
+        routing.set_interfaces(interfaces);
         routing.configure(&config.routes);
         routing
     }
@@ -152,30 +147,51 @@ impl Routing {
     /// Adds, replaces and removes routes. Those that go do so last, so that no address meets a gap.
     pub(super) fn change(&mut self, origin: RouteOrigin, changes: &[RouteChange]) {
         for (key, gateways) in changes {
-            let route = gateways.as_ref().map(|gateways| {
-                Route::through(gateways.iter().map(|&gateway| self.adjacency(gateway)).collect())
-            });
-            if origin == RouteOrigin::Kernel && key.1.prefix_len() == 0 && route.is_some() {
-                self.imported_defaults.insert(*key);
-            }
-            let routes = self.routes.entry(*key).or_insert_with(|| Vec::with_capacity(1));
-            route.iter().for_each(|new| self.next_hops.add_route(*key, new));
-            for (_, old) in routes.extract_if(.., |(other, _)| *other == origin) {
-                self.next_hops.remove_route(*key, &old);
-            }
-            routes.extend(route.map(|route| (origin, route)));
-            routes.sort_by_key(|&(origin, _)| origin);
-            if routes.first().is_some_and(|&(origin, _)| origin != RouteOrigin::Kernel) {
-                self.configured.insert(*key);
-            } else {
-                self.configured.remove(key);
-            }
-            if routes.is_empty() {
-                self.routes.remove(key);
+            let route = gateways.as_ref().map(|gateways| self.through(key.0, gateways));
+            self.replace(*key, origin, route);
+        }
+        self.publish_changes(changes.iter().map(|&(key, _)| key));
+    }
+
+    /// A change may have been under way while the interface of a gateway went elsewhere.
+    fn through(&mut self, scope: Scope, gateways: &[Station]) -> Route {
+        let interfaces = Arc::clone(&self.interfaces);
+        let usable =
+            gateways.iter().filter(|it| interfaces.get(it.0).is_some_and(|it| it.scope == scope));
+        Route::through(usable.map(|&gateway| self.adjacency(gateway)).collect())
+    }
+
+    /// Replaces the routes to a prefix that are of one origin.
+    fn replace(
+        &mut self,
+        key: (Scope, IpNet),
+        origin: RouteOrigin,
+        new: impl IntoIterator<Item = Route>,
+    ) {
+        let routes = self.routes.entry(key).or_insert_with(|| Vec::with_capacity(1));
+        let old = Vec::from_iter(routes.extract_if(.., |(other, _)| *other == origin));
+        for route in new {
+            self.next_hops.add_route(key, &route);
+            routes.push((origin, route));
+            if origin == RouteOrigin::Kernel && key.1.prefix_len() == 0 {
+                self.imported_defaults.insert(key);
             }
         }
-        let (kept, gone): (Vec<_>, Vec<_>) =
-            changes.iter().map(|&(key, _)| key).partition(|key| self.routes.contains_key(key));
+        old.iter().for_each(|(_, old)| self.next_hops.remove_route(key, old));
+        routes.sort_by_key(|&(origin, _)| origin);
+        if routes.first().is_some_and(|&(origin, _)| origin != RouteOrigin::Kernel) {
+            self.configured.insert(key);
+        } else {
+            self.configured.remove(&key);
+        }
+        if routes.is_empty() {
+            self.routes.remove(&key);
+        }
+    }
+
+    /// Tells the workers of prefixes whose routes have changed, and of all that this affects.
+    fn publish_changes(&mut self, keys: impl Iterator<Item = (Scope, IpNet)>) {
+        let (kept, gone): (Vec<_>, Vec<_>) = keys.partition(|key| self.routes.contains_key(key));
         let (mut affected, mut is_staged) = (BTreeSet::new(), false);
         for &key in kept.iter().chain(&gone) {
             affected.extend(self.hosts.range(inside(key)).map(|(&host, _)| host));
@@ -217,36 +233,12 @@ impl Routing {
         })
     }
 
-    fn add_connected(&mut self, interface: InterfaceId, own: IpNet) {
-        if !ip::is_routable(own.addr()) {
-            return;
-        }
-        let scope = self.interfaces[interface].scope;
-        self.add_local(scope, own.addr());
-        self.routes_to(scope, own.trunc())
-            .push((RouteOrigin::Connected, Route::Connected(interface)));
-        // A /31 has two hosts and no broadcast address (RFC 3021).
-        if own.addr().is_ipv4() && own.prefix_len() < 31 {
-            self.routes_to(scope, own.broadcast().into())
-                .push((RouteOrigin::Connected, Route::Broadcast));
-        }
-    }
-
-    fn add_local(&mut self, scope: Scope, own: IpAddr) {
-        if scope == Scope::Underlay {
-            self.set_rloc(Rloc(own), OwnRloc::Active);
-        }
-        self.routes_to(scope, own.into()).insert(0, (RouteOrigin::Connected, Route::Local));
-    }
-
-    fn routes_to(&mut self, scope: Scope, prefix: IpNet) -> &mut Vec<(RouteOrigin, Route)> {
-        let key = (scope, prefix);
-        self.configured.insert(key);
-        self.routes.entry(key).or_default()
-    }
-
     pub(crate) fn interfaces(&self) -> &Arc<Interfaces> {
         &self.interfaces
+    }
+
+    pub(crate) fn shared_interfaces(&self) -> &SharedInterfaces {
+        &self.shared_interfaces
     }
 
     pub(crate) fn underlay(&self) -> &TableReader<RouteEntry> {
@@ -269,12 +261,16 @@ impl Routing {
         &self.rloc_list
     }
 
-    /// The one adjacency of a station.
+    /// The one adjacency of a station. It is made anew when its link has changed.
     pub(crate) fn adjacency(&mut self, station @ (interface, address): Station) -> Arc<Adjacency> {
-        self.adjacencies.get(&station).unwrap_or_else(|| {
-            self.adjacencies
-                .insert(station, Adjacency::new(self.interfaces[interface].link, address))
-        })
+        let (link, old) = (self.interfaces[interface].link, self.adjacencies.get(&station));
+        let mac = match old {
+            Some(old) if old.link == link => return old,
+            old => old.and_then(|old| old.mac()),
+        };
+        let new = Adjacency::new(link, address);
+        new.set_mac(mac);
+        self.adjacencies.insert(station, new)
     }
 
     /// Whether a route, a tunnel or a neighbour entry leads to a station.

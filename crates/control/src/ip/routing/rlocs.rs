@@ -17,6 +17,21 @@ impl Routing {
         self.loopbacks.iter().copied().chain(on_links).map(Rloc).collect()
     }
 
+    /// The same, each with whether its link is up.
+    pub(crate) fn rloc_states(&self) -> Vec<(Rloc, bool)> {
+        let loopbacks = self.loopbacks.iter().map(|&it| (Rloc(it), self.has_uplink(it)));
+        let on_links = self.cores().flat_map(|core| {
+            routable_addresses(core).map(|it| (Rloc(it), self.is_up(core.link.interface)))
+        });
+        loopbacks.chain(on_links).collect()
+    }
+
+    /// What tells the router from others: its first RLOC, or else an address made from its MAC address.
+    pub(crate) fn identity(&self) -> Option<Rloc> {
+        let link_local = || Some(Rloc(self.cores().next()?.link.mac.link_local().into()));
+        self.own_rlocs().first().copied().or_else(link_local)
+    }
+
     /// Those that are now in the same state as a port: its own, and any loopbacks.
     pub(crate) fn rlocs_on(&self, port: PortId) -> Vec<Rloc> {
         let is_up = !self.down.contains(&port);
@@ -50,15 +65,25 @@ impl Routing {
         self.interfaces.all().iter().filter(|interface| interface.scope == Scope::Underlay)
     }
 
-    pub(in crate::ip) fn set_rloc(&mut self, rloc: Rloc, state: OwnRloc) {
+    /// Those that the workers know.
+    pub(in crate::ip) fn listed_rlocs(&self) -> Vec<Rloc> {
+        let guard = Guard::pin();
+        self.rloc_list
+            .get(&guard)
+            .into_iter()
+            .flatten()
+            .map(|(key, _)| Rloc(key.address()))
+            .collect()
+    }
+
+    /// Adds, changes or removes one.
+    pub(in crate::ip) fn set_rloc(&mut self, rloc: Rloc, state: Option<OwnRloc>) {
         let key = Key::new(Scope::Underlay.instance(), rloc.0);
         let mut list = self.rloc_list.get(&Guard::pin()).cloned().unwrap_or_default();
-        match list.iter_mut().find(|(other, _)| *other == key) {
-            Some((_, old)) => old.clone_from(&state),
-            None => list.push((key, state.clone())),
-        }
+        let at = list.iter().position(|(other, _)| *other == key).unwrap_or(list.len());
+        list.splice(at..list.len().min(at + 1), state.clone().map(|state| (key, state)));
         self.rloc_list.set(Some(list));
-        self.rloc_table.set(EidPrefix::host(Scope::Underlay.instance(), rloc.0), Some(state));
+        self.rloc_table.set(EidPrefix::host(Scope::Underlay.instance(), rloc.0), state);
     }
 
     /// Each neighbour that packets for an underlay address go to, after the address that they come from.

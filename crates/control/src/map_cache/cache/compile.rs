@@ -30,6 +30,11 @@ impl Input {
     pub(super) fn locators(&self) -> &[Locator] {
         self.effective.as_ref().unwrap_or(&self.announced)
     }
+
+    pub(super) fn visits_any(&self, rlocs: &[Rloc]) -> bool {
+        let mut targets = self.locators().iter().flat_map(|it| it.target.branches());
+        targets.any(|target| rlocs.iter().any(|&rloc| target.visits(rloc)))
+    }
 }
 
 /// Shared by all mappings that have the same input.
@@ -88,6 +93,15 @@ impl Compiler {
             compiled: Interner::default(),
             onward: Interner::default(),
         }
+    }
+
+    /// Returns the RLOCs that have come or gone, if anything was compiled with one of them.
+    pub(super) fn set_own_rlocs(&mut self, rlocs: &[Rloc]) -> Option<Vec<Rloc>> {
+        let old = std::mem::replace(&mut self.own_rlocs, rlocs.into());
+        let both = old.iter().chain(rlocs).copied();
+        let changed = Vec::from_iter(both.filter(|it| old.contains(it) != rlocs.contains(it)));
+        (!changed.is_empty() && self.compiled.forget_where(|input| input.visits_any(&changed)))
+            .then_some(changed)
     }
 
     pub(super) fn all(&self) -> impl Iterator<Item = Arc<Compiled>> {

@@ -197,6 +197,11 @@ impl Caches {
         self.unicast.configure_rechecks(now, config);
     }
 
+    pub(super) fn set_own_rlocs(&mut self, rlocs: &[Rloc]) {
+        self.unicast.set_own_rlocs(rlocs);
+        self.groups.set_own_rlocs(rlocs);
+    }
+
     pub(crate) fn unicast(&self) -> &Cache {
         &self.unicast
     }

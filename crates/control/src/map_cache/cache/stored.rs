@@ -168,6 +168,18 @@ impl Cache {
         }
     }
 
+    /// Has the mappings compiled again that name an RLOC which the router has gained or lost.
+    pub(super) fn set_own_rlocs(&mut self, rlocs: &[Rloc]) {
+        let Some(changed) = self.compiler.set_own_rlocs(rlocs) else { return };
+        let learned = self.learned.iter().map(|(eid, entry)| (eid, &entry.mappings));
+        for (&eid, mappings) in self.provisioned.iter().chain(learned) {
+            let outdated = mappings.iter().filter(|(_, stored)| {
+                stored.compiled.as_ref().is_some_and(|it| it.input.visits_any(&changed))
+            });
+            self.actions.extend(outdated.map(|(source, _)| Action::Republish((eid, source))));
+        }
+    }
+
     /// Compiles a cached mapping again, with other status bits if any are given.
     pub(crate) fn republish(
         &mut self,

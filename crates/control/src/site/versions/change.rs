@@ -8,6 +8,7 @@ use locus_config::Config;
 use locus_wire::{EidPrefix, MapVersion, Mapping, Rloc};
 
 use super::VersionedDatabase;
+use crate::AddedRlocs;
 
 /// Something that may call for new versions.
 #[derive(Clone, Debug)]
@@ -20,6 +21,8 @@ pub enum Change {
     Undrain(Rloc),
     /// The link that has these RLOCs is up, or down.
     Link(Vec<Rloc>, bool),
+    /// The interfaces have these addresses besides those that are configured.
+    Addresses(AddedRlocs),
 }
 
 /// Why a change is not made.

@@ -7,13 +7,13 @@
 mod change;
 mod history;
 mod predecessors;
+mod template;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ipnet::IpNet;
 use locus_config::Config;
 use locus_tables::PrefixMap;
 use locus_wire::{Age, EidPrefix, Locator, MapVersion, Mapping, Rloc};
@@ -22,6 +22,8 @@ pub(super) use self::change::VersionedMapping;
 pub use self::change::{Change, DatabaseSnapshot, Effect, Outcome, Refusal};
 use self::history::{Entry, Prefix};
 pub use self::history::{History, Millis};
+use self::template::Template;
+use crate::AddedRlocs;
 
 /// Half of the way to where an old version passes for a new one.
 const ALARMING_LEAD: u32 = MapVersion::HALF as u32 / 2;
@@ -29,12 +31,14 @@ const ALARMING_LEAD: u32 = MapVersion::HALF as u32 / 2;
 /// The database as configured, and its history.
 #[derive(Clone, Debug)]
 pub struct VersionedDatabase {
+    template: Arc<Template>,
+    added: Arc<AddedRlocs>,
     configured: Arc<PrefixMap<Mapping>>,
     by_source: Arc<PrefixMap<Vec<Mapping>>>,
     auto_increment: bool,
     use_lsb_timer: Duration,
     /// The router's own addresses.
-    own: Arc<[IpAddr]>,
+    own: Arc<BTreeSet<IpAddr>>,
     history: History,
     /// When this run first had each versioned mapping.
     known_since: BTreeMap<EidPrefix, Millis>,
@@ -42,17 +46,15 @@ pub struct VersionedDatabase {
 
 impl VersionedDatabase {
     /// The database of a router that starts. Nothing is refused then, since no router at all is worse.
-    pub fn start(now: Millis, config: &Config, mut history: History) -> Outcome {
-        let subnets = config.interfaces.iter().flat_map(|interface| &interface.addresses);
-        let own: Arc<[_]> =
-            subnets.map(IpNet::addr).chain(config.loopbacks.iter().copied()).collect();
-        history.down.retain(|down| own.contains(down));
+    pub fn start(now: Millis, config: &Config, history: History) -> Outcome {
         let old = Self {
+            template: Arc::default(),
+            added: Arc::default(),
             configured: Arc::default(),
             by_source: Arc::default(),
             auto_increment: false,
             use_lsb_timer: config.reachability.use_lsb_timer,
-            own,
+            own: Arc::default(),
             history,
             known_since: BTreeMap::new(),
         };
@@ -68,6 +70,9 @@ impl VersionedDatabase {
         let mut new = self.clone();
         match &change {
             Change::Reload(config) => new = self.configured_by(config),
+            Change::Addresses(added) => {
+                new = Self { added: added.clone().into(), ..new }.completed()
+            }
             &Change::Drain(rloc) => {
                 let mut locators = self.all().flat_map(|mapping| &mapping.locators);
                 if !locators.any(|locator| locator.target.visits(rloc)) {
@@ -95,7 +100,9 @@ impl VersionedDatabase {
                 format!("{eid} has locators on other ETRs; do the same there now, or they drop packets of the new version")
             }));
         }
-        refusals.first().map_or(Ok(outcome), |&refusal| Err(refusal))
+        // Nobody could be told why a new lease is not taken.
+        let refusal = refusals.first().filter(|_| !matches!(change, Change::Addresses(_)));
+        refusal.map_or(Ok(outcome), |&refusal| Err(refusal))
     }
 
     /// What must outlive the process.
@@ -131,24 +138,34 @@ impl VersionedDatabase {
     }
 
     fn configured_by(&self, config: &Config) -> Self {
+        let new = Self {
+            template: Template::new(config).into(),
+            auto_increment: config.versioning.auto_increment,
+            use_lsb_timer: config.reachability.use_lsb_timer,
+            ..self.clone()
+        };
+        new.completed()
+    }
+
+    /// With all that follows from its template and its added RLOCs.
+    fn completed(mut self) -> Self {
         let (mut configured, mut by_source) =
             (PrefixMap::default(), PrefixMap::<Vec<_>>::default());
-        for mut mapping in config.database.iter().cloned() {
-            mapping.sort_locators();
+        for mapping in self.template.mappings(&self.added) {
             match mapping.source {
                 None => drop(configured.insert(mapping.eid, mapping)),
                 Some(_) => by_source.entry(mapping.eid).or_default().push(mapping),
             }
         }
         by_source.values_mut().for_each(|mappings| mappings.sort_by_key(Mapping::key));
-        let auto_increment = config.versioning.auto_increment;
-        Self {
-            configured: configured.into(),
-            by_source: by_source.into(),
-            auto_increment,
-            use_lsb_timer: config.reachability.use_lsb_timer,
-            ..self.clone()
-        }
+        let own = self.template.own(&self.added);
+        self.history.down.retain(|down| own.contains(down));
+        Self { configured: configured.into(), by_source: by_source.into(), own: own.into(), ..self }
+    }
+
+    /// Whether a prefix gets its next version without being told to.
+    fn counts_itself(&self, eid: EidPrefix) -> bool {
+        self.auto_increment || self.template.names_interface(eid)
     }
 
     /// The mappings of one prefix, which share a version. That for all sources comes first.
@@ -286,7 +303,7 @@ impl VersionedDatabase {
             let current = other.version.0;
             if version.compared_to(current) != Some(Age::Newer) {
                 version = current.next();
-                refusals.extend((!self.auto_increment).then_some(Refusal::TakesOver {
+                refusals.extend((!self.counts_itself(eid)).then_some(Refusal::TakesOver {
                     eid,
                     from,
                     current,
@@ -311,7 +328,7 @@ impl VersionedDatabase {
         let has_other_locators = new.locators != old.locators;
         if is_edited && configured.compared_to(current) == Some(Age::Newer) {
             (configured, None)
-        } else if has_other_locators && !self.auto_increment {
+        } else if has_other_locators && !self.counts_itself(eid) {
             (current.next(), Some(Refusal::NeedsVersion { eid, current }))
         } else if configured != current
             && configured.compared_to(old.configured.0) == Some(Age::Older)

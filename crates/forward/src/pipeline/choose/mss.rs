@@ -19,7 +19,9 @@ impl Chooser<'_, '_> {
     #[inline(always)]
     pub(super) fn limit_mss_of_syns(&mut self, frames: Frames<'_>) {
         let lanes = &self.packets.lanes;
-        for place in (lanes.syn & lanes.readable).when(self.router.interfaces.clamps_mss) {
+        for place in
+            (lanes.syn & lanes.readable).when(self.router.interfaces.get(self.guard).clamps_mss)
+        {
             if let Some(limit) = self.mss_limit(place, frames) {
                 self.ways.set_mss_limit(place, limit);
             }
@@ -28,7 +30,7 @@ impl Chooser<'_, '_> {
 
     #[inline(never)]
     fn mss_limit(&self, place: usize, frames: Frames<'_>) -> Option<u16> {
-        let (packet, interfaces) = (&self.packets[place], &self.router.interfaces);
+        let (packet, interfaces) = (&self.packets[place], self.router.interfaces.get(self.guard));
         let (exit, mtu, enters_tunnel) = match self.exceptions.get(place) {
             None => {
                 let way = self.ways.get(place)?;

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use locus_tables::Key;
-use locus_wire::{Family, InstanceId, arp, control, ethernet, ip, ndp, udp};
+use locus_wire::{Family, InstanceId, arp, control, dhcp, ethernet, ip, ndp, udp};
 
 use super::{Disposition, Finisher};
 use crate::punt::Cause;
@@ -11,7 +11,7 @@ use crate::{Buffer, DropReason, Interface, Scope};
 
 impl<'a, B: Buffer> Finisher<'a, B> {
     fn interface(&self) -> &'a Interface {
-        &self.router.interfaces[self.arrival().interface]
+        &self.router.interfaces.get(self.guard)[self.arrival().interface]
     }
 
     /// A packet for one of the router's addresses.
@@ -24,7 +24,8 @@ impl<'a, B: Buffer> Finisher<'a, B> {
         let interface = self.interface();
         // The kernel asks in the name of a loopback when it is about to send from that.
         let is_rloc = |own| self.router.rlocs.find(&Key::new(InstanceId::DEFAULT, own), self.guard);
-        let is_ours = |own| interface.owns(own) || interface.has_tap && is_rloc(own).is_some();
+        let is_shared_core = interface.has_tap() && interface.scope == Scope::Underlay;
+        let is_ours = |own| interface.owns(own) || is_shared_core && is_rloc(own).is_some();
         match arp::Packet::parse(&frame[self.packet().at.into()..]) {
             None => DropReason::BadNeighborMessage.into(),
             Some(arp)
@@ -50,15 +51,31 @@ impl<'a, B: Buffer> Finisher<'a, B> {
             self.deliver(frame, false)
         } else if destination.is_multicast() || ip::is_routable(destination) {
             self.unwanted(frame, DropReason::OtherStation)
+        } else if destination == Ipv4Addr::BROADCAST {
+            self.unwanted(frame, DropReason::MartianDestination)
         } else {
             DropReason::MartianDestination.into()
         }
     }
 
+    /// Whether a frame may be for a DHCP client on the TAP. A server sends to the address that it offers,
+    /// which is not ours yet.
+    pub(super) fn is_for_dhcp_client(&self, frame: &[u8]) -> bool {
+        let is_dhcp = || {
+            let packet = frame.get(self.packet().extent())?;
+            let header =
+                Ipv4Addr::parse(packet).ok().filter(|it| it.protocol == ip::protocol::UDP)?;
+            udp::Header::parse(header.payload(packet))
+                .filter(|it| it.destination_port == dhcp::CLIENT_PORT)
+        };
+        self.is_from_link() && self.interface().has_tap() && is_dhcp().is_some()
+    }
+
     /// Drops a frame unless the kernel may want it. Routing protocols talk to groups, and some not in IP.
     pub(super) fn unwanted(&self, frame: &[u8], reason: DropReason) -> Disposition {
         let interface = self.interface();
-        match ethernet::Header::parse(frame).filter(|_| interface.has_tap && self.is_from_link()) {
+        match ethernet::Header::parse(frame).filter(|_| interface.has_tap() && self.is_from_link())
+        {
             Some((ethernet, _)) => {
                 let sender = Ipv6Addr::from_bits(ethernet.source.to_bits().into());
                 Disposition::Punt(Cause::ForKernel(interface.link.interface), sender.into())

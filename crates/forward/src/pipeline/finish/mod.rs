@@ -74,10 +74,14 @@ impl<'a, B: Buffer> Finisher<'a, B> {
     fn handle(&mut self, frame: &mut B, exception: Exception, ways: &Ways<'_>) -> Disposition {
         let (source, destination) = (&self.packet().source, &self.packet().destination);
         let instance = destination.instance();
-        if exception.is_dead_end()
-            && let Some(notice) = self.packets.misdirected(self.place, true)
-        {
-            self.output.notify(notice);
+        if exception.is_dead_end() {
+            if self.is_for_dhcp_client(frame.bytes()) {
+                return self.unwanted(frame.bytes(), DropReason::NoRoute);
+            }
+            self.packets
+                .misdirected(self.place, true)
+                .into_iter()
+                .for_each(|it| self.output.notify(it));
         }
         match exception {
             Exception::Drop(reason) => reason.into(),
@@ -97,7 +101,7 @@ impl<'a, B: Buffer> Finisher<'a, B> {
                 Disposition::Report(DropReason::NoLocator, cause, destination.address())
             }
             Exception::UnknownHost => {
-                let link = &self.router.interfaces[ways.link(self.place)].link;
+                let link = &self.router.interfaces.get(self.guard)[ways.link(self.place)].link;
                 self.depart(frame, self.leaving(), Exit::to_unknown_host(link))
             }
             Exception::Replicate => self.replicate(frame),

@@ -128,7 +128,7 @@ impl<'a, B: Buffer> Finisher<'a, B> {
             }
             copy.is_extra = true;
         };
-        links.for_each(|&id| send(Exit::to_group(&router.interfaces[id].link)));
+        links.for_each(|&id| send(Exit::to_group(&router.interfaces.get(guard)[id].link)));
         tunnels.for_each(|(path, header)| send(Way::in_tunnel(path, &header).into()));
         if copy.is_extra { Disposition::Replaced } else { DropReason::NoReceivers.into() }
     }

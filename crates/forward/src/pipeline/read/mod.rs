@@ -16,7 +16,7 @@ use super::exception::{Exception, Exceptions};
 use super::packet::{Lanes, Packet, Packets};
 use crate::flow::{Flow, WITH_PORTS};
 use crate::punt::Arrival;
-use crate::{Buffer, DropReason, FlowHasher, InterfaceId, PortId, Scope};
+use crate::{Buffer, DropReason, FlowHasher, Interface, InterfaceId, Link, PortId, Scope};
 
 /// Fills in the [`Packets`] of one burst.
 pub(super) struct Reader<'a> {
@@ -40,7 +40,7 @@ impl<'a> Reader<'a> {
     /// Reads frames from a port, and counts them as received.
     #[inline(always)]
     pub(super) fn burst(mut self, port: PortId, frames: &[impl Buffer]) {
-        let Context { router, counters, .. } = self.context;
+        let Context { router, guard, counters } = self.context;
         #[cfg(target_arch = "x86_64")]
         let is_counted = super::vector::read(self.context, port, frames, self.packets);
         #[cfg(not(target_arch = "x86_64"))]
@@ -48,7 +48,7 @@ impl<'a> Reader<'a> {
         for place in Places::first(frames.len()) - self.packets.lanes.readable {
             let (frame, bytes) = (&frames[place], frames[place].bytes());
             if !is_counted {
-                let interface = router.interfaces.of_frame(port, bytes).link.interface;
+                let interface = router.interfaces.get(guard).of_frame(port, bytes).link.interface;
                 counters.received(interface, 1, bytes.len());
             }
             let outcome = match frame.is_whole() {
@@ -68,8 +68,7 @@ impl<'a> Reader<'a> {
             Ok(())
         }
         self.packets.own_fragment_id = Some(fragment_id);
-        self.arrive(0, Arrival { interface: InterfaceId(0), scope, at: 0, outer_at: None });
-        self.packets.lanes.from_service = Places::NONE;
+        self.arrive(0, Arrival { interface: InterfaceId(0), scope, at: 0, outer_at: None }, false);
         let outcome = match ip::version(packet) {
             Some(4) => read::<Ipv4Addr>(&mut self, packet),
             _ => read::<Ipv6Addr>(&mut self, packet),
@@ -79,7 +78,8 @@ impl<'a> Reader<'a> {
 
     /// Reads the packet that `arrival` points to.
     pub(super) fn resumed(mut self, frame: &[u8], arrival: Arrival) {
-        self.arrive(0, arrival);
+        let Context { router, guard, .. } = self.context;
+        self.arrive(0, arrival, router.interfaces.get(guard)[arrival.interface].is_service_exit);
         let outcome = match frame.get(arrival.at.into()..).and_then(ip::version) {
             Some(4) => self.packet::<Ipv4Addr>(0, frame, true, false),
             _ => self.packet::<Ipv6Addr>(0, frame, true, false),
@@ -102,14 +102,18 @@ impl<'a> Reader<'a> {
         is_verified: bool,
     ) -> Result<(), Exception> {
         let (ethernet, at) = ethernet::Header::parse(frame).ok_or(DropReason::RuntFrame)?;
-        let interfaces = &self.context.router.interfaces;
+        let interfaces = self.context.router.interfaces.get(self.context.guard);
         let interface = interfaces.find(port, ethernet.vlan).ok_or(DropReason::UnknownVlan)?;
         let is_unicast = ethernet.destination == interface.link.mac;
         if !is_unicast && !ethernet.destination.is_group() {
             return Err(DropReason::OtherStation.into());
         }
-        let (interface, scope) = (interface.link.interface, interface.scope);
-        self.arrive(place, Arrival { interface, scope, at: at as u16, outer_at: None });
+        let Interface { link: Link { interface, .. }, scope, is_service_exit, .. } = *interface;
+        self.arrive(
+            place,
+            Arrival { interface, scope, at: at as u16, outer_at: None },
+            is_service_exit,
+        );
         match ethernet.ether_type {
             ethernet::IPV4 => self.packet::<Ipv4Addr>(place, frame, is_unicast, is_verified),
             ethernet::IPV6 => self.packet::<Ipv6Addr>(place, frame, is_unicast, is_verified),
@@ -119,8 +123,12 @@ impl<'a> Reader<'a> {
     }
 
     /// Notes where a packet is, and where it came from.
-    fn arrive(&mut self, place: usize, Arrival { interface, scope, at, .. }: Arrival) {
-        let is_service_exit = self.context.router.interfaces[interface].is_service_exit;
+    fn arrive(
+        &mut self,
+        place: usize,
+        Arrival { interface, scope, at, .. }: Arrival,
+        is_service_exit: bool,
+    ) {
         self.packets.lanes.from_service.set(place, is_service_exit);
         self.packets.lanes.may_be_own.set(place, true);
         self.packets.all[place].interface = interface.0;

@@ -36,9 +36,10 @@ pub(super) fn read<V: Vectors>(
     packets: &mut Packets,
 ) {
     let rlocs = router.rloc_list.get(guard).map_or(&[][..], Vec::as_slice);
-    let (vlans, ends_tunnels) = (router.interfaces.vlans(port), router.roles.ends_tunnels());
+    let (vlans, ends_tunnels) =
+        (router.interfaces.get(guard).vlans(port), router.roles.ends_tunnels());
     let (relays, mut lanes) = (router.roles.relays(), Lanes::default());
-    let clamps_mss = router.interfaces.clamps_mss;
+    let clamps_mss = router.interfaces.get(guard).clamps_mss;
     for first in windows.groups::<V>() {
         let (group, lens) =
             (&windows.bytes[first..][..V::WIDTH], Words::load(vectors, &windows.lens[first..]));

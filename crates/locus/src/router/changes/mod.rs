@@ -12,10 +12,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use locus_config::{Config, Diagnostic, Loaded};
-use locus_control::Station;
 use locus_control::versions::{Change, DatabaseSnapshot, Millis, Outcome, VersionedDatabase};
+use locus_control::{PortFacts, Station};
 use locus_wire::Rloc;
 
+use super::kernel::Kernel;
 use super::remote::Remote;
 use super::saved_map_cache::SaveRequest;
 use super::status::RouterStatus;
@@ -33,7 +34,8 @@ const NEIGHBOR_TIMEOUT: Duration = Duration::from_millis(500);
 pub(super) enum Task {
     Request(Arc<Request>, Option<Reply>),
     ShowConfig(Query),
-    Link(Vec<Rloc>, bool),
+    /// Something has happened to the router that may change its mappings.
+    Follow(Change),
     /// Have the Map-Cache saved with all changes so far, and make no more.
     Stop,
 }
@@ -97,6 +99,8 @@ pub(super) struct ChangeThread {
     pub(super) read_config: Box<dyn Fn() -> Result<Loaded<Config>, Diagnostic> + Send>,
     /// What is in force, without the static mappings, which may be millions.
     pub(super) running: Arc<Config>,
+    pub(super) ports: Vec<PortFacts>,
+    pub(super) kernel: Kernel,
     pub(super) versions: Versions,
     pub(super) control: Remote,
     pub(super) saver: Sender<SaveRequest>,
@@ -119,8 +123,8 @@ impl ChangeThread {
                 let _ = self.saver.send(SaveRequest::Stop);
                 return false;
             }
-            Task::Link(rlocs, is_up) => {
-                let outcome = self.change(Change::Link(rlocs, is_up));
+            Task::Follow(change) => {
+                let outcome = self.change(change);
                 outcome.err().inspect(|error| tracing::error!("not changed: {error:#}"));
             }
             Task::ShowConfig(Query { request, after, reply }) => {
@@ -163,10 +167,10 @@ impl ChangeThread {
     }
 
     fn change(&mut self, change: Change) -> Result<Page> {
-        let is_link = matches!(change, Change::Link(..));
+        let is_drain = matches!(change, Change::Drain(_) | Change::Undrain(_));
         let (outcome, report) = self.versions.plan(change)?;
         self.commit(outcome)?;
-        if !is_link || !report.rows.is_empty() {
+        if is_drain || !report.rows.is_empty() {
             self.publish_database()?;
         }
         log(&report);

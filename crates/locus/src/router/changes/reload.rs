@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use locus_config::{Config, Difference, Loaded, Verb};
+use locus_config::{Config, Difference, Gateway, Interface, Loaded, Route, Verb};
 use locus_control::Origin;
 use locus_control::versions::{Change, Outcome};
 use locus_forward::InterfaceId;
@@ -40,11 +40,14 @@ struct Statics {
 impl ChangeThread {
     pub(super) fn plan_reload(&self) -> Result<Plan> {
         let Loaded { mut config, warnings } = (self.read_config)()?;
+        config.carry_over(&self.running);
         let keys = self.running.restart_keys(&config).join(", ");
         ensure!(
             keys.is_empty(),
             "only a restart can change {keys}\n  fix: put that back as it was, or restart"
         );
+        self.check_mtus(&config)?;
+        self.kernel.check(&config)?;
         let statics = self.compare(std::mem::take(&mut config.static_mappings))?;
         let config = Arc::new(config);
         let (database, mut report) = self.versions.plan(Change::Reload(Arc::clone(&config)))?;
@@ -54,6 +57,22 @@ impl ChangeThread {
             self.running.differences(&config).iter().map(|it| rows::change(it, Default::default())),
         );
         Ok(Plan { config, database, statics, report })
+    }
+
+    /// A device's MTU and its buffers are set when it starts.
+    fn check_mtus(&self, config: &Config) -> Result<()> {
+        for Interface { id, name, device, mtu, .. } in &config.interfaces {
+            let (most, is_as_before) = (
+                self.ports[*device].mtu,
+                self.running.interface(*id).is_some_and(|it| it.mtu >= *mtu),
+            );
+            ensure!(
+                *mtu <= most || is_as_before,
+                "only a restart can raise the MTU of {} above {most}\n  fix: give {name} `mtu: {most}`, or restart",
+                config.devices[*device].name
+            );
+        }
+        Ok(())
     }
 
     /// Goes through both lists in order of their keys.
@@ -83,10 +102,20 @@ impl ChangeThread {
 
     pub(super) fn reload(
         &mut self,
-        Plan { config, database, statics, report }: Plan,
+        Plan { config, database, statics, mut report }: Plan,
     ) -> Result<Page> {
+        let taps = (config.interfaces != self.running.interfaces)
+            .then(|| self.kernel.open(&config))
+            .transpose()?;
         self.commit(database)?;
         let old = std::mem::replace(&mut self.running, Arc::clone(&config));
+        if let Some(taps) = taps {
+            let new = Arc::clone(&config);
+            let interfaces =
+                self.control.call(move |control, now| control.set_interfaces(now, &new))?;
+            let failure = self.kernel.apply(taps, &interfaces).err();
+            report.warnings.extend(failure.map(|error| format!("{error:#}")));
+        }
         let interim = Arc::new(with_routes_of(&old, &config));
         // A gateway that has been idle is as unknown as a new one.
         let gateways = config
@@ -124,8 +153,14 @@ impl ChangeThread {
 fn with_routes_of(old: &Config, new: &Config) -> Config {
     let (kept, mut both) =
         (HashSet::<_>::from_iter(new.routes.iter().map(|it| (it.side, it.prefix))), new.clone());
-    both.routes
-        .extend(old.routes.iter().filter(|it| !kept.contains(&(it.side, it.prefix))).cloned());
+    let still_works = |route: &&Route| {
+        route.gateways.iter().all(|&Gateway { interface, address }| {
+            new.interface(interface)
+                .is_some_and(|it| it.side == route.side && it.is_on_link(address))
+        })
+    };
+    let removed = old.routes.iter().filter(|it| !kept.contains(&(it.side, it.prefix)));
+    both.routes.extend(removed.filter(still_works).cloned());
     both
 }
 

@@ -1,130 +1,149 @@
-//! The kernel beside the router: a TAP for each core interface that asks for one, so that routing
-//! software can run there, and the routes that this gives the kernel.
+//! The kernel beside the router: a TAP for each interface that asks for one, so that Linux daemons can run
+//! there, and the addresses and routes that these give the kernel.
 
+mod addresses;
 mod netlink;
 mod routes;
+mod taps;
+mod watcher;
 
 use std::collections::HashMap;
 use std::io::ErrorKind;
-use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::sync::mpsc::Sender;
 
-use anyhow::{Result, anyhow};
-use locus_control::Control;
-use locus_forward::{Interface, InterfaceId, Link};
+use anyhow::{Context, Result, anyhow, ensure};
+use ipnet::IpNet;
+use locus_config::Config;
+use locus_forward::{Interface, Link, Scope};
+use nix::net::if_::if_nametoindex;
 use tappers::Tap;
 
 use self::netlink::Netlink;
-use self::routes::Importer;
+pub(super) use self::taps::Taps;
 use super::remote::Remote;
 use super::status::RouterStatus;
 
-/// How many frames are taken from one TAP in a round.
-const BATCH: usize = 32;
-const LONGEST_FRAME: usize = 1 << 16;
-/// How often the links' states are passed on.
-const TICK: Duration = Duration::from_millis(50);
+const NAME_FIX: &str = "fix: use a name that `ip link` does not list";
 
-/// The control thread's ends. The TAPs go with it, and the kernel's routes through them.
-pub(super) struct Taps {
-    open: HashMap<InterfaceId, Tap>,
-    buffer: Vec<u8>,
+/// What the router has made a TAP look like.
+#[derive(Clone, PartialEq)]
+struct TapState {
+    index: u32,
+    link: Link,
+    scope: Scope,
+    addresses: Vec<IpNet>,
 }
 
-impl Taps {
-    /// Makes the TAPs, and starts the thread that talks to the kernel about them.
-    pub(super) fn start(status: &Arc<RouterStatus>, control: &Remote) -> Result<Self> {
-        let (mut open, mut links) = (HashMap::new(), HashMap::new());
-        for (config, interface) in
-            status.config.interfaces.iter().zip(status.forwarder.interfaces.all())
-        {
-            let Some(name) = &config.tap else { continue };
-            let (tap, index) = create(name, interface, &status.config.loopbacks).map_err(|error| {
-                anyhow!("cannot make the TAP {name}: {error}\n  fix: use a name that `ip link` does not list")
-            })?;
-            open.insert(interface.link.interface, tap);
-            links.insert(index, interface.link);
-        }
-        if !open.is_empty() {
-            let (status, control) = (Arc::clone(status), control.clone());
-            let table = status.config.kernel.route_table;
-            let importer = table.map(|table| Importer::new(table, &links)).transpose()?;
-            std::thread::Builder::new()
-                .name("kernel".into())
-                .spawn(move || follow(importer, &links, &status, &control))?;
-        }
-        Ok(Self { open, buffer: vec![0; LONGEST_FRAME] })
+/// TAPs by their names, each with its index. One that is dropped everywhere leaves the kernel.
+pub(super) struct OpenTaps(HashMap<String, (Arc<Tap>, u32)>);
+
+/// Makes, changes and removes the TAPs.
+pub(super) struct Kernel {
+    open: OpenTaps,
+    states: Vec<TapState>,
+    taps: Taps,
+    /// The way to the thread that watches them, once there has been one.
+    watcher: Option<Sender<Vec<TapState>>>,
+    status: Arc<RouterStatus>,
+    control: Remote,
+}
+
+impl Kernel {
+    pub(super) fn new(status: &Arc<RouterStatus>, control: &Remote) -> Result<Self> {
+        Ok(Self {
+            open: OpenTaps(HashMap::new()),
+            states: Vec::new(),
+            taps: Taps::new()?,
+            watcher: None,
+            status: Arc::clone(status),
+            control: control.clone(),
+        })
     }
 
-    /// Moves frames both ways. Returns whether the kernel had any.
-    pub(super) fn exchange(&mut self, control: &mut Control, now: Instant) -> bool {
-        while let Some((interface, frame)) = control.poll_tap() {
-            if self.open[&interface].send(&frame).is_err() {
-                control.counters().own_unsent();
-            }
+    /// The control thread's ends.
+    pub(super) fn taps(&self) -> Taps {
+        self.taps.clone()
+    }
+
+    /// Whether the names of any new TAPs are free.
+    pub(super) fn check(&self, config: &Config) -> Result<()> {
+        for name in config.interfaces.iter().filter_map(|it| it.tap.as_deref()) {
+            let is_free = self.open.0.contains_key(name) || if_nametoindex(name).is_err();
+            ensure!(is_free, "cannot make the TAP {name}: Linux has that name\n  {NAME_FIX}");
         }
-        let mut was_busy = false;
-        for (&interface, tap) in &self.open {
-            for _ in 0..BATCH {
-                let Ok(len) = tap.recv(&mut self.buffer) else { break };
-                control.handle_tap(now, interface, &self.buffer[..len]);
-                was_busy = true;
-            }
+        Ok(())
+    }
+
+    /// The TAPs of a configuration. Those that are new stay down until they are [applied](Self::apply).
+    pub(super) fn open(&self, config: &Config) -> Result<OpenTaps> {
+        let open = |name: &String| {
+            let tap = self.open.0.get(name).cloned().map_or_else(|| create(name), Ok);
+            let explain = |error| anyhow!("cannot make the TAP {name}: {error}\n  {NAME_FIX}");
+            Ok((name.clone(), tap.map_err(explain)?))
+        };
+        let names = config.interfaces.iter().filter_map(|it| it.tap.as_ref());
+        names.map(open).collect::<Result<_>>().map(OpenTaps)
+    }
+
+    /// Makes each TAP look like its interface as that is configured, and removes all others. One that
+    /// cannot be set up does not keep the others from it.
+    pub(super) fn apply(&mut self, open: OpenTaps, interfaces: &[Interface]) -> Result<()> {
+        let old: HashMap<_, _> = self.states.drain(..).map(|it| (it.index, it)).collect();
+        let (mut ends, mut outcome) = (HashMap::new(), Ok(()));
+        for interface in interfaces {
+            let Some(name) = interface.tap.as_deref() else { continue };
+            let (tap, index) = &open.0[name];
+            let state = self.state_for(interface, *index);
+            let set_up = set_up(old.get(index), &state);
+            outcome = outcome.and(set_up.with_context(|| format!("cannot set up the TAP {name}")));
+            ends.insert(interface.link.interface, Arc::clone(tap));
+            self.states.push(state);
         }
-        was_busy
+        self.taps.replace(ends)?;
+        self.open = open;
+        if self.watcher.is_none() && !self.states.is_empty() {
+            self.watcher = Some(watcher::spawn(Arc::clone(&self.status), self.control.clone())?);
+        }
+        self.watcher.as_ref().inspect(|watcher| drop(watcher.send(self.states.clone())));
+        outcome
+    }
+
+    /// Every TAP of the core has the loopbacks too, so that Linux has them for as long as any uplink works,
+    /// and announces them no longer once the router has gone.
+    fn state_for(
+        &self,
+        &Interface { link, scope, ref addresses, .. }: &Interface,
+        index: u32,
+    ) -> TapState {
+        let loopbacks = self.status.config.loopbacks.iter().filter(|_| scope == Scope::Underlay);
+        let addresses = addresses.iter().copied().chain(loopbacks.map(|&it| it.into())).collect();
+        TapState { index, link, scope, addresses }
     }
 }
 
-/// A TAP that looks like the interface, and its index. Every TAP has the loopbacks too, so that Linux has
-/// them for as long as any uplink works, and announces them no longer once the router has gone.
-fn create(name: &str, interface: &Interface, loopbacks: &[IpAddr]) -> Result<(Tap, u32)> {
+fn create(name: &str) -> Result<(Arc<Tap>, u32)> {
     let mut tap = Tap::new_named(tappers::Interface::new(name)?)?;
     tap.set_nonblocking(true)?;
-    let (index, mut kernel) = (nix::net::if_::if_nametoindex(name)?, Netlink::open()?);
-    kernel.set_up(index, &interface.link)?;
-    for address in interface.addresses.iter().copied().chain(loopbacks.iter().map(|&it| it.into()))
-    {
-        match kernel.add_address(index, address) {
-            // The kernel may have made the same link-local address, or have IPv6 turned off.
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    ErrorKind::AlreadyExists | ErrorKind::PermissionDenied
-                ) => {}
-            other => other?,
-        }
-    }
-    Ok((tap, index))
+    let index = if_nametoindex(name)?;
+    Netlink::open()?.set_carrier(index, false)?;
+    Ok((tap.into(), index))
 }
 
-/// Gives each TAP the carrier of its link, and the router the kernel's routes.
-fn follow(
-    mut importer: Option<Importer>,
-    links: &HashMap<u32, Link>,
-    status: &RouterStatus,
-    control: &Remote,
-) {
-    let mut carriers = HashMap::new();
-    loop {
-        for (&index, link) in links {
-            let is_up = status.is_up(link.port);
-            if carriers.insert(index, is_up) != Some(is_up)
-                && let Err(error) = Netlink::open().and_then(|mut it| it.set_carrier(index, is_up))
-            {
-                tracing::warn!(
-                    "cannot give the TAP of {} the state of its link: {error}",
-                    status.name_of(link.interface)
-                );
-            }
-        }
-        let Some(importer) = &mut importer else {
-            std::thread::sleep(TICK);
-            continue;
-        };
-        if let Err(error) = importer.poll(TICK, control) {
-            tracing::warn!("cannot import the kernel's routes: {error:#}");
-            std::thread::sleep(20 * TICK);
-        }
+fn set_up(old: Option<&TapState>, new: &TapState) -> Result<()> {
+    if old == Some(new) {
+        return Ok(());
     }
+    let mut kernel = Netlink::open()?;
+    kernel.set_up(new.index, &new.link)?;
+    // The old go first, since Linux removes the later addresses of a subnet with the first.
+    let gone = old.iter().flat_map(|old| &old.addresses).filter(|it| !new.addresses.contains(it));
+    let removals = gone.map(|&address| kernel.remove_address(new.index, address));
+    let mut outcomes = Vec::from_iter(removals);
+    outcomes.extend(new.addresses.iter().map(|&address| kernel.add_address(new.index, address)));
+    // The kernel may have made the same link-local address, have lost one, or have IPv6 turned off.
+    let harmless =
+        [ErrorKind::AlreadyExists, ErrorKind::AddrNotAvailable, ErrorKind::PermissionDenied];
+    let mut errors = outcomes.into_iter().filter_map(Result::err);
+    errors.find(|error| !harmless.contains(&error.kind())).map_or(Ok(()), |error| Err(error.into()))
 }

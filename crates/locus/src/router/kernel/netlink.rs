@@ -6,8 +6,8 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use locus_forward::Link;
 use netlink_packet_core::{
-    NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR,
-    NetlinkSerializable,
+    NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR,
+    NetlinkDeserializable, NetlinkHeader, NetlinkSerializable,
 };
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkMessage};
@@ -36,7 +36,7 @@ impl Netlink {
         })
     }
 
-    /// Brings an interface up with the link's address and MTU, and without a carrier.
+    /// Brings an interface up with the link's address and MTU.
     pub(super) fn set_up(&mut self, index: u32, link: &Link) -> io::Result<()> {
         let mut message = LinkMessage::default();
         (message.header.index, message.header.flags, message.header.change_mask) =
@@ -44,7 +44,6 @@ impl Netlink {
         message.attributes = vec![
             LinkAttribute::Address(link.mac.octets().into()),
             LinkAttribute::Mtu(link.mtu.into()),
-            LinkAttribute::Carrier(0),
         ];
         self.ask(RouteNetlinkMessage::SetLink(message), NLM_F_ACK)
     }
@@ -57,18 +56,32 @@ impl Netlink {
     }
 
     pub(super) fn add_address(&mut self, index: u32, address: IpNet) -> io::Result<()> {
-        let mut message = AddressMessage::default();
-        (message.header.index, message.header.prefix_len) = (index, address.prefix_len());
-        // An anycast address is meant to have duplicates.
-        (message.header.family, message.header.flags) = match address.addr() {
-            IpAddr::V4(_) => (AddressFamily::Inet, AddressHeaderFlags::empty()),
-            IpAddr::V6(_) => (AddressFamily::Inet6, AddressHeaderFlags::Nodad),
+        self.ask(
+            RouteNetlinkMessage::NewAddress(address_message(index, address)),
+            NLM_F_ACK | NLM_F_CREATE,
+        )
+    }
+
+    pub(super) fn remove_address(&mut self, index: u32, address: IpNet) -> io::Result<()> {
+        self.ask(RouteNetlinkMessage::DelAddress(address_message(index, address)), NLM_F_ACK)
+    }
+
+    /// The addresses of all interfaces, unless they have changed while they were listed.
+    pub(super) fn addresses(&mut self) -> io::Result<Option<Vec<AddressMessage>>> {
+        self.request(&RouteNetlinkMessage::GetAddress(AddressMessage::default()), NLM_F_DUMP)?;
+        let (mut all, mut is_whole) = (Vec::new(), true);
+        let mut take = |RawMessage { kind, flags, body }: RawMessage<'_>| {
+            let mut header = NetlinkHeader::default();
+            header.message_type = kind;
+            is_whole &= flags & NLM_F_DUMP_INTR == 0;
+            if let Ok(RouteNetlinkMessage::NewAddress(it)) =
+                RouteNetlinkMessage::deserialize(&header, body)
+            {
+                all.push(it);
+            }
         };
-        message.attributes = vec![
-            AddressAttribute::Local(address.addr()),
-            AddressAttribute::Address(address.addr()),
-        ];
-        self.ask(RouteNetlinkMessage::NewAddress(message), NLM_F_ACK | NLM_F_CREATE)
+        while !self.receive(&mut take)? {}
+        Ok(is_whole.then_some(all))
     }
 
     /// Returns once the kernel has finished any change to a link, address or nexthop that it has
@@ -131,6 +144,19 @@ impl Netlink {
         let (kind, flags) = (kind.to_ne_bytes(), (NLM_F_REQUEST | flags).to_ne_bytes());
         self.socket.send(&[&len[..], &kind, &flags, &[0; 8], body].concat(), 0).map(drop)
     }
+}
+
+fn address_message(index: u32, address: IpNet) -> AddressMessage {
+    let mut message = AddressMessage::default();
+    (message.header.index, message.header.prefix_len) = (index, address.prefix_len());
+    // An anycast address is meant to have duplicates.
+    (message.header.family, message.header.flags) = match address.addr() {
+        IpAddr::V4(_) => (AddressFamily::Inet, AddressHeaderFlags::empty()),
+        IpAddr::V6(_) => (AddressFamily::Inet6, AddressHeaderFlags::Nodad),
+    };
+    message.attributes =
+        vec![AddressAttribute::Local(address.addr()), AddressAttribute::Address(address.addr())];
+    message
 }
 
 /// A message from the kernel whose body has not been read.

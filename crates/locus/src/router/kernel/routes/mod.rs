@@ -19,13 +19,12 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use locus_forward::Link;
+use locus_forward::InterfaceId;
 use nix::libc;
 
 use self::dump::Dump;
 use self::follower::{Follower, Reread};
 use self::message::Message;
-use self::nexthops::Nexthops;
 use self::notices::{End, Notices};
 use self::route::Family;
 use self::schedule::Schedule;
@@ -46,17 +45,20 @@ pub(super) struct Importer {
 }
 
 impl Importer {
-    /// `links` are the router's, by the indexes of their TAPs.
-    pub(super) fn new(number: u32, links: &HashMap<u32, Link>) -> io::Result<Self> {
-        let taps = links.iter().map(|(&index, link)| (index, link.interface)).collect();
+    pub(super) fn new(number: u32) -> io::Result<Self> {
         Ok(Self {
             number,
-            table: Table::new(Nexthops::new(taps)),
+            table: Table::default(),
             notices: Notices::open(number)?,
             follower: Follower::default(),
             schedule: Schedule::new(Instant::now()),
             dump: None,
         })
+    }
+
+    /// Takes the router's core interfaces, by the indexes of their TAPs.
+    pub(super) fn set_taps(&mut self, taps: HashMap<u32, InterfaceId>) {
+        self.table.set_taps(taps);
     }
 
     /// Waits up to `timeout` for changes, and passes some on.

@@ -18,6 +18,7 @@ pub(super) enum Nexthop {
     Group(Vec<(u32, u32)>),
 }
 
+#[derive(Default)]
 pub(super) struct Nexthops {
     /// The router's interfaces, by the indexes of their TAPs.
     taps: HashMap<u32, InterfaceId>,
@@ -25,8 +26,9 @@ pub(super) struct Nexthops {
 }
 
 impl Nexthops {
-    pub(super) fn new(taps: HashMap<u32, InterfaceId>) -> Self {
-        Self { taps, objects: HashMap::new() }
+    /// Returns whether they are others than before.
+    pub(super) fn set_taps(&mut self, taps: HashMap<u32, InterfaceId>) -> bool {
+        std::mem::replace(&mut self.taps, taps) != self.taps
     }
 
     pub(super) fn get(&self, id: u32) -> Option<&Nexthop> {

@@ -3,18 +3,19 @@
 //! It also has the routes that the router cannot use, since a notice does not say which route a new
 //! one replaces.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use ipnet::IpNet;
 use locus_control::{RouteChange, Station};
-use locus_forward::Scope;
+use locus_forward::{InterfaceId, Scope};
 
 use super::message::Change;
 use super::nexthops::{Nexthop, Nexthops};
 use super::prefix_routes::PrefixRoutes;
 use super::route::{Family, Route};
 
+#[derive(Default)]
 pub(super) struct Table {
     prefixes: BTreeMap<IpNet, PrefixRoutes>,
     shared: SharedRoutes,
@@ -29,15 +30,9 @@ pub(super) struct Table {
 }
 
 impl Table {
-    pub(super) fn new(nexthops: Nexthops) -> Self {
-        Self {
-            prefixes: BTreeMap::new(),
-            shared: SharedRoutes::default(),
-            nexthops,
-            users: BTreeSet::new(),
-            dumps: [0; 2],
-            changed: BTreeSet::new(),
-            gone: BTreeSet::new(),
+    pub(super) fn set_taps(&mut self, taps: HashMap<u32, InterfaceId>) {
+        if self.nexthops.set_taps(taps) {
+            self.changed.extend(self.prefixes.keys());
         }
     }
 

@@ -1,4 +1,4 @@
-//! A switch that speaks LACP: Open vSwitch, with its datapath in user space.
+//! A switch that has VLANs and speaks LACP: Open vSwitch, with its datapath in user space.
 
 use std::process::Command;
 
@@ -9,16 +9,30 @@ use crate::{Node, Process, node, wait_for};
 const BRIDGE: &str = "switch";
 const BOND: &str = "bond";
 
-/// It has one bond. Its sockets and its database are in its node's folder, so it leaves the machine's alone.
-pub struct LacpSwitch {
+/// Its sockets and its database are in its node's folder, so it leaves the machine's alone.
+pub struct OpenVswitch {
     node: Node,
     _daemons: [Process; 2],
 }
 
-impl LacpSwitch {
+impl OpenVswitch {
     /// Switches between interfaces of `node`: a bond of `members`, and the other `ports`. It asks for an LACPDU
     /// every second, and the bond carries nothing until it has had one.
-    pub fn start(node: &Node, members: &[&str], ports: &[&str]) -> Result<Self> {
+    pub fn with_bond(node: &Node, members: &[&str], ports: &[&str]) -> Result<Self> {
+        let mode = "lacp=active bond_mode=balance-tcp other_config:lacp-time=fast";
+        Self::start(
+            node,
+            &format!("-- add-bond {BRIDGE} {BOND} {} {mode}", members.join(" ")),
+            ports,
+        )
+    }
+
+    /// Switches between interfaces of `node`. A port such as `host7 tag=7` is in one VLAN, and others carry all.
+    pub fn with_ports(node: &Node, ports: &[&str]) -> Result<Self> {
+        Self::start(node, "", ports)
+    }
+
+    fn start(node: &Node, bond: &str, ports: &[&str]) -> Result<Self> {
         let node = node.beside("switch")?;
         let tool = |program| tool(&node, program);
         node::run(tool("ovsdb-tool").arg("create")).context("is openvswitch-switch installed?")?;
@@ -33,9 +47,7 @@ impl LacpSwitch {
             Process::spawn(&node, tool("ovs-vswitchd").args(["--disable-system", "--pidfile"]))?;
 
         let mut settings = format!(
-            "--timeout=60 add-br {BRIDGE} -- set bridge {BRIDGE} datapath_type=netdev \
-            -- add-bond {BRIDGE} {BOND} {} lacp=active bond_mode=balance-tcp other_config:lacp-time=fast",
-            members.join(" ")
+            "--timeout=60 add-br {BRIDGE} -- set bridge {BRIDGE} datapath_type=netdev {bond}"
         );
         settings.extend(ports.iter().map(|port| format!(" -- add-port {BRIDGE} {port}")));
         node::run(tool("ovs-vsctl").args(settings.split_whitespace()))?;
