@@ -189,6 +189,17 @@ pub(crate) fn read<'a>(
     }
     let routed = routes.iter().map(|route| (route.side, route.prefix)).collect();
     let mapping_system = mapping_system::read(root, file, &families)?;
+    let is_merged = mapping_system.servers.iter().any(|server| server.merge);
+    for (mapping, node) in database.iter().zip(root.list("database")) {
+        let mut etrs = mapping.locators.iter().filter_map(|it| it.target.etr());
+        if !mapping.version.is_null()
+            && interface_locators.iter().any(|it| it.mapping == mapping.key())
+            && (is_merged || etrs.any(|etr| !rlocs.contains(&etr.0)))
+        {
+            let cause = "a new address would raise the version here alone, and not on the site's other ETRs";
+            warnings.push(node.problem(cause, "remove `version`, on all of them"));
+        }
+    }
     let has_resolvers = !mapping_system.resolvers.is_empty();
     let map_cache = root.section("map_cache", &["static", "capacity", "recheck_interval"])?;
     let static_mappings =

@@ -76,7 +76,7 @@ impl Control {
             RoutesChanged => self.site.review_reach(now, &mut self.cx),
             InterfacesChanged(old) => {
                 self.site.follow_rlocs(now, &mut self.cx);
-                self.map_cache.set_own_rlocs(&self.cx.ip.routing().own_rlocs());
+                self.map_cache.set_own_rlocs(now, &self.cx.ip.routing().own_rlocs());
                 self.multicast.follow_interfaces(now, &old, &mut self.cx);
             }
             Notice(notice) => self.dispatch_notice(now, notice),

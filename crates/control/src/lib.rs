@@ -77,7 +77,7 @@ impl Control {
     ) -> Self {
         let interfaces = InterfaceSource::new(config, ports);
         let mut routing = Routing::new(config, interfaces.build());
-        let site = Site::new(config, &routing.own_rlocs());
+        let site = Site::new(config, &routing);
         let map_cache = MapCache::new(now, config, &routing);
         let reachability = Reachability::new(now, config, &mut routing);
         let multicast = Multicast::new(now, config, &routing);

@@ -115,8 +115,10 @@ impl IpStack {
         address: IpAddr,
         evidence: Evidence,
     ) {
-        if interface.addresses.iter().any(|own| own.contains(&address)) && !interface.owns(address)
-        {
+        // The gateway of a leased /32 is in no subnet.
+        let is_neighbor = interface.addresses.iter().any(|own| own.contains(&address))
+            || self.routing.refers_to((interface.link.interface, address));
+        if is_neighbor && !interface.owns(address) {
             self.neighbors.observe(
                 now,
                 (interface.link.interface, address),

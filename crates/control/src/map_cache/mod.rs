@@ -72,9 +72,9 @@ impl MapCache {
         }
     }
 
-    /// The router's place on a path depends on these.
-    pub(crate) fn set_own_rlocs(&mut self, rlocs: &[Rloc]) {
-        self.caches.set_own_rlocs(rlocs);
+    /// The router's place on a path depends on these, and its subscriptions name one.
+    pub(crate) fn set_own_rlocs(&mut self, now: Instant, rlocs: &[Rloc]) {
+        self.caches.set_own_rlocs(now, rlocs);
     }
 
     pub(crate) fn reconfigure(&mut self, now: Instant, old: &Config, new: &Config) {

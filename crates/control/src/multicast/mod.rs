@@ -69,7 +69,8 @@ impl Multicast {
         self.registration.send_due(now, cx);
     }
 
-    /// Forgets the receivers on links that have gone or lead elsewhere, and asks on those that are new.
+    /// Forgets the receivers on links that have gone or lead elsewhere, and asks on those that are new. The
+    /// router may also have another RLOC to register.
     pub(crate) fn follow_interfaces(&mut self, now: Instant, old: &Interfaces, cx: &mut Context) {
         let new = cx.ip.interfaces();
         let is_kept =
@@ -81,6 +82,7 @@ impl Multicast {
                 self.receivers.ask(now, id, None);
             }
         }
+        self.registration.restart(now);
         self.follow_receivers(now);
         self.registration.send_due(now, cx);
     }

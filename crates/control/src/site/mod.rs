@@ -34,10 +34,12 @@ use self::smrs::{MAX_QUEUED, Smr, Smrs, Urgency};
 use self::stale_itrs::{Action, StaleItrs};
 use self::versions::DatabaseSnapshot;
 use crate::context::Context;
-use crate::ip::{Envelope, Reach};
+use crate::ip::{Envelope, Reach, Routing};
 
 /// A new registration gets this long to reach the Map-Server before ITRs are sent to ask it.
 const SMR_DELAY: Duration = Duration::from_millis(100);
+/// Mappings that change this soon after the RLOCs are taken to follow them.
+const RENUMBERING: Duration = Duration::from_secs(2);
 /// The most routers that one status names.
 const MAX_NAMED: usize = 32;
 
@@ -64,6 +66,8 @@ pub(crate) struct Site {
     trusts_underlay: bool,
     database: Database,
     registration: Registration,
+    /// When the router last gained or lost an RLOC.
+    renumbered_at: Option<Instant>,
     reply_limit: ReplyLimit,
     smrs: Smrs,
     stale_itrs: StaleItrs,
@@ -76,12 +80,13 @@ pub(crate) struct Site {
 
 impl Site {
     /// Has no mappings until [`set_database`](Self::set_database).
-    pub(crate) fn new(config: &Config, own_rlocs: &[Rloc]) -> Self {
+    pub(crate) fn new(config: &Config, routing: &Routing) -> Self {
         Self {
             is_etr: config.is(Role::Etr),
             trusts_underlay: config.trusted_underlay,
-            database: Database::new(config, own_rlocs),
-            registration: Registration::new(config),
+            database: Database::new(config, &routing.own_rlocs()),
+            registration: Registration::new(config, routing.identity()),
+            renumbered_at: None,
             reply_limit: ReplyLimit::new(config.mapping_system.reply_rate),
             smrs: Smrs::default(),
             stale_itrs: StaleItrs::default(),
@@ -212,6 +217,7 @@ impl Site {
     /// The router may have gained or lost an RLOC.
     pub(crate) fn follow_rlocs(&mut self, now: Instant, cx: &mut Context) {
         let (rlocs, prefixes) = self.database.set_own(now, cx.ip.routing().rloc_states());
+        self.renumbered_at = (!rlocs.is_empty()).then_some(now).or(self.renumbered_at);
         self.drains.restart(now, &rlocs, |rloc| self.database.is_own(rloc), &mut cx.ip);
         cx.ip.set_other_etrs(self.is_etr && self.database.has_other_etrs());
         self.announce_locators(now, prefixes);
@@ -246,9 +252,10 @@ impl Site {
     ) {
         let mut by_peer = BTreeMap::<_, Vec<_>>::new();
         peers.into_iter().for_each(|(peer, theirs)| by_peer.entry(peer).or_default().push(theirs));
+        let is_renumbering = self.renumbered_at.is_some_and(|at| now < at + RENUMBERING);
         for &eid in changed.iter().take(MAX_QUEUED) {
-            let urgency =
-                if self.database.has_lost_link(eid) { Urgency::Failure } else { Urgency::Ordinary };
+            let is_failure = is_renumbering || self.database.has_lost_link(eid);
+            let urgency = if is_failure { Urgency::Failure } else { Urgency::Ordinary };
             for (&peer, theirs) in &by_peer {
                 self.smrs.add(now + SMR_DELAY, Smr::new(peer, theirs, eid), urgency);
             }

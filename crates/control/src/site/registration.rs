@@ -72,10 +72,13 @@ pub(super) struct Registration {
 
 impl Registration {
     /// Has nothing to register until [`restart`](Self::restart).
-    pub(super) fn new(config: &Config) -> Self {
+    pub(super) fn new(config: &Config, identity: Option<Rloc>) -> Self {
+        // A server that merges would take the router for another one after each new lease.
+        let needs_id =
+            !config.interface_locators.is_empty() && map_servers(config).iter().any(|it| it.merge);
         Self {
             servers: map_servers(config).to_vec(),
-            xtr_id: config.mapping_system.xtr_id,
+            xtr_id: config.mapping_system.xtr_id.or(needs_id.then(|| xtr_id(config, identity))),
             interval: config.mapping_system.register_interval,
             batches: Vec::new(),
             withdrawals: BTreeMap::new(),

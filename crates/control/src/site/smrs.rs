@@ -18,6 +18,9 @@ pub(super) const INTERVAL: Duration = Duration::from_secs(3);
 const COPIES: u8 = 2;
 /// At one SMR per interval, any more would come too late to matter.
 pub(super) const MAX_QUEUED: usize = 64;
+/// An urgent one waits this often and this long for a route, which comes a moment after a new lease.
+const WAITS: u8 = 20;
+const WAIT: Duration = Duration::from_millis(250);
 const PER_SECOND: u32 = 1000;
 
 /// Tells `peer`, which has the prefix `theirs`, that ours has `changed`.
@@ -60,6 +63,8 @@ pub(super) fn any_rloc(eid: EidPrefix) -> RangeInclusive<(EidPrefix, Rloc)> {
 struct Queued {
     smr: Smr,
     copies: u8,
+    /// How often it may yet be put off for want of a route.
+    waits: u8,
     urgency: Urgency,
 }
 
@@ -101,7 +106,7 @@ impl Smrs {
         };
         let is_first = urgency == Urgency::Failure || smr.is_addressed();
         let at = if is_first { 0 } else { queue.iter().take_while(|it| comes_first(it)).count() };
-        queue.insert(at, Queued { smr, copies: COPIES, urgency });
+        queue.insert(at, Queued { smr, copies: COPIES, waits: WAITS, urgency });
         queue.truncate(MAX_QUEUED);
     }
 
@@ -110,7 +115,7 @@ impl Smrs {
     }
 
     pub(super) fn handle_timeout(&mut self, now: Instant, cx: &mut Context) {
-        while let Some(smr) = self.pop_due(now) {
+        while let Some(smr) = self.pop_due(now, cx) {
             self.send(smr, cx);
         }
     }
@@ -132,15 +137,22 @@ impl Smrs {
         self.sent
     }
 
-    fn pop_due(&mut self, now: Instant) -> Option<Smr> {
+    fn pop_due(&mut self, now: Instant, cx: &Context) -> Option<Smr> {
         while self.next_deadline()? <= now {
             let peer = self.deadlines.pop()?;
             let queue = self.queues.get_mut(&peer)?;
+            let urgent =
+                queue.front_mut().filter(|it| it.urgency == Urgency::Failure && it.waits > 0);
+            if let Some(next) = urgent.filter(|_| cx.ip.routing().source_toward(peer.0).is_none()) {
+                next.waits -= 1;
+                self.deadlines.set(peer, now + WAIT);
+                continue;
+            }
             let Some(Queued { smr, copies, .. }) = queue.pop_front() else {
                 self.queues.remove(&peer);
                 continue;
             };
-            let again = Queued { smr, copies: copies - 1, urgency: Urgency::Ordinary };
+            let again = Queued { smr, copies: copies - 1, waits: 0, urgency: Urgency::Ordinary };
             queue.extend((again.copies > 0).then_some(again));
             let has_urgent = queue.front().is_some_and(|next| next.urgency == Urgency::Failure);
             self.deadlines.set(peer, if has_urgent { now } else { now + INTERVAL });

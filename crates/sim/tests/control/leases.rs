@@ -1,6 +1,7 @@
 //! Locators that name an interface. Site B's link `spare` has only the addresses that Linux gives it.
 
 use locus_sim::Network;
+use locus_wire::control::Message;
 
 use crate::fixtures::*;
 
@@ -56,4 +57,25 @@ fn the_version_outlasts_a_restart_and_a_reload_can_change_the_address() {
     assert_eq!(stated(&mut network), ["8 198.51.100.3"]);
     network.reload(B, &config.replace("tap: spare0", "addresses: 198.51.100.4/24"));
     assert_eq!(stated(&mut network), ["9 198.51.100.4"]);
+}
+
+#[test]
+fn a_merged_mapping_loses_the_old_address_at_once() {
+    let config = leased("{interface: spare}")
+        .replace("version: 7, ", "")
+        .replace("key-2}", "key-2, merge: true}");
+    let mut network = network(SITES, &[&config]);
+    for own in ["198.51.100.2", "198.51.100.3"] {
+        lease(&mut network, &[&format!("{own}/24")]);
+        network.run(MOMENT);
+        let reply = network.ask(SERVER, request("10.2.0.2")).unwrap();
+        assert_eq!(outline(&reply.records), [format!("10.2.0.0/16 {own}")]);
+        assert!(
+            network
+                .messages(
+                    |it| matches!(it, Message::Register(it) if it.xtr_id.is_none()).then_some(())
+                )
+                .is_empty()
+        );
+    }
 }

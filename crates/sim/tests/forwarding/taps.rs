@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use locus_forward::{DropReason, InterfaceId};
+use locus_forward::{DropReason, InterfaceId, Scope};
 use locus_sim::neighbor::Message;
 use locus_sim::{Frame, Ip, Router, address};
 
@@ -148,6 +148,27 @@ fn a_dhcp_client_hears_an_offer_for_an_address_that_the_router_lacks() {
             router.operate(|control, now| control.handle_tap(now, InterfaceId(0), &discover));
         assert_eq!(sent[0].1.ip().udp_parts().unwrap().2[10], flags);
         router.receive("core", &dhcp("192.0.2.254", "192.0.2.51", (67, 68)));
-        assert_eq!(for_kernel(&mut router).len(), 1);
+        assert_eq!(for_kernel(&mut router).len(), usize::from(addresses.is_empty()));
     }
+    let mut router = with_site_taps();
+    router.receive("tenant", &dhcp("10.1.0.2", "10.9.9.9", (67, 68)));
+    assert!(
+        for_kernel(&mut router).iter().all(|it| it.ether_type == 0x806),
+        "only ARP is for Linux"
+    );
+}
+
+#[test]
+fn a_leased_host_address_can_have_a_gateway_outside_any_subnet() {
+    let uplink =
+        "roles: [rtr]\ninterfaces: [{name: core, side: core, device: net_null0, tap: uplink0}]\n";
+    let mut router = router(uplink, "");
+    router.set_added_addresses("core", &["198.18.0.1/32"]);
+    let default = (Scope::Underlay, "0.0.0.0/0".parse().unwrap());
+    let gateways = vec![(InterfaceId(0), address("192.0.2.254"))];
+    router.operate(|control, _| control.import_routes(vec![(default, Some(gateways))]));
+    assert_eq!(
+        router.pass("core", &Ip::ping("8.8.8.8", "198.18.0.1", 8), "core").source,
+        address("198.18.0.1")
+    );
 }

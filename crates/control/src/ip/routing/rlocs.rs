@@ -45,7 +45,10 @@ impl Routing {
     /// counts only if all are so, since gateways can be of the other.
     fn has_uplink(&self, loopback: IpAddr) -> bool {
         let fits = |core: &Interface| {
-            core.addresses.iter().any(|own| own.addr().is_ipv4() == loopback.is_ipv4())
+            // Linux gives every TAP this one.
+            let automatic = IpAddr::from(core.link.mac.link_local());
+            let mut own = core.addresses.iter().map(|own| own.addr());
+            own.any(|own| own.is_ipv4() == loopback.is_ipv4() && own != automatic)
         };
         let is_choosy = self.cores().any(fits);
         self.cores().any(|core| (fits(core) || !is_choosy) && self.is_up(core.link.interface))

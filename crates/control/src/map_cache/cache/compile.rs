@@ -95,13 +95,16 @@ impl Compiler {
         }
     }
 
+    pub(super) fn own_rlocs(&self) -> &[Rloc] {
+        &self.own_rlocs
+    }
+
     /// Returns the RLOCs that have come or gone, if anything was compiled with one of them.
     pub(super) fn set_own_rlocs(&mut self, rlocs: &[Rloc]) -> Option<Vec<Rloc>> {
         let old = std::mem::replace(&mut self.own_rlocs, rlocs.into());
         let both = old.iter().chain(rlocs).copied();
         let changed = Vec::from_iter(both.filter(|it| old.contains(it) != rlocs.contains(it)));
-        (!changed.is_empty() && self.compiled.forget_where(|input| input.visits_any(&changed)))
-            .then_some(changed)
+        self.compiled.forget_where(|input| input.visits_any(&changed)).then_some(changed)
     }
 
     pub(super) fn all(&self) -> impl Iterator<Item = Arc<Compiled>> {

@@ -197,9 +197,13 @@ impl Caches {
         self.unicast.configure_rechecks(now, config);
     }
 
-    pub(super) fn set_own_rlocs(&mut self, rlocs: &[Rloc]) {
-        self.unicast.set_own_rlocs(rlocs);
-        self.groups.set_own_rlocs(rlocs);
+    pub(super) fn set_own_rlocs(&mut self, now: Instant, rlocs: &[Rloc]) {
+        for cache in [&mut self.unicast, &mut self.groups] {
+            if cache.compiler.own_rlocs() != rlocs {
+                cache.renew_subscriptions(now);
+                cache.set_own_rlocs(rlocs);
+            }
+        }
     }
 
     pub(crate) fn unicast(&self) -> &Cache {

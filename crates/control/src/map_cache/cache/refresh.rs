@@ -125,6 +125,16 @@ impl Cache {
         true
     }
 
+    /// Subscribes again to what is in use, since the Map-Server has an RLOC that may have gone.
+    pub(super) fn renew_subscriptions(&mut self, now: Instant) {
+        let subscribed = self.learned.iter().filter(|(_, entry)| entry.subscription.is_some());
+        for eid in Vec::from_iter(subscribed.map(|(&eid, _)| eid)) {
+            self.note_use(now, eid);
+            let renewal = Action::Ask(eid, Reason::Renewal, now, now + ACTIVE_TIME);
+            self.actions.extend(self.learned[&eid].is_active(now).then_some(renewal));
+        }
+    }
+
     /// Asks for a learned entry that is in use and may have changed.
     pub(crate) fn doubt(&mut self, now: Instant, eid: EidPrefix) {
         self.note_use(now, eid);

@@ -58,7 +58,7 @@ impl<'a, B: Buffer> Finisher<'a, B> {
         }
     }
 
-    /// Whether a frame may be for a DHCP client on the TAP. A server sends to the address that it offers,
+    /// Whether a frame may be for a DHCP client on an uplink's TAP. A server sends to the address that it offers,
     /// which is not ours yet.
     pub(super) fn is_for_dhcp_client(&self, frame: &[u8]) -> bool {
         let is_dhcp = || {
@@ -68,7 +68,13 @@ impl<'a, B: Buffer> Finisher<'a, B> {
             udp::Header::parse(header.payload(packet))
                 .filter(|it| it.destination_port == dhcp::CLIENT_PORT)
         };
-        self.is_from_link() && self.interface().has_tap() && is_dhcp().is_some()
+        let Interface { scope, tap, addresses, .. } = self.interface();
+        let awaits_lease = || !addresses.iter().any(|own| own.addr().is_ipv4());
+        *scope == Scope::Underlay
+            && tap.is_some()
+            && awaits_lease()
+            && self.is_from_link()
+            && is_dhcp().is_some()
     }
 
     /// Drops a frame unless the kernel may want it. Routing protocols talk to groups, and some not in IP.

@@ -6,7 +6,8 @@ use std::net::IpAddr;
 
 use anyhow::Result;
 use ipnet::IpNet;
-use locus_forward::InterfaceId;
+use locus_forward::{InterfaceId, Scope};
+use netlink_packet_route::AddressFamily;
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
@@ -60,11 +61,14 @@ impl Addresses {
         listed.sort_by_key(is_short_lived);
         let mut by_tap = HashMap::<_, Vec<_>>::new();
         for message in &listed {
-            by_tap.entry(message.header.index).or_default().extend(usable(message));
+            by_tap.entry(message.header.index).or_default().push(message);
         }
         let mut told = std::mem::take(&mut self.added);
-        for TapState { index, link, addresses: given, .. } in taps {
+        for TapState { index, link, scope, addresses: given } in taps {
             let all = by_tap.remove(index).unwrap_or_default().into_iter();
+            // Or any host could make a remote prefix one of the link's, by advertising it.
+            let all =
+                all.filter(|it| *scope == Scope::Underlay || !is_advertised(it)).filter_map(usable);
             let added = Vec::from_iter(all.filter(|it| !given.contains(it)).take(MOST_EACH));
             let (id, addresses) = (link.interface, added.clone());
             if told.remove(&id).unwrap_or_default() != added {
@@ -88,6 +92,11 @@ impl Addresses {
 /// Whether it is deprecated, or a temporary address of RFC 8981, which shares its flag with IPv4's secondary.
 fn is_short_lived(message: &AddressMessage) -> bool {
     message.header.flags.intersects(AddressHeaderFlags::Deprecated | AddressHeaderFlags::Secondary)
+}
+
+/// Whether it is an IPv6 address with a lifetime, as those from router advertisements are.
+fn is_advertised(AddressMessage { header, .. }: &AddressMessage) -> bool {
+    header.family == AddressFamily::Inet6 && !header.flags.contains(AddressHeaderFlags::Permanent)
 }
 
 /// The address with its subnet, if it is a host's and has passed the check for duplicates.

@@ -95,6 +95,9 @@ impl Kernel {
             let Some(name) = interface.tap.as_deref() else { continue };
             let (tap, index) = &open.0[name];
             let state = self.state_for(interface, *index);
+            if state.scope != Scope::Underlay && !old.contains_key(index) {
+                prepare_for_site(name);
+            }
             let set_up = set_up(old.get(index), &state);
             outcome = outcome.and(set_up.with_context(|| format!("cannot set up the TAP {name}")));
             ends.insert(interface.link.interface, Arc::clone(tap));
@@ -128,6 +131,14 @@ fn create(name: &str) -> Result<(Arc<Tap>, u32)> {
     let index = if_nametoindex(name)?;
     Netlink::open()?.set_carrier(index, false)?;
     Ok((tap.into(), index))
+}
+
+/// Hosts are not to give Linux routes, and its IPv6 addresses are to survive a move into a VRF. A router that
+/// may not change these settings leaves them to the operator.
+fn prepare_for_site(tap: &str) {
+    for (setting, value) in [("accept_ra", "0"), ("keep_addr_on_down", "1")] {
+        let _ = std::fs::write(format!("/proc/sys/net/ipv6/conf/{tap}/{setting}"), value);
+    }
 }
 
 fn set_up(old: Option<&TapState>, new: &TapState) -> Result<()> {
