@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::io::ErrorKind;
 use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 use std::process::Command;
@@ -109,10 +110,11 @@ fn systemd_hears_of_readiness_life_and_the_end() -> Result<()> {
     systemd.set_read_timeout(Some(Duration::from_mins(1)))?;
     let mut news = std::iter::from_fn(|| {
         let mut bytes = [0; 64];
-        systemd
-            .recv(&mut bytes)
-            .ok()
-            .map(|len| String::from_utf8_lossy(&bytes[..len]).trim().to_owned())
+        // A wait with a timeout is not resumed after a signal, such as that of another test's child.
+        let len = std::iter::repeat_with(|| systemd.recv(&mut bytes))
+            .find(|it| !it.as_ref().is_err_and(|error| error.kind() == ErrorKind::Interrupted))?
+            .ok()?;
+        Some(String::from_utf8_lossy(&bytes[..len]).trim().to_owned())
     });
     fs::write(
         node.folder.join("a.yaml"),
